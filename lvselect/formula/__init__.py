@@ -1,0 +1,1 @@
+"""Text and a data frame in, named numeric columns out."""

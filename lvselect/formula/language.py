@@ -1,0 +1,176 @@
+"""Everything that touches formulaic: parsing bodies, stateful transforms, and coding terms."""
+
+from __future__ import annotations
+
+import builtins
+import dataclasses
+import numbers
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.materializers import FactorValues, PandasMaterializer
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term as FormulaicTerm
+from formulaic.transforms import TRANSFORMS, C
+from formulaic.transforms.contrasts import TreatmentContrasts
+from formulaic.utils.cast import as_columns
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from .. import limits
+from ..errors import FormulaError, listing
+from .columns import Array
+from .expressions import Factor
+from .split import expansion
+from .text import Piece
+
+Product = tuple[Factor, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Categories:
+    """A factor's values, and how the formula asked for them to be coded."""
+
+    values: Any
+    contrasts: Any = None
+    spans_intercept: bool = True
+
+
+def _declare(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Categories:
+    """``C()``, with its coding put off until the levels have been checked."""
+    if levels is not None:
+        levels = list(levels)
+        if outside := set(pd.unique(pd.Series(data))).difference(levels):
+            raise ValueError(f"levels= leaves out {listing(outside)}")
+        data = pd.Categorical(np.asarray(data, dtype=object), categories=levels)
+    return Categories(data, contrasts, **options)
+
+
+NAMES: dict[str, Any] = {**TRANSFORMS, "C": _declare, "partition": lambda data: _declare(data)}
+
+
+def is_builtin(name: str) -> bool:
+    """Whether every formula knows `name`."""
+    return name in NAMES or hasattr(builtins, name)
+
+
+def parse(pieces: Sequence[tuple[str, Piece]]) -> list[Product]:
+    """The terms of signed bodies, in formulaic's order, without the intercept."""
+    if not pieces:
+        return []
+    remedy = "Write out the interactions that you need."
+    size = sum(expansion(piece) for _, piece in pieces)
+    limits.check(size, limits.EXPANSION, "products in the formula", remedy)
+    bodies = [(sign, piece) for sign, piece in pieces if piece.text not in ("0", "1")]
+    terms = _parse(pieces[0][1], bodies, blame=len(bodies) > 1)
+    limits.check(len(terms), limits.TERMS, "terms", remedy)
+    return terms
+
+
+def _parse(first: Piece, bodies: Sequence[tuple[str, Piece]], blame: bool) -> list[Product]:
+    text = "1" + "".join(f" {sign} ({piece.one_line()})" for sign, piece in bodies)
+    for _, piece in bodies:
+        if re.search(r"(?<![\w.])\.(?![\w.])", piece.outline()):
+            raise piece.error("The wildcard '.' is not supported. Name the terms.")
+    try:
+        formula = Formula(text)
+        if not isinstance(formula, SimpleFormula):
+            raise ValueError("it has several parts")
+        terms = [
+            tuple(Factor(f.expr, f.eval_method.value) for f in term.factors) for term in formula
+        ]
+    except Exception as error:  # formulaic raises many kinds on malformed text
+        for _, piece in bodies if blame else []:
+            _parse(piece, [("+", piece)], blame=False)
+        cause = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).partition("\n")[0]
+        where = bodies[0][1] if bodies else first
+        raise where.error(f"These terms cannot be read: {cause}") from None
+    return [term for term in terms if any(f.method != "literal" for f in term)]
+
+
+def evaluate(code: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
+    """Evaluate `code`. Stateful transforms learn into `state`, or reuse what it holds."""
+    with np.errstate(all="ignore"):
+        return stateful_eval(code, {**NAMES, **names}, None, state, None)
+
+
+def unwrap(value: Any) -> tuple[Any, Any]:
+    """An evaluated expression as an array or Series, and what `coded` needs to restore it."""
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if isinstance(value, dict | pd.DataFrame) or np.ndim(value) == 2:
+        columns = as_columns(value)
+        kept = {key: v for key, v in columns.items() if not str(key).startswith("__")}
+        return np.column_stack([np.asarray(v) for v in kept.values()]), (list(kept), metadata)
+    return (value.__wrapped__ if isinstance(value, FactorValues) else value), None
+
+
+def numeric(values: Array, wrapping: Any) -> Any:
+    """Checked numbers as formulaic wants them."""
+    if wrapping is None:
+        return values
+    names, metadata = wrapping
+    columns = dict(zip(names, values.T, strict=True))
+    return (
+        FactorValues(columns, kind="numerical")
+        if metadata is None
+        else (FactorValues(columns, metadata=metadata))
+    )
+
+
+def categorical(codes: Array, levels: list[Any], declared: Categories | None, name: str) -> Any:
+    """Checked codes as formulaic wants them."""
+    values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
+    if declared is None:
+        return values
+    contrasts = declared.contrasts
+    if isinstance(contrasts, TreatmentContrasts) and contrasts.base != TreatmentContrasts().base:
+        base = contrasts.base
+        if base not in levels:
+            if not isinstance(base, numbers.Integral) or not -len(levels) <= base < len(levels):
+                raise FormulaError(
+                    f"The reference {base!r} in {name} is not among the levels that occur: "
+                    f"{listing(levels)}."
+                )
+            contrasts = TreatmentContrasts(levels[int(base)])  # patsy reads it as a position
+    return C(values, contrasts, spans_intercept=declared.spans_intercept)
+
+
+class _Coder(PandasMaterializer):
+    """Codes terms from factors that have already been evaluated and checked."""
+
+    INTERFACE_EXPLICIT_OVERRIDES = False
+
+    def _lookup(self, name: str) -> tuple[Any, set[Any]]:
+        return self.context[name], set()
+
+    def _combine_columns(self, cols: Any, spec: Any, drop_rows: Any) -> Any:
+        return [values for _, values in cols]
+
+
+def code_terms(
+    terms: Sequence[Product], factors: Mapping[str, Any], size: int
+) -> tuple[list[Array], list[list[str]]]:
+    """The columns of `terms` beside an intercept, and each term's column names."""
+    if all(len(t) == 1 and type(factors.get(t[0].text)) is np.ndarray for t in terms):
+        return [factors[t[0].text] for t in terms], [[t[0].text] for t in terms]  # nothing to code
+
+    def operand(factor: Factor) -> FormulaicFactor:
+        method = "literal" if factor.method == "literal" else "lookup"
+        return FormulaicFactor(factor.text, eval_method=method)
+
+    intercept = (Factor("1", "literal"),)
+    formula = SimpleFormula(
+        [FormulaicTerm(map(operand, term)) for term in (intercept, *terms)], _ordering="none"
+    )
+    spec = ModelSpec(formula=formula, output="numpy", na_action="ignore")
+    try:
+        matrix: Any = _Coder(pd.DataFrame(index=range(size)), factors).get_model_matrix(spec)
+    except (ValueError, TypeError, IndexError) as error:
+        raise FormulaError(
+            f"The contrasts of {listing(factors)} cannot be built: {error}"
+        ) from None
+    names = [list(term.columns) for term in matrix.model_spec.structure]
+    return list(matrix.__wrapped__)[1:], names[1:]

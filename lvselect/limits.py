@@ -1,0 +1,30 @@
+"""Size limits, checked before anything large is allocated. See docs/limits.rst."""
+
+from .errors import LimitError
+
+FORMULA_LENGTH = 100_000
+NESTING = 30
+EXPANSION = 20_000  # products that the operators of a formula may multiply out
+TERMS = 2_000
+LEVELS = 500
+COLUMNS = 2_000
+COORDINATES = 3
+REGIONS = 2_000
+RESOLUTIONS = 20
+CELLS = 50_000
+BASELINE_COLUMNS = 2_500
+PARTITION_LEVELS = 5
+UNCUT_COLUMNS = 3_000
+CROSS_PRODUCTS = 40_000_000
+EXACT_TERMS = 14
+EXACT_TABLE = 80_000_000
+ACTIVE_COLUMNS = 2_000
+DRAWN_VALUES = 100_000_000
+SAVED_BYTES = 2**30
+
+
+def check(count: float, limit: int, what: str, remedy: str) -> None:
+    """Refuse a `count` of `what` above `limit`."""
+    if count > limit:
+        shown = f"{int(count):,}" if count < 1e15 else "more than 10^15"
+        raise LimitError(f"Too many {what}: {shown}, and the limit is {limit:,}. {remedy}")
