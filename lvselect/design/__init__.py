@@ -1,0 +1,1 @@
+"""Columns in, region statistics out."""

@@ -1,0 +1,96 @@
+"""Rectangular grids of regions, and polynomials within a region."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ..formula.columns import Array
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Regions ``(low, high]`` between `breaks`; the first also holds its left end.
+
+    A value within `tolerance` of a break counts as on it. Regions are numbered in C order, and
+    points are arrays of shape (coordinates, points).
+    """
+
+    breaks: tuple[Array, ...]
+    tolerance: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(breaks) - 1 for breaks in self.breaks)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def locate(self, points: Array) -> Array:
+        """Each point's region, taking the nearest for a point outside."""
+        regions = np.zeros(points.shape[1], dtype=np.intp)
+        for values, breaks, tolerance in zip(points, self.breaks, self.tolerance, strict=True):
+            regions *= len(breaks) - 1
+            regions += np.searchsorted(breaks[1:-1] + tolerance, values)
+        return regions
+
+    def covers(self, points: Array) -> Array:
+        """Whether each value lies in its coordinate's range, as (coordinates, points)."""
+        low, high = np.array([breaks[[0, -1]] for breaks in self.breaks]).T
+        return ((points.T >= low - self.tolerance) & (points.T <= high + self.tolerance)).T
+
+    @functools.cached_property
+    def corners(self) -> tuple[Array, Array]:
+        """The lower and the upper corner of each region."""
+        index = np.indices(self.shape).reshape(len(self.breaks), -1)
+        pairs = list(zip(self.breaks, index, strict=True))
+        return np.array([b[i] for b, i in pairs]), np.array([b[i + 1] for b, i in pairs])
+
+    @property
+    def centres(self) -> Array:
+        return (self.corners[0] + self.corners[1]) / 2
+
+    @property
+    def volumes(self) -> Array:
+        return np.prod(self.corners[1] - self.corners[0], axis=0)
+
+    def powers(self, points: Array, regions: Array, degree: int) -> Array:
+        """Products of Legendre polynomials at `points`, orthonormal on each one's region."""
+        if degree == 0:
+            return np.ones((1, points.shape[1]))
+        low, high = (corner[:, regions] for corner in self.corners)
+        scaled = (2 * points - low - high) / (high - low)
+        norms = np.sqrt(2 * np.arange(degree + 1) + 1)[:, None]
+        return tensor_product([legendre.legvander(t, degree).T * norms for t in scaled])
+
+    def quadrature(self, degree: int) -> tuple[Array, Array, Array]:
+        """Gauss points of all regions, their regions, and a (powers, points a region) matrix
+        that turns a polynomial's values at a region's points into its coefficients."""
+        nodes, weights = legendre.leggauss(degree + 1)
+        index = np.indices((degree + 1,) * len(self.breaks)).reshape(len(self.breaks), -1)
+        low, high = (corner[:, :, None] for corner in self.corners)
+        points = (low + (high - low) * (nodes[index][:, None] + 1) / 2).reshape(len(low), -1)
+        regions = np.repeat(np.arange(self.size), index.shape[1])
+        first = slice(index.shape[1])
+        values = self.powers(points[:, first], regions[first], degree)
+        return points, regions, values * np.prod(weights[index] / 2, axis=0)
+
+
+def tensor_product(factors: Sequence[Array]) -> Array:
+    """All products of one row from each (rows, points) factor, the last varying fastest."""
+    return functools.reduce(lambda a, b: (a[:, None] * b).reshape(-1, a.shape[1]), factors)
+
+
+def refine(grids: Sequence[Grid]) -> Grid:
+    """The cells between the breaks of all `grids`."""
+    merged = []
+    for axis, tolerance in enumerate(grids[0].tolerance):
+        breaks = np.sort(np.concatenate([grid.breaks[axis] for grid in grids]))
+        merged.append(breaks[np.diff(breaks, prepend=-np.inf) > tolerance])
+    return Grid(tuple(merged), grids[0].tolerance)

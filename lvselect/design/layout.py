@@ -1,0 +1,134 @@
+"""The layout of a model: its resolutions, its baseline, and the centres of its columns."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import limits
+from ..errors import DataError, FormulaError, counted
+from ..formula.columns import Array, Coordinate, Rows, Schema, Source
+from ..formula.options import BasisOptions
+from .baseline import Baseline, default_knots
+from .grid import Grid, refine
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that is needed to turn rows into design columns."""
+
+    grids: tuple[Grid, ...]
+    baseline: Baseline
+    degree: int
+    cut: bool
+    rows: int
+    # Columns are centred before any product is taken, which keeps the products accurate.
+    outcome_centre: float
+    tested_centre: Array
+    fixed_centre: Array
+    mean_weight: float
+
+    @property
+    def powers(self) -> int:
+        """The number of coefficients of one column in one region."""
+        return (self.degree + 1) ** len(self.baseline.low)
+
+    @functools.cached_property
+    def cells(self) -> Grid:
+        """The cells between the knots of all resolutions."""
+        return refine(self.grids)
+
+
+def _extent(rows: Rows) -> list[Array]:
+    """Sums and extremes of the outcome, weights, coordinates, tested and fixed columns."""
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    parts = [rows.outcome[None], weights[None], rows.by, rows.tested, rows.fixed]
+    return [
+        np.array(len(rows)),
+        np.concatenate([part.sum(axis=1) for part in parts]),
+        np.concatenate([part.min(axis=1) for part in parts[:3]]),
+        np.concatenate([part.max(axis=1) for part in parts[:3]]),
+    ]
+
+
+def _join_extents(a: list[Array], b: list[Array]) -> list[Array]:
+    return [a[0] + b[0], a[1] + b[1], np.minimum(a[2], b[2]), np.maximum(a[3], b[3])]
+
+
+def _check_breaks(grid: Grid, low: Array, high: Array, coordinates: tuple[Coordinate, ...]) -> None:
+    covered = grid.covers(np.column_stack([low, high])).all(axis=1)
+    for axis, (coordinate, breaks) in enumerate(zip(coordinates, grid.breaks, strict=True)):
+        span = high[axis] - low[axis]
+        if not covered[axis]:
+            ends = [coordinate.show(v, span) for v in (*breaks[[0, -1]], low[axis], high[axis])]
+            raise FormulaError(
+                f"breaks= runs from {ends[0]} to {ends[1]}, but {coordinate.name!r} runs from "
+                f"{ends[2]} to {ends[3]}. Include both ends in the breaks, or drop those rows."
+            )
+        if np.diff(breaks).min() <= 10 * grid.tolerance[axis]:
+            raise FormulaError(
+                f"The knots or breaks of {coordinate.name!r} are as close as its rounding error. "
+                "Use fewer, or store the coordinate with more digits."
+            )
+
+
+def make_layout(source: Source, schema: Schema, options: BasisOptions, family: str) -> Layout:
+    """Place the knots on the data's range, and check that the model is of a feasible size."""
+    count, sums, least, most = source.reduce(_extent, _join_extents)
+    rows, dimensions = int(count), len(schema.coordinates)
+    low, high = least[2:], most[2:]
+    epsilon = np.array([coordinate.epsilon for coordinate in schema.coordinates])
+    rounding = 4 * epsilon * np.maximum(abs(low), abs(high))
+    for coordinate, first, span, error in zip(
+        schema.coordinates, low, high - low, rounding, strict=True
+    ):
+        if span <= error:
+            raise DataError(
+                f"The coordinate {coordinate.name!r} is constant: {coordinate.show(first, 1)} in "
+                f"{counted(rows, 'row')}. It must vary."
+            )
+    if least[0] == most[0] and schema.outcome:
+        raise DataError(
+            f"The outcome {schema.outcome!r} is constant: one value in {counted(rows, 'row')}."
+        )
+    tolerance = 1e-10 * (high - low) + rounding
+    breaks = options.breaks or [
+        list(np.linspace(low, high, knots, axis=1)) for knots in options.knots
+    ]
+    grids = tuple(Grid(tuple(positions), tolerance) for positions in breaks)
+    for grid in grids:
+        _check_breaks(grid, low, high, schema.coordinates)
+    knots = options.baseline_knots or default_knots(rows, dimensions, options.baseline_degree)
+    means = sums / rows
+    tested, fixed = np.split(means[2 + dimensions :], [len(schema.columns)])
+    layout = Layout(
+        grids,
+        Baseline(low, high, tolerance, knots, options.baseline_degree),
+        options.degree,
+        options.cut,
+        rows,
+        float(means[0]) if family == "gaussian" else 0.0,
+        tested,
+        fixed,
+        float(means[1]),
+    )
+    _check_size(layout)
+    return layout
+
+
+def _check_size(layout: Layout) -> None:
+    remedy = "Use fewer knots, resolutions, terms or levels, or a lower degree."
+    limits.check(layout.cells.size, limits.CELLS, "cells between all the knots", remedy)
+    tested = len(layout.tested_centre)
+    width = tested * layout.powers + len(layout.fixed_centre) + 1
+    products = float(layout.cells.size * layout.powers * (tested + layout.powers))
+    for grid in layout.grids:
+        start, stop = layout.baseline.reach(grid)
+        products += float(((np.prod(stop - start, axis=1) + width) ** 2.0).sum())
+        if not layout.cut:
+            splines = float(np.prod(np.add(grid.shape, layout.degree)))
+            limits.check(splines * tested, limits.UNCUT_COLUMNS, "columns for cut=False", remedy)
+            products += splines * grid.size * layout.powers
+    limits.check(products, limits.CROSS_PRODUCTS, "cross-products over all regions", remedy)

@@ -1,0 +1,124 @@
+"""Least squares from cross-products, and block-diagonal matrices stored flat."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..formula.columns import Array
+
+#: A column is dependent when the others leave less than this share of its sum of squares.
+RANK_TOLERANCE = 1e-10
+
+
+def orthonormaliser(gram: Array) -> Array:
+    """M, of shape (columns, rank), with M' gram M = I. Dependent columns get rows of zeros."""
+    diagonal = gram.diagonal()
+    used = np.flatnonzero(diagonal > 0)
+    if not len(used):
+        return np.zeros((len(gram), 0))
+    scale = diagonal[used] ** -0.5
+    scaled = gram.take(used, 0).take(used, 1) * scale * scale[:, None]
+    # The pivots are chosen by size, so ties are broken by position and not by rounding.
+    scaled.flat[:: len(used) + 1] = 1.0
+    factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=RANK_TOLERANCE)
+    inverse, _ = lapack.dtrtri(factor[:rank, :rank])
+    kept = pivots[:rank] - 1
+    out = np.zeros((len(gram), rank))
+    out[used[kept]] = inverse * _upper(rank) * scale[kept, None]
+    return out
+
+
+@functools.lru_cache(maxsize=64)
+def _upper(size: int) -> Array:
+    return np.tri(size, dtype=bool).T
+
+
+class Regression(NamedTuple):
+    """The later columns of a cross-product matrix, regressed on the first ones."""
+
+    root: Array  # the first columns' orthonormaliser
+    coefficients: Array
+    residual: Array  # cross-products of the residuals
+
+
+def regress(gram: Array, first: int) -> Regression:
+    root = orthonormaliser(gram[:first, :first])
+    explained = root.T @ gram[:first, first:]
+    return Regression(root, root @ explained, gram[first:, first:] - explained.T @ explained)
+
+
+def matrix_power(matrices: Array, power: float) -> Array:
+    """A power of each symmetric positive definite matrix in a stack."""
+    if matrices.shape[-1] == 1:
+        return np.maximum(matrices, 1e-300) ** power
+    values, vectors = np.linalg.eigh(matrices)
+    values = np.maximum(values, 1e-15 * values[..., -1:] + 1e-300)
+    return (vectors * values[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
+
+
+class SameWidth(NamedTuple):
+    """The blocks of one width d: their numbers (t,), columns (t, d) and entries (t, d, d)."""
+
+    terms: Array
+    columns: Array
+    entries: Array
+
+
+class Blocks:
+    """Indexes a block-diagonal matrix, one block a term, that is stored as a flat array."""
+
+    def __init__(self, widths: tuple[int, ...]) -> None:
+        self.widths = sizes = np.array(widths, dtype=np.intp)
+        self.starts = np.cumsum(sizes) - sizes
+        self.term = np.repeat(np.arange(len(sizes)), sizes)
+        first = np.cumsum(sizes**2) - sizes**2
+        self.row, self.column = np.empty((2, int(sizes @ sizes)), dtype=np.intp)
+        self.groups = []
+        for width in np.unique(sizes):
+            terms = np.flatnonzero(sizes == width)
+            columns = self.starts[terms, None] + np.arange(width)
+            entries = first[terms, None, None] + np.arange(width**2).reshape(width, width)
+            self.row[entries], self.column[entries] = columns[:, :, None], columns[:, None, :]
+            self.groups.append(SameWidth(terms, columns, entries))
+        self.diagonal = np.flatnonzero(self.row == self.column)
+        self.transposed = np.lexsort((self.row, self.column))
+        self.scalar = len(self.row) == len(sizes)
+
+    def total(self, values: Array) -> Array:
+        """Sum the last axis over each term's columns."""
+        return np.add.reduceat(values + 0, self.starts, axis=-1)
+
+    def apply(self, matrix: Array, vectors: Array) -> Array:
+        """T v for each region's T (regions, entries) and its vectors (regions, ..., columns)."""
+        if self.scalar:
+            return vectors * np.expand_dims(matrix, tuple(range(1, vectors.ndim - 1)))
+        out = np.empty(vectors.shape)
+        for _, columns, entries in self.groups:
+            blocks, parts = matrix[:, entries], vectors[..., columns]
+            out[..., columns] = np.einsum("btij,b...tj->b...ti", blocks, parts)
+        return out
+
+    def sandwich(self, matrix: Array, flat: Array) -> Array:
+        """T C T' for each region's T and its block-diagonal C (regions, ..., entries)."""
+        matrix = np.expand_dims(matrix, tuple(range(1, flat.ndim - 1)))
+        if self.scalar:
+            return flat * matrix**2
+        out = np.empty(flat.shape)
+        for _, _, entries in self.groups:
+            blocks = matrix[..., entries]
+            out[..., entries] = blocks @ flat[..., entries] @ blocks.swapaxes(-1, -2)
+        return out
+
+    def congruence(self, matrix: Array, gram: Array) -> Array:
+        """T' G T for each region's T and its full matrix G."""
+        transposed = matrix[:, self.transposed]
+        return self.apply(transposed, self.apply(transposed, gram).swapaxes(1, 2))
+
+
+@functools.lru_cache(maxsize=16)
+def blocks_of(widths: tuple[int, ...]) -> Blocks:
+    return Blocks(widths)

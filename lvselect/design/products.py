@@ -1,0 +1,151 @@
+"""Each region's rows as a small dense design, and the cross-products that add over chunks."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..formula.columns import Array, Rows, Source, add_arrays
+from .baseline import SplineValues
+from .grid import Grid, tensor_product
+from .layout import Layout
+
+_BLOCK_VALUES = 2**21
+
+
+class Block(NamedTuple):
+    """Some rows of one region. The matrix is [W0, A, X, y] transposed, and centred.
+
+    W0 has only the splines that reach the region; X has each tested column times each power.
+    """
+
+    region: int
+    rows: Array
+    splines: Array
+    matrix: Array
+
+
+def region_blocks(
+    layout: Layout, grid: Grid, rows: Rows, splines: SplineValues, *, whole: bool = False
+) -> Iterator[Block]:
+    """The regions that have rows, keeping the rows' order. Large ones come in several blocks,
+    unless they are wanted `whole`."""
+    regions = grid.locate(rows.by)
+    order = np.argsort(regions.astype(np.uint16), kind="stable")
+    counts = np.bincount(regions, minlength=grid.size)
+    ends = np.cumsum(counts)
+    starts, stops = layout.baseline.reach(grid)
+    fixed, tested = len(rows.fixed), len(rows.tested) * layout.powers
+    for region in np.flatnonzero(counts):
+        columns = layout.baseline.columns(starts[region], stops[region])
+        first, width = len(columns), len(columns) + fixed + tested + 1
+        members = order[ends[region] - counts[region] : ends[region]]
+        step = len(members) if whole else max(256, _BLOCK_VALUES // width)
+        for begin in range(0, len(members), step):
+            index = members[begin : begin + step]
+            matrix = np.empty((width, len(index)))
+            matrix[:first] = splines.dense(index, starts[region], stops[region])
+            adjusted = matrix[first : first + fixed]
+            np.subtract(rows.fixed.take(index, axis=1), layout.fixed_centre[:, None], out=adjusted)
+            values = rows.tested.take(index, axis=1) - layout.tested_centre[:, None]
+            if layout.degree:
+                powers = grid.powers(rows.by[:, index], regions[index], layout.degree)
+                values = tensor_product([values, powers])
+            matrix[first + fixed : -1] = values
+            matrix[-1] = rows.outcome[index] - layout.outcome_centre
+            yield Block(int(region), index, columns, matrix)
+
+
+@dataclass(frozen=True)
+class Products:
+    """The cross-products of each region's `Block` matrix, at one resolution."""
+
+    grams: Sequence[Array]
+    splines: Sequence[Array]
+    counts: Array
+    shape: tuple[int, ...]
+
+    def whole(self, size: int, keep: Array) -> Array:
+        """Cross-products over all rows of all `size` splines and of the columns `keep` after them."""
+        out = np.zeros((size + len(keep),) * 2)
+        for gram, splines in zip(self.grams, self.splines, strict=True):
+            source = np.concatenate([np.arange(len(splines)), len(splines) + keep])
+            target = np.concatenate([splines, size + np.arange(len(keep))])
+            out[np.ix_(target, target)] += gram[np.ix_(source, source)]
+        return out
+
+
+def empty_products(layout: Layout, grid: Grid) -> Products:
+    width = len(layout.fixed_centre) + len(layout.tested_centre) * layout.powers + 1
+    splines = list(map(layout.baseline.columns, *layout.baseline.reach(grid)))
+    grams = [np.zeros((len(columns) + width,) * 2) for columns in splines]
+    return Products(grams, splines, np.zeros(grid.size, dtype=int), grid.shape)
+
+
+def root_weights(layout: Layout, rows: Rows, index: Array) -> Array:
+    """Square roots of the sampling weights, scaled to a mean weight of 1."""
+    if rows.weights is None:
+        return np.ones(len(index))
+    return np.sqrt(rows.weights[index] / layout.mean_weight)
+
+
+def _chunk_products(rows: Rows, layout: Layout, grids: Sequence[Grid]) -> list[Array]:
+    """The rows in each cell, then the matrices of all `grids` in one list."""
+    splines = layout.baseline.evaluate(rows.by)
+    out = [np.zeros(layout.cells.size, dtype=int)]
+    for grid in grids:
+        products = empty_products(layout, grid)
+        for region, index, _, matrix in region_blocks(layout, grid, rows, splines):
+            if rows.weights is not None:
+                matrix *= root_weights(layout, rows, index)
+            products.grams[region][...] += matrix @ matrix.T
+            products.counts[region] += len(index)
+        out += products.grams
+    on_cells = grids[-1].shape == layout.cells.shape
+    out[0] += (
+        products.counts
+        if on_cells
+        else np.bincount(layout.cells.locate(rows.by), minlength=layout.cells.size)
+    )
+    return out
+
+
+def plain_products(
+    source: Source, layout: Layout, grids: Sequence[Grid]
+) -> tuple[list[Products], Array]:
+    """The products of independent rows at each of `grids`, and the rows in each cell.
+
+    On one coordinate with step effects, the rows are multiplied once, by cell, and each
+    resolution adds up its cells.
+    """
+    cells, size = layout.cells, layout.baseline.size
+    width = size + len(layout.fixed_centre) + len(layout.tested_centre) + 1
+    shared = len(cells.shape) == 1 and layout.degree == 0 and len(grids) > 1
+    shared = shared and cells.size * width**2 < _BLOCK_VALUES
+    visit = functools.partial(_chunk_products, layout=layout, grids=[cells] if shared else grids)
+    counts, *grams = source.reduce(visit, add_arrays)
+    if shared:
+        full = np.zeros((cells.size, width, width))
+        for target, gram, (start,), (stop,) in zip(
+            full, grams, *layout.baseline.reach(cells), strict=True
+        ):
+            reach, local = slice(start, stop), stop - start
+            target[reach, reach], target[size:, size:] = gram[:local, :local], gram[local:, local:]
+            target[reach, size:], target[size:, reach] = gram[:local, local:], gram[local:, :local]
+    out = []
+    for grid in grids:
+        regions = grid.locate(cells.centres)
+        if shared:
+            member = regions == np.arange(grid.size)[:, None]
+            own = list((member @ full.reshape(cells.size, -1)).reshape(-1, width, width))
+            splines = [np.arange(size)] * grid.size
+        else:
+            own, grams = grams[: grid.size], grams[grid.size :]
+            splines = list(map(layout.baseline.columns, *layout.baseline.reach(grid)))
+        totals = np.bincount(regions, counts, grid.size).astype(int)
+        out.append(Products(own, splines, totals, grid.shape))
+    return out, counts

@@ -1,0 +1,172 @@
+"""The baseline and the fixed terms, refitted given the effects; and the mean that results.
+
+linear predictor = W0 alpha_0 + A alpha_1 + sum_j (x_j - m_j(z)) effect_j(z)
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..formula.columns import Array, Rows, Source, add_arrays
+from .build import without_offset
+from .cut import ESTIMABLE_SHARE
+from .families import mean_of, null_predictor, statsmodels_family
+from .grid import tensor_product
+from .layout import Layout
+from .linalg import orthonormaliser, regress
+from .products import region_blocks, root_weights
+
+
+class CellRows(NamedTuple):
+    """Some rows of one cell, as columns of the prediction equation."""
+
+    cell: int
+    rows: Array
+    columns: Array  # which entries of alpha `design` goes with
+    design: Array  # [W0, A]
+    tested: Array  # (x - m(z)) times the cell's powers
+    outcome: Array
+
+
+def cell_rows(layout: Layout, trend: Array, rows: Rows) -> Iterator[CellRows]:
+    fixed = layout.baseline.size + np.arange(len(rows.fixed))
+    splines = layout.baseline.evaluate(rows.by)
+    for cell, index, reaching, matrix in region_blocks(layout, layout.cells, rows, splines):
+        first = len(reaching) + len(fixed)
+        powers = layout.cells.powers(rows.by[:, index], np.full(len(index), cell), layout.degree)
+        tested = matrix[first:-1] - tensor_product(
+            [trend[reaching].T @ matrix[: len(reaching)], powers]
+        )
+        yield CellRows(cell, index, np.append(reaching, fixed), matrix[:first], tested, matrix[-1])
+
+
+@dataclass(frozen=True)
+class Refit:
+    """alpha given the mean effects, its covariance given the effects, and its slope in them."""
+
+    coefficients: Array
+    covariance: Array
+    slope: Array  # (alpha, cells * effect coefficients)
+    aliased: Array  # fixed columns that the others and the baseline make redundant
+    scale: float
+
+
+@dataclass(frozen=True)
+class _Pass:
+    """One pass over the rows at the current alpha."""
+
+    layout: Layout
+    trend: Array
+    effects: Array
+    family: Any
+    start: Array | None  # the linear predictor of a model with only an intercept
+
+    def working(
+        self, rows: Rows, part: CellRows, alpha: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Working weights and residuals, and the part of the predictor that alpha explains."""
+        weights = root_weights(self.layout, rows, part.rows) ** 2
+        known = self.effects[part.cell] @ part.tested
+        own = np.zeros(len(known)) if alpha is None else alpha[part.columns] @ part.design
+        if self.start is None:
+            return weights, part.outcome - known - own, own
+        known += 0 if rows.offset is None else rows.offset[part.rows]
+        own = self.start[part.rows] - known if alpha is None else own
+        mean = mean_of(self.family, known + own)
+        # A hundredth of an event of prior data keeps alpha finite where there are no events.
+        prior = mean_of(self.family, self.start[part.rows])
+        share = 0.01 / (0.01 + self.layout.rows * self.family.variance(prior))
+        variance = self.family.variance(mean)
+        error = part.outcome + share * (prior - part.outcome) - mean
+        return weights * variance, error / variance, own
+
+    def normal_equations(self, rows: Rows, alpha: Array | None) -> list[Array]:
+        size = self.layout.baseline.size + len(rows.fixed)
+        gram, right = np.zeros((size, size)), np.zeros(size)
+        cross = np.zeros((size, *self.effects.shape))
+        for part in cell_rows(self.layout, self.trend, rows):
+            weights, error, own = self.working(rows, part, alpha)
+            weighted = part.design * weights
+            gram[np.ix_(part.columns, part.columns)] += weighted @ part.design.T
+            right[part.columns] += weighted @ (own + error)
+            cross[part.columns, part.cell] += weighted @ part.tested.T
+        return [gram, right, cross]
+
+    def scores(self, rows: Rows, alpha: Array) -> tuple[Array, float]:
+        """The middle of the sandwich, by group or by row, and the weighted sum of squares."""
+        size = len(alpha)
+        groups = 0 if rows.groups is None else int(rows.groups.max()) + 1
+        meat, totals, squares = np.zeros((size, size)), np.zeros((groups, size)), 0.0
+        for part in cell_rows(self.layout, self.trend, rows):
+            weights, error, _ = self.working(rows, part, alpha)
+            squares += float(weights @ error**2)
+            scores = part.design * (weights * error)
+            if rows.groups is None:
+                meat[np.ix_(part.columns, part.columns)] += scores @ scores.T
+            else:
+                present, which = np.unique(rows.groups[part.rows], return_inverse=True)
+                member = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
+                totals[np.ix_(present, part.columns)] += member @ scores.T
+        return meat + totals.T @ totals * groups / max(groups - 1, 1), squares
+
+
+def _solver(gram: Array, splines: int) -> tuple[Array, Array]:
+    """A generalised inverse that prefers the baseline's columns, and the fixed ones it leaves out."""
+    smooth = regress(gram, splines)
+    live = smooth.residual.diagonal() > ESTIMABLE_SHARE * gram.diagonal()[splines:]
+    fixed = orthonormaliser(smooth.residual * live * live[:, None])
+    root = np.block(
+        [
+            [smooth.root, -smooth.coefficients @ fixed],
+            [np.zeros((len(fixed), smooth.root.shape[1])), fixed],
+        ]
+    )
+    return root, ~fixed.any(axis=1)
+
+
+def refit(
+    source: Source,
+    layout: Layout,
+    trend: Array,
+    effects: Array,
+    family: str,
+    scale: float | None,
+) -> Refit:
+    """Fit alpha by least squares or IRLS. Without a `scale`, its covariance is a sandwich."""
+    source = without_offset(source, family)
+    link, start = None, None
+    if isinstance(source, Rows) and family != "gaussian":
+        link = statsmodels_family(family)
+        weights = np.ones(len(source)) if source.weights is None else source.weights
+        offset = np.zeros(len(source)) if source.offset is None else source.offset
+        start = null_predictor(link, source.outcome, weights, offset)
+    step, alpha = _Pass(layout, trend, effects, link, start), None
+    for _ in range(100):
+        visit = functools.partial(step.normal_equations, alpha=alpha)
+        by_chunks = not isinstance(source, Rows) or link is None
+        gram, right, cross = source.reduce(visit, add_arrays) if by_chunks else visit(source)
+        root, aliased = _solver(gram, layout.baseline.size)
+        solution = root @ (root.T @ right)
+        change = solution if alpha is None else solution - alpha
+        distance = float(change @ gram @ change)
+        if alpha is not None:  # damp steps that move the predictor by more than 2
+            reach = np.abs(change[: layout.baseline.size]).max()
+            solution = alpha + change * min(1.0, 2 / max(reach, 1e-300))
+        done, alpha = link is None or (alpha is not None and distance < 1e-12), solution
+        if done:
+            break
+    assert alpha is not None
+    inverse = root @ root.T
+    covariance = inverse * (scale or 1.0)
+    if scale is None and isinstance(source, Rows):
+        meat, squares = step.scores(source, alpha)
+        df = layout.rows - root.shape[1]
+        covariance = inverse @ meat @ inverse * layout.rows / df
+        scale = squares / df if link is None else 1.0
+    return Refit(alpha, covariance, -inverse @ cross.reshape(len(gram), -1), aliased, scale or 1.0)

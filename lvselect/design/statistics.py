@@ -1,0 +1,66 @@
+"""The region statistics: all that an engine needs to know of the data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..formula.columns import Array
+from .linalg import Blocks, blocks_of
+
+
+@dataclass(frozen=True)
+class RegionStatistics:
+    """G, c, rss and df of one resolution.
+
+    A test is a term in a *unit*: a region, or one B-spline when the basis is not cut. Each
+    test's columns are made orthonormal, so that the default prior is a multiple of the identity.
+    `basis` maps coefficients back to the user's columns, and directions with no variation are
+    columns of zeros that are not `identified`.
+    """
+
+    widths: tuple[int, ...]  # columns of each term
+    levels: tuple[int, ...]  # of each partition() term; 0 for the others
+    powers: int  # coefficients of one column in one region
+    shape: tuple[int, ...]  # of the grid of units
+    gram: Array  # diagonal blocks of G: one a region, or a single one when not cut
+    coupling: Array  # R, of shape (units * columns, r): G is the blocks less R R'
+    score: Array  # c, of shape (units, columns)
+    basis: Array  # (units, entries of `blocks`)
+    inverse: Array  # likewise; maps the user's coefficients to the orthonormal ones
+    identified: Array  # (units, columns)
+    rss: float
+    df: float  # infinite when the variance is known to be 1
+    size: int  # N, the sample size that scales the prior
+    pieces: Array | None  # when not cut: each unit's polynomial, (regions, powers, units)
+    rows: Array  # in each region
+    estimable: Array  # (regions, terms)
+    estimable_columns: Array  # (regions, user's columns)
+    information: Array  # (regions, terms): the equivalent number of independent rows
+
+    @property
+    def blocks(self) -> Blocks:
+        """The tests' columns within a unit."""
+        return self.region_blocks if self.pieces is None else blocks_of(self.widths)
+
+    @property
+    def region_blocks(self) -> Blocks:
+        """The terms' polynomial coefficients within a region."""
+        return blocks_of(tuple(width * self.powers for width in self.widths))
+
+    @property
+    def tests(self) -> Array:
+        """Which (unit, term) pairs are in the model space."""
+        return self.blocks.total(self.identified) > 0
+
+    @property
+    def known_variance(self) -> bool:
+        return math.isinf(self.df)
+
+    @property
+    def coupled(self) -> bool:
+        return self.pieces is not None or self.coupling.shape[1] > 0
+
+    def units_of(self, regions: Array) -> Array:
+        """A mask of the units whose tests give an effect in any of `regions` (also a mask)."""
+        return regions if self.pieces is None else self.pieces[regions].any(axis=(0, 1))
