@@ -1,0 +1,1 @@
+"""Region statistics in, a posterior out."""

@@ -1,0 +1,98 @@
+"""Choose an engine, and run it on each resolution."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import limits
+from ..design.layout import Layout
+from ..design.statistics import RegionStatistics
+from ..errors import LimitError, OptionError, check_choice
+from ..formula.columns import Schema
+from ..priors import ICAR, PMOM, Priors
+from .exact import exact_posterior
+from .options import option_counts
+from .posterior import Posterior
+from .sampler import sampled_posterior
+
+
+def _too_large(layout: Layout, schema: Schema) -> str:
+    """Why the models cannot be enumerated, if they cannot."""
+    if len(schema.terms) > limits.EXACT_TERMS:
+        return f"{len(schema.terms)} terms (the exact engine's limit is {limits.EXACT_TERMS})"
+    levels = tuple(len(term.levels) * term.partition for term in schema.terms)
+    widths = np.array(schema.widths) * layout.powers
+    models = np.prod(option_counts(levels) + 1.0) * max(grid.size for grid in layout.grids)
+    if (size := models * (50 + 3 * (widths.sum() + widths @ widths))) > limits.EXACT_TABLE:
+        return f"tables of {size:,.0f} numbers (the exact engine's limit is {limits.EXACT_TABLE:,})"
+    return ""
+
+
+def choose_method(method: str, layout: Layout, schema: Schema, priors: Priors, adjust: str) -> str:
+    """Resolve "auto", and refuse by name the combinations that no engine serves."""
+    check_choice("method", method, ("auto", "exact", "mcmc"))
+    couplers = {
+        "the ICAR prior": isinstance(priors.effects, ICAR),
+        "cut=False": not layout.cut,
+        'adjust="global"': adjust == "global" and bool(schema.fixed),
+    }
+    coupler = next((name for name, present in couplers.items() if present), "")
+    too_large = _too_large(layout, schema)
+    if any(term.partition for term in schema.terms):
+        clash = "the pMOM prior" if isinstance(priors.effects, PMOM) else coupler
+        if clash and clash != 'adjust="global"':
+            raise OptionError(f"partition() is not supported with {clash}.")
+    if method == "exact" and coupler:
+        raise OptionError(
+            f'method="exact" is not supported with {coupler}, which couples the regions. '
+            'Use method="auto".'
+        )
+    if method == "exact" and too_large:
+        raise LimitError(f'method="exact" cannot take {too_large}. Use method="auto" or "mcmc".')
+    reason = 'method="mcmc"' if method == "mcmc" else coupler or too_large
+    if reason and isinstance(priors.effects, PMOM):
+        raise OptionError(
+            f"The pMOM prior needs the exact engine, so it is not supported with {reason}. "
+            'Use prior="normal".'
+        )
+    return "mcmc" if reason else "exact"
+
+
+def progress_bar(progress: bool | str, **options: Any) -> Any:
+    """A tqdm bar; "auto" shows it only once the work has taken a few seconds."""
+    from tqdm.auto import tqdm
+
+    auto = progress == "auto"
+    return tqdm(disable=not progress, delay=3 if auto else 0, leave=not auto, **options)
+
+
+def find_posteriors(
+    statistics: Sequence[RegionStatistics],
+    priors: Priors,
+    method: str,
+    *,
+    seed: int,
+    n_jobs: int,
+    progress: bool | str,
+) -> list[Posterior]:
+    if method == "exact" and n_jobs == 1:
+        return [exact_posterior(stats, priors) for stats in statistics]
+    from joblib import Parallel, delayed
+
+    if method == "exact":
+        tasks = (delayed(exact_posterior)(stats, priors) for stats in statistics)
+        return list(Parallel(n_jobs, prefer="threads")(tasks))
+    seeded = list(zip(statistics, np.random.SeedSequence(seed).spawn(len(statistics)), strict=True))
+    if n_jobs != 1:
+        tasks = (delayed(sampled_posterior)(stats, priors, own) for stats, own in seeded)
+        done = Parallel(n_jobs, return_as="generator", max_nbytes=None)(tasks)
+        return list(progress_bar(progress, iterable=done, total=len(seeded), unit=" resolutions"))
+    posteriors = []
+    with progress_bar(progress, unit=" sweeps", unit_scale=True) as bar:
+        for number, (stats, own) in enumerate(seeded, start=1):
+            bar.set_description(f"Sampling resolution {number} of {len(seeded)}", refresh=False)
+            posteriors.append(sampled_posterior(stats, priors, own, bar.update))
+    return posteriors

@@ -1,0 +1,443 @@
+"""The sampler's inner loop, compiled by numba. Imported only when the sampler runs.
+
+The coefficients are integrated out. Each independent part of the model (a region, or everything
+when the regions are coupled) keeps the Cholesky factor of P on its active columns, so adding or
+removing a column costs the square of their number.
+
+The chain targets posterior^heat * reference^(1 - heat). A heat of 1 samples the posterior, and
+raising it from 0 estimates the evidence.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+
+from ..formula.columns import Array
+from .system import System
+
+compiled: Any = njit(cache=True, nogil=True, error_model="numpy")
+
+
+class Prior(NamedTuple):
+    """The prior on the models, in logs, and what the moves need to know of the tests."""
+
+    two_level: bool
+    by_size: Array  # of the model; zeros under the two-level prior
+    by_terms: Array
+    rates: Array  # (rates, 3): its own probability, theta, 1 - theta
+    tests: Array  # (units, terms)
+    partners: Array  # (terms, 3): correlated terms to swap with, or -1
+    rss: float
+    shape: float  # df / 2; 0 when the variance is known
+
+
+class Reference(NamedTuple):
+    """A product distribution near the posterior, in logs. Tests are given their term's being in T."""
+
+    options: Array
+    off: Array
+    terms: Array  # (terms, 2)
+    rates: Array
+    tau_rate: float
+
+
+class State(NamedTuple):
+    states: Array
+    included: Array  # the set T
+    factor: Array  # (1 or 2, parts, k, k): of P, and of L when it is not diagonal
+    solved: Array  # (parts, k): the factor's inverse times c
+    columns: Array
+    count: Array
+    totals: Array  # active tests, terms in T, the rate's number, and 1 after an overflow
+    tau: Array
+    chances: Array  # (units, most states): scratch
+
+
+class Tally(NamedTuple):
+    """Sums of conditional probabilities over the sweeps."""
+
+    options: Array
+    off: Array
+    terms: Array  # (terms, 2): in T; no effect anywhere
+    rates: Array
+    tau: Array  # of tau and of 1 / tau
+
+
+@compiled
+def _append(m: System, s: State, column: int) -> float:
+    """Add a column, and return the gain in the log likelihood."""
+    width, side = len(m.term), m.gram.shape[1]
+    unit = column // width
+    part = 0 if m.coupled else unit
+    k = s.count[part]
+    if k == s.columns.shape[1]:
+        s.totals[3] = 1
+        return -math.inf
+    s.columns[part, k] = column
+    block, place = divmod(column, side)
+    term, smoothed = m.term[column - unit * width], len(m.roughness) > 0
+    value = m.score[column]
+    pivot = own = 0.0
+    for i in range(k + 1):
+        other = s.columns[part, i]
+        own = m.ridge[column] if i == k else 0.0
+        if smoothed:
+            if m.term[other % width] == term:
+                dot = 0.0
+                for r in range(m.vectors.shape[1]):
+                    dot += m.vectors[column, r] * m.vectors[other, r]
+                own += dot * m.roughness[m.pattern[term], unit, other // width]
+        pivot = own
+        if 0 <= other - block * side < side:
+            pivot += m.gram[block, place, other - block * side]
+        for r in range(m.coupling.shape[1]):
+            pivot -= m.coupling[column, r] * m.coupling[other, r]
+        for r in range(i):
+            pivot -= s.factor[0, part, i, r] * s.factor[0, part, k, r]
+        if smoothed:
+            for r in range(i):
+                own -= s.factor[1, part, i, r] * s.factor[1, part, k, r]
+        if i < k:
+            s.factor[0, part, k, i] = pivot / s.factor[0, part, i, i]
+            value -= s.factor[0, part, k, i] * s.solved[part, i]
+            if smoothed:
+                s.factor[1, part, k, i] = own / s.factor[1, part, i, i]
+    pivot = max(pivot, own)
+    s.factor[0, part, k, k] = math.sqrt(pivot)
+    if smoothed:
+        s.factor[1, part, k, k] = math.sqrt(own)
+    s.solved[part, k] = value / s.factor[0, part, k, k]
+    s.count[part] = k + 1
+    return 0.5 * (math.log(own / pivot) + s.tau[0] * value * value / pivot)
+
+
+@compiled
+def _delete(s: State, part: int, position: int) -> None:
+    """Remove the column at `position`, and make the factors triangular again by rotations."""
+    k = s.count[part] - 1
+    for i in range(position, k):
+        s.columns[part, i] = s.columns[part, i + 1]
+    for f in range(s.factor.shape[0]):
+        for i in range(position, k):
+            for r in range(i + 2):
+                s.factor[f, part, i, r] = s.factor[f, part, i + 1, r]
+        for i in range(position, k):
+            a, b = s.factor[f, part, i, i], s.factor[f, part, i, i + 1]
+            norm = math.sqrt(a * a + b * b)
+            cos, sin = a / norm, b / norm
+            for r in range(i, k):
+                a, b = s.factor[f, part, r, i], s.factor[f, part, r, i + 1]
+                s.factor[f, part, r, i] = cos * a + sin * b
+                s.factor[f, part, r, i + 1] = cos * b - sin * a
+            if f == 0:
+                a, b = s.solved[part, i], s.solved[part, i + 1]
+                s.solved[part, i], s.solved[part, i + 1] = cos * a + sin * b, cos * b - sin * a
+    s.count[part] = k
+
+
+@compiled
+def _add_option(m: System, s: State, unit: int, option: int) -> float:
+    gain, start = 0.0, unit * len(m.term)
+    for column in range(start + m.first_column[option], start + m.first_column[option + 1]):
+        if m.usable[column]:
+            gain += _append(m, s, column)
+    return gain
+
+
+@compiled
+def _set(m: System, s: State, unit: int, term: int, state: int) -> None:
+    """Put a test in `state`."""
+    if s.states[unit, term] > 0:
+        part, option = 0 if m.coupled else unit, m.first_option[term] + s.states[unit, term] - 1
+        for i in range(s.count[part] - 1, -1, -1):
+            place = s.columns[part, i] - unit * len(m.term)
+            if m.first_column[option] <= place < m.first_column[option + 1]:
+                _delete(s, part, i)
+        s.totals[0] -= 1
+    s.states[unit, term] = state
+    if state > 0:
+        _add_option(m, s, unit, m.first_option[term] + state - 1)
+        s.totals[0] += 1
+
+
+@compiled
+def rebuild(m: System, s: State) -> None:
+    """Factorise anew from the states."""
+    s.count[:] = 0
+    s.totals[0], s.totals[1] = 0, s.included.sum()
+    for unit in range(s.states.shape[0]):
+        for term in range(s.states.shape[1]):
+            if s.states[unit, term] > 0:
+                _add_option(m, s, unit, m.first_option[term] + s.states[unit, term] - 1)
+                s.totals[0] += 1
+
+
+@compiled
+def _log_likelihood(m: System, s: State) -> tuple[float, float]:
+    """Half the log of det(L) / det(P), and u."""
+    ratio = fit = 0.0
+    for part in range(len(s.count)):
+        for i in range(s.count[part]):
+            own = (
+                s.factor[1, part, i, i]
+                if len(m.roughness)
+                else math.sqrt(m.ridge[s.columns[part, i]])
+            )
+            ratio += math.log(own / s.factor[0, part, i, i])
+            fit += s.solved[part, i] ** 2
+    return ratio, fit
+
+
+@compiled
+def _update_test(
+    m: System, p: Prior, q: Reference, s: State, heat: float, unit: int, term: int, choice: float
+) -> tuple[float, float]:
+    """Draw a test's state given the rest, with the uniform `choice`; or, if that is negative, put
+    it in the state -1 - choice. Fills `chances`, and returns the log weights of all and of none."""
+    if s.states[unit, term] > 0:
+        _set(m, s, unit, term, 0)
+    part, first = 0 if m.coupled else unit, m.first_option[term]
+    options, kept = m.first_option[term + 1] - first, s.count[0 if m.coupled else unit]
+    prior = p.rates[s.totals[2], 1] + p.by_size[s.totals[0] + 1] - p.by_size[s.totals[0]]
+    top = off = heat * p.rates[s.totals[2], 2] + (1 - heat) * q.off[unit, term]
+    s.chances[unit, 0] = off
+    for option in range(first, first + options):
+        s.count[part] = kept
+        weight = prior + m.option_prior[unit, option]
+        if weight > -math.inf:
+            weight = heat * (weight + _add_option(m, s, unit, option))
+            weight += (1 - heat) * q.options[unit, option]
+        s.chances[unit, option - first + 1] = weight
+        top = max(top, weight)
+    total = 0.0
+    for state in range(options + 1):
+        s.chances[unit, state] = math.exp(s.chances[unit, state] - top)
+        total += s.chances[unit, state]
+    chosen = int(-1 - choice) if choice < 0 else 0
+    for state in range(options + 1):
+        s.chances[unit, state] /= total
+        if choice >= 0 and s.chances[unit, state] > 0:
+            chosen = state
+            choice -= s.chances[unit, state]
+    if chosen == options:  # its columns are the ones still in the factor
+        s.states[unit, term] = chosen
+        s.totals[0] += 1
+    else:
+        s.count[part] = kept
+        if chosen > 0:
+            _set(m, s, unit, term, chosen)
+    return top + math.log(total), off
+
+
+@compiled
+def _update_term(
+    m: System, p: Prior, q: Reference, s: State, t: Tally, heat: float, term: int, rng: Any
+) -> None:
+    """Switch a whole term in or out of T, and update its tests.
+
+    Adding the tests one by one gives a weight Z for the term's being in T. With independent
+    regions Z is exact. Otherwise it is the importance weight of the tests' states, which are
+    drawn in that way while the term is out, and the switch is still exact.
+    """
+    units = s.states.shape[0]
+    exact = p.two_level and not m.coupled
+    before = s.states[:, term].copy()
+    for unit in range(units):
+        if before[unit] > 0:
+            _set(m, s, unit, term, 0)
+    fresh = exact or not s.included[term]
+    log_in = log_silent = 0.0
+    for unit in range(units):
+        if p.tests[unit, term]:
+            choice = rng.random() if fresh else -1.0 - before[unit]
+            total, off = _update_test(m, p, q, s, heat, unit, term, choice)
+            log_in += total
+            log_silent += off - total
+    inside, outside = 1.0, 0.0
+    s.totals[1] -= s.included[term]
+    if p.two_level:
+        log_in += heat * (p.by_terms[s.totals[1] + 1] - p.by_terms[s.totals[1]])
+        log_in += (1 - heat) * (q.terms[term, 1] - q.terms[term, 0])
+        inside, outside = 1 / (1 + math.exp(-log_in)), 1 / (1 + math.exp(log_in))
+    t.terms[term, 0] += inside
+    t.terms[term, 1] += outside + inside * math.exp(log_silent)
+    first = m.first_option[term]
+    for unit in range(units):
+        if p.tests[unit, term]:
+            if not exact:
+                _update_test(m, p, q, s, heat, unit, term, rng.random())
+            t.off[unit, term] += outside + inside * s.chances[unit, 0]
+            for option in range(first, m.first_option[term + 1]):
+                t.options[unit, option] += inside * s.chances[unit, option - first + 1]
+    s.included[term] = rng.random() < inside
+    s.totals[1] += s.included[term]
+    if not s.included[term]:
+        for unit in range(units):
+            if s.states[unit, term] > 0:
+                _set(m, s, unit, term, 0)
+
+
+@compiled
+def _exchange(m: System, q: Reference, s: State, a: int, b: int, start: int, stop: int) -> float:
+    """Exchange two terms' states in some units; return the change in the reference's tests."""
+    change = 0.0
+    for unit in range(start, stop):
+        first, second = int(s.states[unit, a]), int(s.states[unit, b])
+        if first != second:
+            gain = q.options[unit, m.first_option[a]] - q.off[unit, a]
+            gain -= q.options[unit, m.first_option[b]] - q.off[unit, b]
+            change += gain * (second - first)
+            _set(m, s, unit, a, second)
+            _set(m, s, unit, b, first)
+    return change
+
+
+@compiled
+def _swap(
+    m: System, p: Prior, q: Reference, s: State, heat: float, a: int, b: int, rng: Any
+) -> None:
+    """Let two correlated terms trade places: in each unit, then altogether. The prior is the same."""
+    units = s.states.shape[0]
+    for move in range(units + 1):
+        whole, direction = move == units, int(s.included[b]) - int(s.included[a])
+        if not whole and (direction != 0 or s.states[move, a] == s.states[move, b]):
+            continue
+        start, stop = (0, units) if whole else (move, move + 1)
+        ratio, fit = _log_likelihood(m, s)
+        reference = _exchange(m, q, s, a, b, start, stop)
+        new_ratio, new_fit = _log_likelihood(m, s)
+        reference += direction * (q.terms[a, 1] - q.terms[a, 0] - q.terms[b, 1] + q.terms[b, 0])
+        for unit in range(units):
+            if p.tests[unit, a]:
+                reference += direction * (q.off[unit, a] - q.off[unit, b])
+        gain = new_ratio - ratio + s.tau[0] * (new_fit - fit) / 2
+        if math.log(rng.random()) < heat * gain + (1 - heat) * reference:
+            s.included[a], s.included[b] = s.included[b], s.included[a]
+        else:
+            _exchange(m, q, s, a, b, start, stop)
+
+
+@compiled
+def _rate_logs(p: Prior, s: State) -> Array:
+    """The log prior of each rate together with the tests' states."""
+    tests = 0
+    for unit in range(s.states.shape[0]):
+        for term in range(s.states.shape[1]):
+            tests += p.tests[unit, term] and s.included[term]
+    logs = np.empty(len(p.rates))
+    for rate in range(len(logs)):
+        logs[rate] = p.rates[rate, 0] + s.totals[0] * p.rates[rate, 1]
+        logs[rate] += (tests - s.totals[0]) * p.rates[rate, 2]
+    return logs
+
+
+@compiled
+def _update_rate(
+    m: System, p: Prior, q: Reference, s: State, t: Tally, heat: float, rng: Any
+) -> None:
+    """Draw theta given the tests; then propose a neighbouring theta together with new tests.
+
+    With hundreds of tests the first move alone is stuck. The second hands the tests over to the
+    new rate one at a time, each summed out and drawn again, and accepts by the product of the
+    ratios. Moves up and down go through the tests in opposite orders, as reversibility needs.
+    """
+    logs = heat * _rate_logs(p, s) + (1 - heat) * q.rates
+    chances = np.exp(logs - logs.max())
+    chances /= chances.sum()
+    choice = rng.random()
+    for rate in range(len(chances)):
+        t.rates[rate] += chances[rate]
+        if choice >= 0:
+            s.totals[2] = rate
+        choice -= chances[rate]
+    old = s.totals[2]
+    new = old + (1 if rng.random() < 0.5 else -1)
+    if not 0 <= new < len(chances):
+        return
+    before, (units, terms) = s.states.copy(), s.states.shape
+    log_ratio = heat * (p.rates[new, 0] - p.rates[old, 0]) + (1 - heat) * (
+        q.rates[new] - q.rates[old]
+    )
+    on = math.exp(heat * (p.rates[old, 1] - p.rates[new, 1]))
+    off = math.exp(heat * (p.rates[old, 2] - p.rates[new, 2]))
+    s.totals[2] = new
+    for step in range(units * terms):
+        unit, term = divmod(step if new > old else units * terms - 1 - step, terms)
+        if s.included[term] and p.tests[unit, term]:
+            _update_test(m, p, q, s, heat, unit, term, rng.random())
+            log_ratio -= math.log(on + (off - on) * s.chances[unit, 0])
+    if math.log(rng.random()) >= log_ratio:
+        s.totals[2] = old
+        for unit in range(units):
+            for term in range(terms):
+                s.states[unit, term] = before[unit, term]
+        rebuild(m, s)
+
+
+@compiled
+def log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
+    """log(posterior / reference), where the posterior integrates to the Bayes factor."""
+    ratio, fit = _log_likelihood(m, s)
+    total = ratio + s.tau[0] * fit / 2 + p.by_size[s.totals[0]]
+    if p.shape > 0:
+        total += p.shape * math.log(p.rss / 2 / q.tau_rate) - s.tau[0] * (p.rss / 2 - q.tau_rate)
+    if p.two_level:
+        total += p.by_terms[s.totals[1]] + _rate_logs(p, s)[s.totals[2]] - q.rates[s.totals[2]]
+    for term in range(s.states.shape[1]):
+        if p.two_level:
+            total -= q.terms[term, int(s.included[term])]
+        for unit in range(s.states.shape[0]):
+            if s.states[unit, term] > 0:
+                option = m.first_option[term] + s.states[unit, term] - 1
+                total += m.option_prior[unit, option] - q.options[unit, option]
+            elif s.included[term] and p.tests[unit, term]:
+                total -= q.off[unit, term]
+    return total
+
+
+@compiled
+def run(
+    m: System,
+    p: Prior,
+    q: Reference,
+    s: State,
+    t: Tally,
+    heats: Array,
+    states: Array,
+    taus: Array,
+    rng: Any,
+) -> float:
+    """Sweep once at each of `heats` after the first, keeping evenly spaced draws in `states` and
+    `taus`. Returns the log weight of annealed importance sampling along the way."""
+    log_weight, terms = 0.0, s.states.shape[1]
+    for sweep in range(1, len(heats)):
+        heat = heats[sweep]
+        if heat > heats[sweep - 1]:
+            log_weight += (heat - heats[sweep - 1]) * log_excess(m, p, q, s)
+            if log_weight == -math.inf:
+                break
+        start = int(rng.random() * terms)
+        for step in range(terms):
+            term = (start + step) % terms
+            _update_term(m, p, q, s, t, heat, term, rng)
+            partner = p.partners[term, int(rng.random() * p.partners.shape[1])]
+            if partner >= 0 and (s.included[term] or s.included[partner]):
+                _swap(m, p, q, s, heat, term, partner, rng)
+        if p.two_level:
+            _update_rate(m, p, q, s, t, heat, rng)
+        if p.shape > 0:
+            left = max(p.rss - _log_likelihood(m, s)[1], 1e-13 * p.rss)
+            s.tau[0] = rng.standard_gamma(p.shape) / (heat * left / 2 + (1 - heat) * q.tau_rate)
+        t.tau[0] += s.tau[0]
+        t.tau[1] += 1 / s.tau[0]
+        if len(taus):
+            slot = (sweep - 1) * len(taus) // (len(heats) - 1)
+            taus[slot] = s.tau[0]
+            for unit in range(s.states.shape[0]):
+                for term in range(terms):
+                    states[slot, unit, term] = s.states[unit, term]
+    return log_weight
