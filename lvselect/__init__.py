@@ -1,0 +1,43 @@
+"""Local variable selection: where, along a coordinate, a covariate matters.
+
+Only the names listed here are public.
+"""
+
+from . import datasets
+from .curves import long_frame
+from .errors import (
+    DataError,
+    FormulaError,
+    LimitError,
+    LVSelectError,
+    LVSelectWarning,
+    OptionError,
+    SavedFileError,
+)
+from .many import fit_many
+from .model import LocalSelection, lvs
+from .priors import ICAR, PMOM, Complexity, Normal
+from .results import LocalSelectionResults, load
+from .version import __version__
+
+__all__ = [
+    "ICAR",
+    "PMOM",
+    "Complexity",
+    "DataError",
+    "FormulaError",
+    "LVSelectError",
+    "LVSelectWarning",
+    "LimitError",
+    "LocalSelection",
+    "LocalSelectionResults",
+    "Normal",
+    "OptionError",
+    "SavedFileError",
+    "__version__",
+    "datasets",
+    "fit_many",
+    "load",
+    "long_frame",
+    "lvs",
+]

@@ -1,0 +1,182 @@
+"""One right-hand side, many outcomes."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import inspect
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .design.families import family_name
+from .errors import DataError, LVSelectError, Notes, OptionError, listing, reject_unknown
+from .formula import clean
+from .formula.columns import Rows
+from .formula.expressions import Factor
+from .formula.frames import Dataset, load_frame
+from .formula.options import evaluate_options
+from .formula.parse import bind_names, caller_context, parse_recipe
+from .formula.partitioned import is_dask
+from .formula.recipe import take_rows
+from .formula.split import split_formula
+from .formula.table import Table
+from .model import LocalSelection, check_running
+from .posterior.engines import choose_method, progress_bar
+from .priors import Priors
+from .report.points import coordinate_columns, read_points
+
+
+def _with_defaults(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: options.get(p.name, p.default) for p in parameters if p.default is not p.empty}
+
+
+def _model(
+    dataset: Dataset, notes: Notes, basis: dict[str, Any], options: dict[str, Any]
+) -> LocalSelection:
+    model = LocalSelection.__new__(LocalSelection)
+    model._set_up(None, dataset, basis, options["cov_struct"], options["adjust"], notes)
+    return model
+
+
+def _fit_one(
+    prepared: tuple[Dataset, Notes] | str,
+    basis: dict[str, Any],
+    options: dict[str, Any],
+    fitting: dict[str, Any],
+    at: Any,
+    alpha: float,
+) -> tuple[pd.DataFrame | None, str]:
+    """One outcome's table and warnings, or None and why it failed."""
+    if isinstance(prepared, str):
+        return None, prepared
+    try:
+        results, notes = _model(*prepared, basis, options)._fit(**fitting)
+        table, tests = results.effects(at, alpha), results.tests(at)
+    except Exception as error:  # whatever it is, the other outcomes go on
+        return None, str(error) if isinstance(error, LVSelectError) else repr(error)
+    fit = results._fit
+    log10_bf = tests["log10_bf"].to_numpy().reshape(len(fit.schema.terms), -1)
+    by_row = [np.repeat(bf, width) for bf, width in zip(log10_bf, fit.schema.widths, strict=True)]
+    table = table.assign(log10_bf=np.concatenate(by_row), nobs=results.nobs)
+    return table, " ".join(prepared[1].pending + notes.pending)
+
+
+def fit_many(
+    formula: str,
+    data: Any,
+    outcomes: Iterable[str],
+    *,
+    at: Any = None,
+    alpha: float = 0.05,
+    n_jobs: int = 1,
+    progress: bool | str = "auto",
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit one right-hand side to many outcomes, such as electrodes or genes.
+
+    The formula's columns are built and checked once. Each outcome gets the result that
+    :func:`lvs` would give it alone; nothing is pooled or corrected across outcomes.
+
+    Parameters
+    ----------
+    formula : str
+        A formula without a left side, such as ``"~ local(x, by=t) + fixed(a)"``.
+    data : DataFrame or dict
+        The covariates and the outcomes, in memory.
+    outcomes : list of str
+        The outcomes' columns.
+    at, alpha
+        As in :meth:`LocalSelectionResults.effects`.
+    n_jobs : int, default 1
+        Outcomes fitted at once; -1 for all cores. The work runs through joblib, so
+        ``joblib.parallel_config(backend="dask")`` spreads it over a cluster.
+    progress : bool or "auto", default "auto"
+        Whether to show a bar. "auto" shows one after a few seconds.
+    **options
+        Any option of :func:`lvs` but `subset`, or of :meth:`LocalSelection.fit`.
+
+    Returns
+    -------
+    DataFrame
+        ``outcome``, the columns of :meth:`LocalSelectionResults.effects`, ``log10_bf``,
+        ``nobs``, ``warnings`` and ``error``. An outcome that fails has a single row, with its
+        message in ``error``, and is named in a warning.
+
+    Examples
+    --------
+    >>> import lvselect as lv
+    >>> wages = lv.datasets.load_cps91()
+    >>> table = lv.fit_many("~ local(sex, by=age)", wages, ["wage", "education"], at=[30, 50])
+    >>> table[["outcome", "age"]].to_numpy().tolist()
+    [['wage', 30.0], ['wage', 50.0], ['education', 30.0], ['education', 50.0]]
+    """
+    from joblib import Parallel, delayed
+
+    reject_unknown(options, LocalSelection.from_formula, LocalSelection.fit)
+    check_running(n_jobs, progress)
+    if is_dask(data) or "subset" in options:
+        raise OptionError("fit_many does not support a Dask DataFrame or subset=. Select first.")
+    names = [outcomes] if isinstance(outcomes, str) else [str(name) for name in outcomes]
+    if not names:
+        raise DataError("outcomes= is empty. List the outcomes' columns.")
+    fitting = _with_defaults(LocalSelection.fit, {**options, "progress": False})
+    options = _with_defaults(LocalSelection.from_formula, options)
+    notes, context, parts = Notes(), caller_context(), split_formula(formula, outcome=False)
+    basis, table = evaluate_options(parts, context), Table(data)
+    blank = parse_recipe(parts, family_name(options["family"]), notes)
+    columns = bind_names(blank, table, context)
+    choice = {"roles": {role: options[role] for role in ("groups", "weights", "offset")}}
+    choice["missing"] = options["missing"]
+
+    def load(outcome: dict[str, Any], notes: Notes) -> Dataset:
+        recipe = copy.deepcopy(blank)
+        recipe.outcome = next((Factor(name, "lookup") for name in outcome), None)
+        return load_frame(recipe, table, {**columns, **outcome}, notes, **choice)
+
+    # What is wrong for all outcomes alike is raised here, once.
+    shared = load({}, notes)
+    model = _model(shared, notes, basis, options)
+    priors = Priors.from_options(fitting["prior"], fitting["model_prior"])
+    choose_method(fitting["method"], model._layout, shared.schema, priors, options["adjust"])
+    model._cov_type(fitting["cov_type"])
+    empty = coordinate_columns(shared.schema, read_points(shared.schema, model._layout, at)[:, :0])
+
+    def prepare() -> Iterator[tuple[Dataset, Notes] | str]:
+        for name in names:
+            try:
+                values, own = table.column(name), Notes()
+                kept = take_rows(values, shared.positions)
+                if clean.missing_rows({name: kept}, len(kept))[1]:  # it has rows of its own
+                    yield load({name: values}, own), own
+                    continue
+                outcome, _ = clean.outcome_values(clean.plain(kept, name), name, blank.family)
+                assert isinstance(shared.rows, Rows)
+                rows = dataclasses.replace(shared.rows, outcome=outcome)
+                schema = dataclasses.replace(shared.schema, outcome=name)
+                yield Dataset(rows, schema, shared.recipe, None), own
+            except LVSelectError as error:
+                yield str(error)
+
+    tasks = (delayed(_fit_one)(each, basis, options, fitting, at, alpha) for each in prepare())
+    done = Parallel(n_jobs, return_as="generator")(tasks)
+    tables, failed, warned = [], [], []
+    bar = progress_bar(progress, iterable=done, total=len(names), unit=" outcomes")
+    for (found, message), name in zip(bar, names, strict=True):
+        if found is None:
+            failed.append(name)
+            tables.append(pd.DataFrame({"outcome": [name], "error": message}))
+        else:
+            warned += [name] if message else []
+            tables.append(found.assign(outcome=name, warnings=message or None))
+    if failed:
+        notes.warn(f"No fit for {listing(failed)}. The column 'error' says why.")
+    if warned:
+        notes.warn(f"The fits of {listing(warned)} have warnings, in the column 'warnings'.")
+    notes.issue()
+    order = ["outcome", "term", "column", *empty, "estimate", "sd", "lower", "upper", "prob"]
+    order += ["log10_bf", "nobs", "warnings", "error"]
+    return pd.concat(tables, ignore_index=True).reindex(columns=order)

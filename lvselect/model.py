@@ -1,0 +1,313 @@
+"""The model that users build and fit."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, Self
+
+import cloudpickle
+import numpy as np
+from statsmodels.base.model import Model
+
+from .design.build import Likelihood, build_design
+from .design.covariance import STRUCTURES, Kernel
+from .design.families import family_name
+from .design.layout import make_layout
+from .errors import Notes, OptionError, check_choice, check_whole, reject_unknown
+from .formula.arrays import load_arrays
+from .formula.columns import Rows
+from .formula.frames import Dataset, load_frame
+from .formula.options import check_options, evaluate_options
+from .formula.parse import bind_names, caller_context, parse_recipe
+from .formula.partitioned import is_dask, load_partitions
+from .formula.split import split_formula
+from .formula.table import Table
+from .posterior.engines import choose_method, find_posteriors
+from .priors import ICAR, PMOM, Complexity, Normal, Priors
+from .report.fit import Fit, Settings, note_sampler_errors
+from .results import LocalSelectionResults
+
+
+def check_running(n_jobs: Any, progress: Any) -> None:
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise OptionError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for all cores.")
+    if not isinstance(progress, bool) and progress != "auto":
+        raise OptionError(f"progress={progress!r} must be True, False or 'auto'.")
+
+
+class LocalSelection(Model):
+    """Local variable selection: test each term in each region of a coordinate.
+
+    Most users build it from a formula, with :func:`lvs`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome.
+    exog : array_like, DataFrame or design matrix
+        The tested columns, each a term of its own. A patsy or formulaic design matrix keeps
+        its terms, and a frame's text columns become factors. Unnamed columns are ``x1``,
+        ``x2`` and so on.
+    by : array_like or DataFrame
+        One to three coordinates. Unnamed ones are ``z``, or ``z1``, ``z2``.
+    fixed : array_like, DataFrame or design matrix, optional
+        Columns that are adjusted for and never tested. Unnamed ones are ``a1``, ``a2``.
+    knots : int or list of int, optional
+        The count of knots, ends included, of each resolution. The default is ``[5, 10, 15]``,
+        or ``[3, 5, 7]`` with several coordinates.
+    breaks : list or dict, optional
+        The knots' positions, in place of `knots`; a list of them for several resolutions.
+    degree : {0, 1, 2, 3}, default 0
+        The degree of an effect within a region.
+    cut : bool, default True
+        False gives ordinary splines, which make false discoveries.
+    baseline_knots : int, optional
+        The count of the baseline's knots. The default grows with the rows, up to 20.
+    baseline_degree : {0, 1, 2, 3}, default 3
+        The baseline's degree.
+    groups, cov_struct, adjust, family, weights, offset, missing
+        As in :func:`lvs`.
+
+    Attributes
+    ----------
+    endog, exog : ndarray
+        The outcome and the tested columns, in the rows used. Empty for a Dask DataFrame.
+    formula : str or None
+        The formula, if the model was built from one.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        by: Any,
+        *,
+        fixed: Any = None,
+        knots: Any = None,
+        breaks: Any = None,
+        degree: int = 0,
+        cut: bool = True,
+        baseline_knots: int | None = None,
+        baseline_degree: int = 3,
+        groups: Any = None,
+        cov_struct: str | Kernel = "auto",
+        adjust: str = "local",
+        family: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> None:
+        reject_unknown(unknown, LocalSelection.__init__)
+        notes, roles = Notes(), {"groups": groups, "weights": weights, "offset": offset}
+        dataset = load_arrays(
+            endog, exog, by, fixed, family_name(family), notes, roles=roles, missing=missing
+        )
+        basis = {"knots": knots, "breaks": breaks, "degree": degree, "cut": cut}
+        basis |= {"baseline_knots": baseline_knots, "baseline_degree": baseline_degree}
+        self._set_up(None, dataset, basis, cov_struct, adjust, notes)
+        notes.issue()
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        groups: Any = None,
+        cov_struct: str | Kernel = "auto",
+        adjust: str = "local",
+        family: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> Self:
+        """Build a model from a formula and data.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ local(x1 + x2, by=z, knots=[5, 10]) + fixed(a)"``. A formula is
+            Python code, and is evaluated among the caller's variables.
+        data : DataFrame or dict
+            A pandas, polars or Dask frame, or a dict of arrays. It is never changed.
+        subset : array_like, optional
+            The rows to use: a boolean mask, or index labels.
+        groups : str or array_like, optional
+            Which rows belong to one curve, subject or cluster.
+        cov_struct : {"auto", "independent", "ar1", "ma1"} or callable, default "auto"
+            The working covariance within a group and region. "auto" chooses by BIC; a
+            function ``k(z1, z2)`` gives the covariance of two points.
+        adjust : {"local", "global"}, default "local"
+            Whether the fixed terms are adjusted for within each region, or once over all rows.
+        family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
+            The outcome's distribution. The default is Gaussian.
+        weights : str or array_like, optional
+            Sampling weights. Their scale has no effect.
+        offset : str or array_like, optional
+            Added to the linear predictor, such as the log of the exposure.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about rows with a missing value in a column that the model uses.
+
+        Returns
+        -------
+        LocalSelection
+
+        Examples
+        --------
+        >>> import lvselect as lv
+        >>> wages = lv.datasets.load_cps91()
+        >>> res = lv.lvs("np.log(wage) ~ local(race + sex, by=age)", wages).fit()
+        >>> res.terms["prob"].round(2).to_dict()
+        {'race': 1.0, 'sex': 1.0}
+        """
+        reject_unknown(unknown, cls.from_formula)
+        notes, context, parts = Notes(), caller_context(), split_formula(formula)
+        basis = evaluate_options(parts, context)
+        recipe = parse_recipe(parts, family_name(family), notes)
+        choice: dict[str, Any] = {"missing": missing, "subset": subset}
+        choice["roles"] = {"groups": groups, "weights": weights, "offset": offset}
+        if is_dask(data):
+            dataset = load_partitions(recipe, data, context, notes, **choice)
+        else:
+            table = Table(data)
+            dataset = load_frame(recipe, table, bind_names(recipe, table, context), notes, **choice)
+        model = cls.__new__(cls)
+        model._set_up(formula, dataset, basis, cov_struct, adjust, notes)
+        notes.issue()
+        return model
+
+    def _set_up(
+        self,
+        formula: str | None,
+        dataset: Dataset,
+        basis: dict[str, Any],
+        cov_struct: str | Kernel,
+        adjust: str,
+        notes: Notes,
+    ) -> None:
+        schema, rows, recipe = dataset.schema, dataset.rows, dataset.recipe
+        if not callable(cov_struct):
+            check_choice("cov_struct", cov_struct, STRUCTURES)
+        if "groups" not in recipe.roles and cov_struct not in ("auto", "independent"):
+            raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
+        self._cov_struct = cov_struct
+        self._adjust = check_choice("adjust", adjust, ("local", "global"))
+        options = check_options(schema.coordinates, **basis)
+        self._layout = make_layout(rows, schema, options, recipe.family)
+        self._dataset, self._notes, self.formula = dataset, notes, formula
+        if isinstance(rows, Rows):
+            super().__init__(rows.outcome, rows.tested.T, hasconst=False)
+        else:
+            super().__init__(np.empty(0), np.empty((0, len(schema.columns))), hasconst=False)
+        self.data.ynames, self.data.xnames = schema.outcome, schema.columns
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A covariance function may be a lambda, which is beyond plain pickle.
+        return {**self.__dict__, "_cov_struct": cloudpickle.dumps(self._cov_struct)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _cov_struct=cloudpickle.loads(state["_cov_struct"]))
+
+    def _cov_type(self, cov_type: str | None) -> str:
+        recipe = self._dataset.recipe
+        if cov_type is None:
+            robust = {"groups", "weights"} & set(recipe.roles) or recipe.family == "poisson"
+            cov_type = "robust" if robust else "nonrobust"
+        if check_choice("cov_type", cov_type, ("nonrobust", "robust")) == "robust":
+            if not self._layout.cut:
+                raise OptionError(
+                    'cov_type="robust", the default with groups=, weights= or counts, is not '
+                    'supported with cut=False. Pass cov_type="nonrobust".'
+                )
+            if not isinstance(self._dataset.rows, Rows):
+                raise OptionError('cov_type="robust" is not supported with a Dask DataFrame.')
+        return cov_type
+
+    def fit(
+        self,
+        *,
+        prior: str | Normal | ICAR | PMOM = "normal",
+        model_prior: str | Complexity = "two-level",
+        cov_type: str | None = None,
+        method: str = "auto",
+        seed: int = 0,
+        n_jobs: int = 1,
+        progress: bool | str = "auto",
+        **unknown: Any,
+    ) -> LocalSelectionResults:
+        """Find the posterior over all models and resolutions.
+
+        Parameters
+        ----------
+        prior : {"normal", "icar", "pmom"}, Normal, ICAR or PMOM, default "normal"
+            The prior on the effects.
+        model_prior : {"two-level", "beta-binomial"} or Complexity, default "two-level"
+            The prior on which tests are active.
+        cov_type : {"nonrobust", "robust"}, optional
+            Whether each test is calibrated to its jackknife variance. The default is robust
+            with `groups`, `weights` or a Poisson outcome.
+        method : {"auto", "exact", "mcmc"}, default "auto"
+            The engine. "auto" is exact wherever that is feasible.
+        seed : int, default 0
+            Seeds the sampler. The exact engine does not use it.
+        n_jobs : int, default 1
+            Resolutions fitted at once, through joblib; -1 for all cores. It changes no result.
+        progress : bool or "auto", default "auto"
+            Whether the sampler shows a bar. "auto" shows one after a few seconds.
+
+        Returns
+        -------
+        LocalSelectionResults
+        """
+        reject_unknown(unknown, self.fit)
+        results, notes = self._fit(prior, model_prior, cov_type, method, seed, n_jobs, progress)
+        notes.issue()
+        return results
+
+    def _fit(
+        self,
+        prior: object,
+        model_prior: object,
+        cov_type: str | None,
+        method: str,
+        seed: int,
+        n_jobs: int,
+        progress: bool | str,
+    ) -> tuple[LocalSelectionResults, Notes]:
+        schema, rows, recipe = self._dataset.schema, self._dataset.rows, self._dataset.recipe
+        seed = check_whole("seed", seed, 0)
+        check_running(n_jobs, progress)
+        priors, cov_type = Priors.from_options(prior, model_prior), self._cov_type(cov_type)
+        method = choose_method(method, self._layout, schema, priors, self._adjust)
+
+        notes = Notes(list(self._notes.lines))
+        likelihood = Likelihood(recipe.family, self._adjust, self._cov_struct, cov_type == "robust")
+        design = build_design(rows, self._layout, schema, likelihood, notes)
+        posteriors = find_posteriors(
+            design.statistics, priors, method, seed=seed, n_jobs=n_jobs, progress=progress
+        )
+
+        groups = rows.groups if isinstance(rows, Rows) else None
+        settings = Settings(
+            formula=self.formula,
+            adjust=self._adjust,
+            cov_type=cov_type,
+            groups=0 if groups is None else int(groups.max()) + 1,
+            cov_struct=design.covariance.name,
+            cov_parameter=design.covariance.parameter,
+            cov_step=design.covariance.step,
+            method=method,
+            seed=seed,
+        )
+        fit = Fit(
+            schema, recipe, settings, priors, design.layout, design.trend,
+            design.statistics, posteriors, notes.lines,
+        )  # fmt: skip
+        note_sampler_errors(fit, notes)
+        return LocalSelectionResults(fit, self), notes
+
+
+lvs = LocalSelection.from_formula

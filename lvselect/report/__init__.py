@@ -1,0 +1,1 @@
+"""A posterior in; tables, their exports, plots and the saved file out."""

@@ -1,0 +1,68 @@
+"""Points of the coordinates, as users give them and as tables show them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..design.grid import Grid
+from ..design.layout import Layout
+from ..errors import DataError
+from ..formula.columns import Array, Schema
+from ..formula.table import Table
+
+_GRID_POINTS = {1: 100, 2: 25, 3: 10}
+#: A coordinate with one of these names gets a trailing underscore in the tables.
+_RESERVED = {"term", "column", "estimate", "sd", "lower", "upper", "prob", "log10_bf", "mcse"}
+_RESERVED |= {"draw", "effect", "partition", "outcome", "nobs", "warnings", "error"}
+
+
+def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
+    """Columns for a table, in the user's names and units."""
+    return {
+        coordinate.name + "_" * (coordinate.name in _RESERVED): coordinate.to_values(values)
+        for coordinate, values in zip(schema.coordinates, points, strict=True)
+    }
+
+
+def check_inside(schema: Schema, grid: Grid, points: Array) -> None:
+    """Refuse points beyond the ends of `grid`."""
+    for coordinate, values, inside, breaks in zip(
+        schema.coordinates, points, grid.covers(points), grid.breaks, strict=True
+    ):
+        if not inside.all():
+            value, low, high = (
+                f"{v:.10g}"
+                if coordinate.kind == "number" or not np.isfinite(v)
+                else coordinate.to_values([v])[0]
+                for v in (values[~inside][0], breaks[0], breaks[-1])
+            )
+            raise DataError(
+                f"{coordinate.name} = {value} is outside the fitted range, {low} to {high}. "
+                "The model says nothing beyond it."
+            )
+
+
+def read_points(schema: Schema, layout: Layout, at: Any) -> Array:
+    """`at` as (coordinates, points)."""
+    coordinates, baseline = schema.coordinates, layout.baseline
+    if at is None:
+        axes = np.linspace(baseline.low, baseline.high, _GRID_POINTS[len(coordinates)], axis=1)
+        return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(coordinates), -1)
+    if isinstance(at, Mapping) or hasattr(at, "columns"):
+        table = Table(at)
+        columns = [table.column(coordinate.name) for coordinate in coordinates]
+    elif len(coordinates) == 1 and np.ndim(at) < 2:
+        columns = [[at] if np.ndim(at) == 0 else at]
+    elif np.ndim(at) == 2 and np.shape(at)[1] == len(coordinates):
+        columns = [list(values) for values in zip(*at, strict=True)]
+    else:
+        names = [coordinate.name for coordinate in coordinates]
+        raise DataError(f"at= must be a frame with the columns {names}.")
+    if not len(columns[0]):
+        raise DataError("at= has no points.")
+    points = np.array([c.to_numbers(v) for c, v in zip(coordinates, columns, strict=True)])
+    check_inside(schema, layout.cells, points)
+    return points

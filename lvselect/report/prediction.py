@@ -1,0 +1,136 @@
+"""Predictions, and the fixed terms' coefficients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..design.families import mean_of, statsmodels_family
+from ..design.grid import Grid
+from ..design.refit import Refit, cell_rows, refit
+from ..errors import check_probability
+from ..formula.columns import Array, Rows, Source
+from .fit import Fit
+from .points import check_inside
+
+
+def refit_of(fit: Fit, source: Source) -> Refit:
+    settings, average = fit.settings, fit.average
+    scale = float(average.weights @ [posterior.scale for posterior in fit.posteriors])
+    sandwich = settings.cov_type == "robust" or settings.groups > 0
+    family = fit.recipe.family
+    return refit(source, fit.layout, fit.trend, average.mean, family, None if sandwich else scale)
+
+
+def _critical_value(fit: Fit, alpha: float) -> float:
+    df = fit.settings.groups - 1 if fit.settings.groups > 1 else fit.statistics[0].df
+    return float(special.stdtrit(min(df, 1e9), 1 - alpha / 2))
+
+
+def fixed_terms(fit: Fit, refitted: Refit, alpha: float) -> pd.DataFrame:
+    fixed = slice(fit.layout.baseline.size, None)
+    estimate = np.where(refitted.aliased, np.nan, refitted.coefficients[fixed])
+    moved = (fit.draws @ refitted.slope[fixed].T).var(axis=0) if len(estimate) else 0
+    sd = np.sqrt(refitted.covariance.diagonal()[fixed] + moved) + 0 * estimate
+    margin = _critical_value(fit, alpha) * sd
+    table = {"estimate": estimate, "sd": sd, "lower": estimate - margin, "upper": estimate + margin}
+    return pd.DataFrame(table, pd.Index(fit.schema.fixed, name="column"))
+
+
+def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = False) -> Array:
+    """Each row's linear predictor, and its variance if `spread` is asked for, as (2, rows)."""
+    layout, baseline, effects = fit.layout, fit.layout.baseline, fit.average.mean
+    ends = Grid(tuple(np.column_stack([baseline.low, baseline.high])), baseline.tolerance)
+    check_inside(fit.schema, ends, rows.by)
+    moves = fit.draws @ refitted.slope.T if spread else np.empty(0)  # of alpha, with the effects
+    covariances: dict[int, Array] = {}
+    out = []
+    for chunk in rows.chunks():
+        found = np.zeros((2, len(chunk)))
+        for cell, index, columns, design, tested, _ in cell_rows(layout, fit.trend, chunk):
+            found[0, index] = refitted.coefficients[columns] @ design + effects[cell] @ tested
+            if spread:
+                if cell not in covariances:
+                    own = fit.draws[:, cell * len(tested) : (cell + 1) * len(tested)].toarray()
+                    covariance = covariances[cell] = np.cov(np.hstack([moves[:, columns], own]).T)
+                    given = refitted.covariance[np.ix_(columns, columns)]
+                    covariance[: len(columns), : len(columns)] += given
+                both = np.vstack([design, tested])
+                found[1, index] = np.einsum("kn,kn->n", covariances[cell] @ both, both)
+        found[0] += layout.outcome_centre + (0 if chunk.offset is None else chunk.offset)
+        out.append(found)
+    return np.hstack(out)
+
+
+def _all_rows(
+    fit: Fit, refitted: Refit, rows: Rows | None, size: int, kept: Array, spread: bool
+) -> Array:
+    out = np.full((2, size), np.nan)
+    if rows is not None:
+        out[:, kept] = linear_predictor(fit, refitted, rows, spread=spread)
+    return out
+
+
+def to_mean(family: str, predictor: Array) -> Array:
+    return predictor if family == "gaussian" else mean_of(statsmodels_family(family), predictor)
+
+
+def predict(
+    fit: Fit, refitted: Refit, rows: Rows | None, index: pd.Index, kept: Array
+) -> pd.Series:
+    predictor, _ = _all_rows(fit, refitted, rows, len(index), kept, spread=False)
+    return pd.Series(to_mean(fit.recipe.family, predictor), index)
+
+
+class Prediction:
+    """Predictions with their uncertainty.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        The mean of the outcome in each row, and its posterior standard deviation.
+    """
+
+    def __init__(
+        self, fit: Fit, scale: float, predictor: Array, variance: Array, index: Any
+    ) -> None:
+        self._fit, self._scale, self._index = fit, scale, index
+        self._predictor, self._variance = predictor, np.maximum(variance, 0)
+        self.predicted_mean = to_mean(fit.recipe.family, predictor)
+        self.se_mean = np.sqrt(self._variance)
+        if fit.recipe.family != "gaussian":  # with a canonical link, the slope is the variance
+            self.se_mean *= statsmodels_family(fit.recipe.family).variance(self.predicted_mean)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions as a table.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have a probability of ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a Gaussian
+            outcome also ``obs_ci_lower`` and ``obs_ci_upper``, for a new observation.
+        """
+        family = self._fit.recipe.family
+        critical = _critical_value(self._fit, check_probability("alpha", alpha))
+        table = {"mean": self.predicted_mean, "mean_se": self.se_mean}
+        noise = {"mean": 0.0, "obs": self._scale} if family == "gaussian" else {"mean": 0.0}
+        for name, extra in noise.items():
+            margin = critical * np.sqrt(self._variance + extra)
+            table[f"{name}_ci_lower"] = to_mean(family, self._predictor - margin)
+            table[f"{name}_ci_upper"] = to_mean(family, self._predictor + margin)
+        return pd.DataFrame(table, self._index)
+
+
+def get_prediction(
+    fit: Fit, refitted: Refit, rows: Rows | None, index: pd.Index, kept: Array
+) -> Prediction:
+    predictor, variance = _all_rows(fit, refitted, rows, len(index), kept, spread=True)
+    return Prediction(fit, refitted.scale, predictor, variance, index)

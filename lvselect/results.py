@@ -1,0 +1,471 @@
+"""What a fit returns. The work is done in ``report``."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from .design.refit import Refit
+from .errors import DataError, check_probability, reject_unknown
+from .formula.columns import Array, Rows
+from .formula.frames import new_rows
+from .formula.parse import caller_context
+from .report import evidence, models, prediction, storage, stretches, tables
+from .report.evidence import BayesFactor
+from .report.fit import Fit
+from .report.prediction import Prediction
+from .report.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .model import LocalSelection
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def _strict(method: Method) -> Method:
+    """Refuse a misspelt option with the nearest name."""
+
+    @functools.wraps(method)
+    def checked(self: Any, *args: Any, **options: Any) -> Any:
+        reject_unknown(options, method)
+        return method(self, *args, **options)
+
+    return cast(Method, checked)
+
+
+class LocalSelectionResults:
+    """The posterior of a :class:`LocalSelection` model.
+
+    Tables are in the formula's order of terms, and then in the order of `at`. What cannot be
+    estimated is NaN. `at` is a list of values, or a frame for several coordinates; the default
+    is an even grid.
+
+    Attributes
+    ----------
+    model : LocalSelection or None
+        The model; None for a result that was loaded from a file.
+    """
+
+    def __init__(self, fit: Fit, model: LocalSelection | None, refit: Refit | None = None) -> None:
+        self._fit, self.model, self._stored_refit = fit, model, refit
+        if model is not None and not isinstance(model._dataset.rows, Rows):
+            self._refit()  # now, since the files behind a Dask frame may change
+
+    def __repr__(self) -> str:
+        schema = self._fit.schema
+        return f"<LocalSelectionResults of {schema.outcome!r}: {self.nobs:,} rows, {self.method}>"
+
+    def _refit(self) -> Refit:
+        if self._stored_refit is None:
+            assert self.model is not None
+            self._stored_refit = prediction.refit_of(self._fit, self.model._dataset.rows)
+        return self._stored_refit
+
+    def _rows(
+        self, what: str, data: Any = None, context: Any = None, **options: Any
+    ) -> tuple[Rows | None, pd.Index, Array]:
+        """The rows of `data`, or those of the fit: as numbers, with labels and positions."""
+        if data is not None:
+            return new_rows(self._fit.recipe, self._fit.schema, data, context, **options)
+        if options.get("offset") is not None:
+            raise DataError("offset= goes with new data. Pass the data too.")
+        dataset = self.model._dataset if self.model is not None else None
+        if dataset is None or not isinstance(dataset.rows, Rows):
+            holder = "a saved file" if dataset is None else "a fit to a Dask DataFrame"
+            raise DataError(
+                f"{what} needs the original rows, which {holder} does not hold. Pass them as "
+                "a frame to predict(data), get_prediction(data) or plot_fit(data=data)."
+            )
+        return dataset.rows, dataset.index, np.arange(len(dataset.rows))
+
+    @property
+    def method(self) -> str:
+        """The engine that ran: ``"exact"`` or ``"mcmc"``."""
+        return self._fit.settings.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._fit.layout.rows
+
+    @property
+    def scale(self) -> float:
+        """The error variance: its posterior mean, or the mean squared residual of a robust or
+        grouped fit. It is 1 for binomial and Poisson outcomes."""
+        return self._refit().scale
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """``prob`` and ``log10_bf`` of an effect anywhere, indexed by term."""
+        return tables.terms(self._fit)
+
+    @property
+    def resolutions(self) -> pd.DataFrame:
+        """``knots``, ``regions`` with rows, ``log10_bf`` against no effects, and ``prob``.
+
+        After the sampler, ``mcse`` is the Monte Carlo standard error of ``log10_bf``.
+        """
+        return tables.resolutions(self._fit)
+
+    @_strict
+    def tests(self, at: Any = None) -> pd.DataFrame:
+        """The probability that each term has an effect at each point.
+
+        Parameters
+        ----------
+        at : array_like or DataFrame, optional
+            The points.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, the coordinate, ``prob`` and ``log10_bf``. After the sampler, ``mcse`` is
+            the Monte Carlo standard error of ``prob``.
+        """
+        return tables.tests(self._fit, at)
+
+    @_strict
+    def effects(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each column's effect at each point, averaged over models.
+
+        Parameters
+        ----------
+        at : array_like or DataFrame, optional
+            The points.
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior, which has an atom at zero.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, the coordinate, ``estimate``, ``sd``, ``lower``, ``upper`` and
+            the term's ``prob``.
+        """
+        return tables.effects(self._fit, at, check_probability("alpha", alpha))
+
+    @_strict
+    def regions(self, threshold: float = 0.95, alpha: float = 0.05) -> pd.DataFrame:
+        """Each longest stretch in which a term has an effect.
+
+        Parameters
+        ----------
+        threshold : float, default 0.95
+            The least probability of an effect.
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, ``start``, ``end``, the least ``prob``, and the ``estimate``,
+            ``lower`` and ``upper`` of the mean effect over the stretch. With several
+            coordinates a row is a connected set of cells: ``start`` and ``end`` are the corners
+            of its bounding box, and ``cells`` lists each cell's own two corners.
+        """
+        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
+        return stretches.regions(self._fit, *levels)
+
+    @_strict
+    def bayes_factor(self, term: str, over: Any = None) -> BayesFactor:
+        """The evidence that a term has an effect somewhere in an interval.
+
+        Parameters
+        ----------
+        term : str
+            The term's name.
+        over : tuple, scalar or dict, optional
+            ``(low, high)``, or one point. For several coordinates, a dict of those by name,
+            where a coordinate left out is not restricted. The default is the whole range.
+
+        Returns
+        -------
+        BayesFactor
+        """
+        return evidence.bayes_factor(self._fit, term, over)
+
+    @_strict
+    def models(self, n: int = 10) -> pd.DataFrame:
+        """The most probable configurations of active tests, over all resolutions.
+
+        They are found by posterior draws and a local search; their probabilities are computed.
+
+        Parameters
+        ----------
+        n : int, default 10
+            How many.
+
+        Returns
+        -------
+        DataFrame
+            ``knots``, the ``model`` in words, its ``size``, ``prob``, and ``log10_bf`` against
+            the most probable. That leaves out the prior, so it can be positive.
+        """
+        return models.best_models(self._fit, n)
+
+    @_strict
+    def partitions(self, term: str, at: Any = None) -> pd.DataFrame:
+        """The probability of each grouping of a ``partition()`` term's levels.
+
+        Parameters
+        ----------
+        term : str
+            The term, as ``"partition(g)"`` or ``"g"``.
+        at : array_like or DataFrame, optional
+            The points.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, the coordinate, ``partition`` (such as ``{A, B} {C}``) and ``prob``.
+        """
+        return tables.partitions(self._fit, term, at)
+
+    @_strict
+    def sample(self, draws: int, at: Any = None, seed: int = 0) -> pd.DataFrame:
+        """Joint posterior draws of the effects.
+
+        Parameters
+        ----------
+        draws : int
+            How many.
+        at : array_like or DataFrame, optional
+            The points.
+        seed : int, default 0
+            Seeds the draws.
+
+        Returns
+        -------
+        DataFrame
+            ``draw``, ``term``, ``column``, the coordinate and ``effect``. Each draw has the rows
+            of ``effects(at)``, in their order.
+        """
+        return tables.sample(self._fit, draws, at, seed)
+
+    @property
+    def params(self) -> pd.Series:
+        """Each column's effect at the centre of each cell between the knots of all resolutions."""
+        return tables.by_cell(self._fit, None)["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The posterior standard deviations of `params`."""
+        return tables.by_cell(self._fit, None)["sd"].rename(None)
+
+    @_strict
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Posterior intervals of `params`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in the column ``0`` and the upper in ``1``.
+        """
+        table = tables.by_cell(self._fit, check_probability("alpha", alpha))
+        return table[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    @_strict
+    def fixed_terms(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The fixed terms' coefficients, refitted given the effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by column. A column that the
+            baseline or the others make redundant is NaN.
+        """
+        return prediction.fixed_terms(self._fit, self._refit(), check_probability("alpha", alpha))
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row used, under the data's labels."""
+        return prediction.predict(self._fit, self._refit(), *self._rows("fittedvalues"))
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`."""
+        rows, _, _ = self._rows("resid")
+        assert rows is not None
+        return rows.outcome - self.fittedvalues
+
+    def predict(self, data: Any = None, *, offset: Any = None, **unknown: Any) -> pd.Series:
+        """The mean of the outcome.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            New rows; the default is those of the fit. A row with a missing value gives NaN.
+        offset : array_like, optional
+            The new rows' offset, if the model's was not a column.
+
+        Returns
+        -------
+        Series
+        """
+        reject_unknown(unknown, self.predict)
+        rows = self._rows("predict() without data", data, caller_context(), offset=offset)
+        return prediction.predict(self._fit, self._refit(), *rows)
+
+    def get_prediction(self, data: Any = None, *, offset: Any = None, **unknown: Any) -> Prediction:
+        """Predictions with intervals for the mean and for a new observation.
+
+        Parameters
+        ----------
+        data, offset
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        reject_unknown(unknown, self.get_prediction)
+        rows = self._rows("get_prediction() without data", data, caller_context(), offset=offset)
+        return prediction.get_prediction(self._fit, self._refit(), *rows)
+
+    @_strict
+    def summary(self, threshold: float = 0.95, alpha: float = 0.05) -> Summary:
+        """The findings and the tables behind them.
+
+        Parameters
+        ----------
+        threshold, alpha
+            As in :meth:`regions`.
+
+        Returns
+        -------
+        Summary
+            It prints as text, displays in Jupyter, and exports to LaTeX, HTML and CSV.
+        """
+        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
+        return summarise(self._fit, self._refit(), *levels)
+
+    @_strict
+    def plot(
+        self, ax: Any = None, *, terms: Any = None, threshold: float = 0.95, alpha: float = 0.05
+    ) -> Figure:
+        """Each term's effect, with its probability beneath it (beside it, for maps).
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each panel. The default is a new figure.
+        terms : str or list of str, optional
+            The terms to draw. The default is all of them, or the likeliest 12 of more than 24.
+        threshold, alpha
+            As in :meth:`regions`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .report import plots
+
+        return plots.plot(self._fit, "both", ax, terms, threshold, alpha)
+
+    @_strict
+    def plot_effects(
+        self, ax: Any = None, *, terms: Any = None, threshold: float = 0.95, alpha: float = 0.05
+    ) -> Figure:
+        """Each term's effect, its band and the stretches found; a map for two coordinates.
+
+        Parameters
+        ----------
+        ax, terms, threshold, alpha
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .report import plots
+
+        return plots.plot(self._fit, "effects", ax, terms, threshold, alpha)
+
+    @_strict
+    def plot_probabilities(
+        self, ax: Any = None, *, terms: Any = None, threshold: float = 0.95
+    ) -> Figure:
+        """Each term's probability of an effect, with the threshold; a map for two coordinates.
+
+        Parameters
+        ----------
+        ax, terms, threshold
+            As in :meth:`plot`. Given a single Axes, all terms share it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .report import plots
+
+        return plots.plot(self._fit, "probabilities", ax, terms, threshold, 0.05)
+
+    def plot_fit(
+        self, ax: Any = None, *, terms: Any = None, data: Any = None, **unknown: Any
+    ) -> Figure:
+        """The data, with the fitted mean at each level of a term.
+
+        The other terms are held at their means. With two coordinates it maps the outcome and
+        the fitted values.
+
+        Parameters
+        ----------
+        ax, terms
+            As in :meth:`plot`.
+        data : DataFrame, optional
+            The rows to draw; the default is those of the fit.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from .report import fit_plot
+
+        reject_unknown(unknown, self.plot_fit)
+        rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
+        return fit_plot.plot_fit(self._fit, self._refit(), rows, ax, terms)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, atomically, without pickle or any of the data's rows.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced if it exists. The usual suffix is ``.lvs``.
+        """
+        storage.save(self._fit, self._refit(), path)
+
+
+def load(path: str | os.PathLike[str]) -> LocalSelectionResults:
+    """Read a result that :meth:`LocalSelectionResults.save` wrote.
+
+    Loading evaluates nothing. The file's formula is Python code, which ``predict``,
+    ``get_prediction`` and ``plot_fit`` run on new data, so call those only on files you trust.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    LocalSelectionResults
+    """
+    fit, refit = storage.load(path)
+    return LocalSelectionResults(fit, None, refit)
