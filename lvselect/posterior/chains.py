@@ -24,10 +24,10 @@ from .system import System
 CHAINS = 4
 BATCHES = 4  # in each chain
 KEPT = 256  # draws in each batch
-PROBABILITY_ERROR = 0.004
+PROBABILITY_ERROR = 0.006
 EVIDENCE_ERROR = 0.02
 # In operations of roughly a nanosecond.
-_BUDGET = 6e9
+_BUDGET = 4e9
 _BETWEEN_INTERRUPTS = 1e8
 
 
@@ -107,6 +107,7 @@ class Runner:
             totals=np.zeros(4, dtype=np.intp),
             tau=np.array([2 * prior.shape / prior.rss if prior.shape else 1.0]),
             chances=np.zeros((units, np.diff(system.first_option).max() + 1)),
+            losses=np.zeros((units, 2)),
         )
 
     def _cost(self, state: kernel.State) -> float:

@@ -20,6 +20,9 @@ from ..formula.columns import Array
 from .system import System
 
 compiled: Any = njit(cache=True, nogil=True, error_model="numpy")
+# For functions that allocate nothing. Counting references to all the arrays that they are handed
+# would take ten times as long as their work.
+leaf: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 
 
 class Prior(NamedTuple):
@@ -55,6 +58,7 @@ class State(NamedTuple):
     totals: Array  # active tests, terms in T, the rate's number, and 1 after an overflow
     tau: Array
     chances: Array  # (units, most states): scratch
+    losses: Array  # (units, 2): scratch for a test's log chance of being off, and its share of u
 
 
 class Tally(NamedTuple):
@@ -67,7 +71,7 @@ class Tally(NamedTuple):
     tau: Array  # of tau and of 1 / tau
 
 
-@compiled
+@leaf
 def _append(m: System, s: State, column: int) -> float:
     """Add a column, and return the gain in the log likelihood."""
     width, side = len(m.term), m.gram.shape[1]
@@ -115,7 +119,7 @@ def _append(m: System, s: State, column: int) -> float:
     return 0.5 * (math.log(own / pivot) + s.tau[0] * value * value / pivot)
 
 
-@compiled
+@leaf
 def _delete(s: State, part: int, position: int) -> None:
     """Remove the column at `position`, and make the factors triangular again by rotations."""
     k = s.count[part] - 1
@@ -139,7 +143,7 @@ def _delete(s: State, part: int, position: int) -> None:
     s.count[part] = k
 
 
-@compiled
+@leaf
 def _add_option(m: System, s: State, unit: int, option: int) -> float:
     gain, start = 0.0, unit * len(m.term)
     for column in range(start + m.first_column[option], start + m.first_column[option + 1]):
@@ -148,7 +152,7 @@ def _add_option(m: System, s: State, unit: int, option: int) -> float:
     return gain
 
 
-@compiled
+@leaf
 def _set(m: System, s: State, unit: int, term: int, state: int) -> None:
     """Put a test in `state`."""
     if s.states[unit, term] > 0:
@@ -176,28 +180,35 @@ def rebuild(m: System, s: State) -> None:
                 s.totals[0] += 1
 
 
-@compiled
-def _log_likelihood(m: System, s: State) -> tuple[float, float]:
-    """Half the log of det(L) / det(P), and u."""
-    ratio = fit = 0.0
+@leaf
+def _fit(s: State) -> float:
+    """u, the sum of squares that the model explains."""
+    fit = 0.0
     for part in range(len(s.count)):
         for i in range(s.count[part]):
-            own = (
-                s.factor[1, part, i, i]
-                if len(m.roughness)
-                else math.sqrt(m.ridge[s.columns[part, i]])
-            )
-            ratio += math.log(own / s.factor[0, part, i, i])
             fit += s.solved[part, i] ** 2
-    return ratio, fit
+    return fit
 
 
-@compiled
+@leaf
+def _log_likelihood(m: System, s: State) -> float:
+    """Half the log of det(L) / det(P), plus tau u / 2."""
+    total = s.tau[0] * _fit(s) / 2
+    for part in range(len(s.count)):
+        for i in range(s.count[part]):
+            if len(m.roughness):
+                total += math.log(s.factor[1, part, i, i] / s.factor[0, part, i, i])
+            else:
+                total += math.log(math.sqrt(m.ridge[s.columns[part, i]]) / s.factor[0, part, i, i])
+    return total
+
+
+@leaf
 def _update_test(
     m: System, p: Prior, q: Reference, s: State, heat: float, unit: int, term: int, choice: float
-) -> tuple[float, float]:
+) -> float:
     """Draw a test's state given the rest, with the uniform `choice`; or, if that is negative, put
-    it in the state -1 - choice. Fills `chances`, and returns the log weights of all and of none."""
+    it in the state -1 - choice. Fills the scratch, and returns the log of all states' weight."""
     if s.states[unit, term] > 0:
         _set(m, s, unit, term, 0)
     part, first = 0 if m.coupled else unit, m.first_option[term]
@@ -223,6 +234,8 @@ def _update_test(
         if choice >= 0 and s.chances[unit, state] > 0:
             chosen = state
             choice -= s.chances[unit, state]
+    total = top + math.log(total)
+    s.losses[unit, 0], s.losses[unit, 1] = off - total, 0.0
     if chosen == options:  # its columns are the ones still in the factor
         s.states[unit, term] = chosen
         s.totals[0] += 1
@@ -230,7 +243,20 @@ def _update_test(
         s.count[part] = kept
         if chosen > 0:
             _set(m, s, unit, term, chosen)
-    return top + math.log(total), off
+    for i in range(kept, s.count[part]):
+        s.losses[unit, 1] += s.solved[part, i] ** 2
+    return total
+
+
+@leaf
+def _rare_chance(p: Prior, s: State, log_chance: float, loss: float) -> float:
+    """A tiny chance of no effect, with the variance free to absorb the `loss` in u. Given the
+    present variance it would be many orders of magnitude too small."""
+    if log_chance < -10 and p.shape > 0:
+        left = max(p.rss - _fit(s), 1e-13 * p.rss)
+        relief = s.tau[0] * loss / 2 - p.shape * math.log1p(loss / left)
+        log_chance = min(log_chance + relief, -5.0)
+    return math.exp(log_chance)
 
 
 @compiled
@@ -250,27 +276,29 @@ def _update_term(
         if before[unit] > 0:
             _set(m, s, unit, term, 0)
     fresh = exact or not s.included[term]
-    log_in = log_silent = 0.0
+    log_in = log_silent = loss = 0.0
     for unit in range(units):
         if p.tests[unit, term]:
             choice = rng.random() if fresh else -1.0 - before[unit]
-            total, off = _update_test(m, p, q, s, heat, unit, term, choice)
-            log_in += total
-            log_silent += off - total
-    inside, outside = 1.0, 0.0
+            log_in += _update_test(m, p, q, s, heat, unit, term, choice)
+            log_silent += s.losses[unit, 0]
+            loss += s.losses[unit, 1]
+    inside, log_out = 1.0, -math.inf
     s.totals[1] -= s.included[term]
     if p.two_level:
         log_in += heat * (p.by_terms[s.totals[1] + 1] - p.by_terms[s.totals[1]])
         log_in += (1 - heat) * (q.terms[term, 1] - q.terms[term, 0])
-        inside, outside = 1 / (1 + math.exp(-log_in)), 1 / (1 + math.exp(log_in))
+        inside, log_out = 1 / (1 + math.exp(-log_in)), -np.logaddexp(0.0, log_in)
+    outside = _rare_chance(p, s, log_out, loss)
     t.terms[term, 0] += inside
-    t.terms[term, 1] += outside + inside * math.exp(log_silent)
+    t.terms[term, 1] += outside + inside * _rare_chance(p, s, log_silent, loss)
     first = m.first_option[term]
     for unit in range(units):
         if p.tests[unit, term]:
             if not exact:
                 _update_test(m, p, q, s, heat, unit, term, rng.random())
-            t.off[unit, term] += outside + inside * s.chances[unit, 0]
+            off = _rare_chance(p, s, s.losses[unit, 0], s.losses[unit, 1])
+            t.off[unit, term] += outside + inside * off
             for option in range(first, m.first_option[term + 1]):
                 t.options[unit, option] += inside * s.chances[unit, option - first + 1]
     s.included[term] = rng.random() < inside
@@ -281,7 +309,7 @@ def _update_term(
                 _set(m, s, unit, term, 0)
 
 
-@compiled
+@leaf
 def _exchange(m: System, q: Reference, s: State, a: int, b: int, start: int, stop: int) -> float:
     """Exchange two terms' states in some units; return the change in the reference's tests."""
     change = 0.0
@@ -307,14 +335,13 @@ def _swap(
         if not whole and (direction != 0 or s.states[move, a] == s.states[move, b]):
             continue
         start, stop = (0, units) if whole else (move, move + 1)
-        ratio, fit = _log_likelihood(m, s)
+        before = _log_likelihood(m, s)
         reference = _exchange(m, q, s, a, b, start, stop)
-        new_ratio, new_fit = _log_likelihood(m, s)
         reference += direction * (q.terms[a, 1] - q.terms[a, 0] - q.terms[b, 1] + q.terms[b, 0])
         for unit in range(units):
             if p.tests[unit, a]:
                 reference += direction * (q.off[unit, a] - q.off[unit, b])
-        gain = new_ratio - ratio + s.tau[0] * (new_fit - fit) / 2
+        gain = _log_likelihood(m, s) - before
         if math.log(rng.random()) < heat * gain + (1 - heat) * reference:
             s.included[a], s.included[b] = s.included[b], s.included[a]
         else:
@@ -381,8 +408,7 @@ def _update_rate(
 @compiled
 def log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
     """log(posterior / reference), where the posterior integrates to the Bayes factor."""
-    ratio, fit = _log_likelihood(m, s)
-    total = ratio + s.tau[0] * fit / 2 + p.by_size[s.totals[0]]
+    total = _log_likelihood(m, s) + p.by_size[s.totals[0]]
     if p.shape > 0:
         total += p.shape * math.log(p.rss / 2 / q.tau_rate) - s.tau[0] * (p.rss / 2 - q.tau_rate)
     if p.two_level:
@@ -430,7 +456,7 @@ def run(
         if p.two_level:
             _update_rate(m, p, q, s, t, heat, rng)
         if p.shape > 0:
-            left = max(p.rss - _log_likelihood(m, s)[1], 1e-13 * p.rss)
+            left = max(p.rss - _fit(s), 1e-13 * p.rss)
             s.tau[0] = rng.standard_gamma(p.shape) / (heat * left / 2 + (1 - heat) * q.tau_rate)
         t.tau[0] += s.tau[0]
         t.tau[1] += 1 / s.tau[0]

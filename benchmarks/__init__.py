@@ -1,0 +1,1 @@
+"""Studies and benchmarks. Run each from the project's root, as ``python -m benchmarks.NAME``."""
