@@ -42,7 +42,10 @@ def main(runs, folder):
             make = lambda rng, s=source, n=subjects: labelled(rng, s(rng), n)  # noqa: E731
             rows[f"{name}, {subjects or 'all'} subjects"] = study(runs, make, groups="id")
     rows["random level, nonrobust"] = study(
-        runs, lambda rng: labelled(rng, simulations.random_levels(rng)), cov_type="nonrobust", groups="id"
+        runs,
+        lambda rng: labelled(rng, simulations.random_levels(rng)),
+        cov_type="nonrobust",
+        groups="id",
     )
     for kind in ("robust", "nonrobust"):
         rows[f"unequal variance, {kind}"] = study(runs, simulations.unequal_variance, cov_type=kind)
@@ -51,7 +54,9 @@ def main(runs, folder):
         )
     for adjust in ("local", "global"):
         formula = "y ~ local(x, by=z) + fixed(a)"
-        rows[f"drifting fixed term, {adjust}"] = study(runs, simulations.drifting, formula, adjust=adjust)
+        rows[f"drifting fixed term, {adjust}"] = study(
+            runs, simulations.drifting, formula, adjust=adjust
+        )
     if folder:
         meps = pd.read_csv(Path(folder, "meps_insurance.csv.gz"))
         rows["meps_insurance"] = study(

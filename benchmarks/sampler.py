@@ -45,7 +45,10 @@ def accuracy(rng):
     for name, model in models.items():
         for prior in ("two-level", "beta-binomial"):
             sampled, seconds = timed(model, method="mcmc", model_prior=prior)
-            rows[f"{name}, {prior}"] = [*differences(sampled, model.fit(model_prior=prior)), seconds]
+            rows[f"{name}, {prior}"] = [
+                *differences(sampled, model.fit(model_prior=prior)),
+                seconds,
+            ]
     show("Largest differences from the exact engine", rows, ["prob", "log10_bf", "seconds"])
     cases = {f"30 active terms of {size}": [size] * 30 for size in (0.1, 0.2, 0.5)}
     models = {name: normal_terms(rng, 2000, effects) for name, effects in cases.items()}

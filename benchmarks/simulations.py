@@ -77,4 +77,6 @@ def negative_binomial(rng, n=4000):
     """Counts with a variance of mean + mean^2, and a label without an effect."""
     z = rng.uniform(size=n)
     mean = np.exp(1.5 + np.sin(4 * z))
-    return pd.DataFrame({"x": rng.binomial(1, 0.5, n), "z": z, "y": rng.negative_binomial(1, 1 / (1 + mean))})
+    return pd.DataFrame(
+        {"x": rng.binomial(1, 0.5, n), "z": z, "y": rng.negative_binomial(1, 1 / (1 + mean))}
+    )

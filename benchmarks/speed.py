@@ -21,7 +21,7 @@ import lvselect as lv
 from . import simulations
 from .common import show
 
-REPEATS = 21
+ROUNDS, REPEATS = 5, 7  # the two take turns, since a machine's speed drifts
 TEN = [f"x{j}" for j in range(1, 11)]
 SALARY = ["female", "hispanic", "black", "college", "government", "selfemployed"]
 R_SCRIPT = """
@@ -39,12 +39,30 @@ def workloads(salary):
         return " + ".join([f"s({by})", *(f"s({by}, by = {term})" for term in terms)])
 
     rng, ten = np.random.default_rng(0), " + ".join(TEN)
-    yield "independent", simulations.independent(rng, 1000), f"y ~ local({ten}, by=z, knots=[7, 9, 11])", {}, f"y ~ {smooths('z', TEN)}"
-    yield "curves", simulations.functional(rng), f"y ~ local({ten}, by=z, knots=[5, 10, 15])", {"groups": "id"}, f"y ~ {smooths('z', TEN)}"
+    yield (
+        "independent",
+        simulations.independent(rng, 1000),
+        f"y ~ local({ten}, by=z, knots=[7, 9, 11])",
+        {},
+        f"y ~ {smooths('z', TEN)}",
+    )
+    yield (
+        "curves",
+        simulations.functional(rng),
+        f"y ~ local({ten}, by=z, knots=[5, 10, 15])",
+        {"groups": "id"},
+        f"y ~ {smooths('z', TEN)}",
+    )
     if salary:
         local = f"local({' + '.join(SALARY)}, by=age, knots=[5, 10, 15, 20])"
         theirs = f"log10(income) ~ {smooths('age', SALARY)} + occupation"
-        yield "salary", pd.read_csv(salary), f"np.log10(income) ~ {local} + fixed(occupation)", {}, theirs
+        yield (
+            "salary",
+            pd.read_csv(salary),
+            f"np.log10(income) ~ {local} + fixed(occupation)",
+            {},
+            theirs,
+        )
 
 
 def time_ours(data, formula, options):
@@ -74,7 +92,9 @@ def import_time():
         "import time, statsmodels.base.model; start = time.perf_counter(); import lvselect; "
         "print(time.perf_counter() - start)"
     )
-    return np.median([float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)])
+    return np.median(
+        [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
+    )
 
 
 if __name__ == "__main__":
@@ -82,7 +102,14 @@ if __name__ == "__main__":
     parser.add_argument("--salary", help="the paper's salary data, as CSV")
     rows = {}
     for name, data, formula, options, theirs in workloads(parser.parse_args().salary):
-        ours, bam = time_ours(data, formula, options), time_bam(data, theirs)
+        rounds = [
+            (time_ours(data, formula, options), time_bam(data, theirs)) for _ in range(ROUNDS)
+        ]
+        ours, bam = np.median(rounds, axis=0)
         rows[name] = ours, bam, ours / bam
-    show(f"Seconds, the median of {REPEATS} calls", rows, ["lvselect", "bam", "ratio"])
+    show(
+        f"Seconds, the median of {ROUNDS} rounds of {REPEATS} calls",
+        rows,
+        ["lvselect", "bam", "ratio"],
+    )
     print(f"\nimport lvselect adds {import_time():.3f} s; numba loaded: {'numba' in sys.modules}")

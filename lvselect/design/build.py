@@ -94,7 +94,7 @@ def _note_events(found: list[RegionRows], schema: Schema, notes: Notes) -> None:
         names = listing(schema.terms[j].name for j in np.flatnonzero(separated))
         notes.warn(
             f"There is perfect or nearly perfect separation by {names} in some regions. Only "
-            "shrinkage keeps the estimate finite there, and the evidence is understated."
+            "shrinkage keeps the estimate finite there, so its size means little."
         )
 
 
@@ -187,7 +187,7 @@ def build_design(
             notes.add(f"The working covariance is independence, because {obstacle}.")
         found = []
         for grid in layout.grids:
-            own = ordered.whitened(grid, covariance)
+            own = ordered.whitened(grid, covariance, likelihood.robust)
             stats, uncalibrated = _from_rows(
                 own, layout, schema, likelihood, null, overview.excluded
             )
@@ -222,4 +222,6 @@ def _from_rows(
     stats, lost = fit.statistics, np.zeros(fit.statistics.estimable.shape, dtype=bool)
     if likelihood.robust:
         stats, lost = calibrate(fit, own.regions, variance)
-    return dataclasses.replace(stats, size=own.cells, df=stats.df if gaussian else np.inf), lost
+    return dataclasses.replace(
+        stats, size=own.cells, correction=own.correction, df=stats.df if gaussian else np.inf
+    ), lost

@@ -20,8 +20,8 @@ Kernel = Callable[[Any, Any], Any]
 
 def runs_by_length(starts: Array, total: int) -> Iterator[tuple[Array, Array]]:
     """For each length, the runs of that length and their (runs, length) rows."""
-    lengths = np.diff(starts, append=total)
-    for length in np.unique(lengths):
+    lengths = np.append(starts[1:], total) - starts
+    for length in np.flatnonzero(np.bincount(lengths)):
         runs = np.flatnonzero(lengths == length)
         yield runs, starts[runs, None] + np.arange(length)
 

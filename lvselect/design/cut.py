@@ -142,6 +142,7 @@ def cut_statistics(
         basis=basis,
         inverse=inverse,
         identified=identified,
+        correction=np.zeros((len(score), len(schema.terms))),
         rss=null.rss,
         df=float(null.df),
         size=layout.rows,

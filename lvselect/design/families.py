@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import OptionError, check_choice
 from ..formula.columns import Array
-from .linalg import Blocks, orthonormaliser
+from .linalg import Blocks, orthonormaliser, regress
 
 _LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 #: Events that the shrinkage adds for each column of a region.
@@ -62,22 +62,40 @@ def null_predictor(family: Any, outcome: Array, weights: Array, offset: Array) -
     return np.log(mean / np.average(np.exp(offset), weights=weights)) + offset
 
 
-def _maximise(family: Any, basis: Array, outcome: Array, weights: Array, start: Array) -> Array:
+def _log_likelihood(family: Any, predictor: Array, outcome: Array, weights: Array) -> float:
+    cumulant = np.logaddexp(0, predictor) if is_binomial(family) else mean_of(family, predictor)
+    return float(weights @ (outcome * predictor - cumulant))
+
+
+class _Quadratic(NamedTuple):
+    """The log likelihood's expansion at some linear predictor, along the rows of a basis."""
+
+    step: Array  # Newton's, in the basis
+    peak: float  # the expansion's greatest value
+    log_det: float  # of the curvature
+
+
+def _quadratic(
+    family: Any, basis: Array, predictor: Array, outcome: Array, weights: Array
+) -> _Quadratic:
+    mean = mean_of(family, predictor)
+    curvature = (basis * (weights * family.variance(mean))) @ basis.T + 1e-12 * np.eye(len(basis))
+    gradient = basis @ (weights * (outcome - mean))
+    step = np.linalg.solve(curvature, gradient)
+    peak = _log_likelihood(family, predictor, outcome, weights) + gradient @ step / 2
+    return _Quadratic(step, peak, np.linalg.slogdet(curvature)[1])
+
+
+def _maximise(family: Any, basis: Array, start: Array, outcome: Array, weights: Array) -> Array:
     """The linear predictor, within `start` plus the span of `basis`, of greatest likelihood."""
-
-    def log_likelihood(eta: Array) -> float:
-        cumulant = np.logaddexp(0, eta) if is_binomial(family) else mean_of(family, eta)
-        return float(weights @ (outcome * eta - cumulant))
-
-    predictor, value = start, log_likelihood(start)
+    predictor, value = start, _log_likelihood(family, start, outcome, weights)
     for _ in range(100):
-        mean = mean_of(family, predictor)
-        root = orthonormaliser((basis * (weights * family.variance(mean))) @ basis.T)
-        step = (root @ (root.T @ (basis @ (weights * (outcome - mean))))) @ basis
-        if abs(step).max() < 1e-6:
+        step = _quadratic(family, basis, predictor, outcome, weights).step @ basis
+        if abs(step).max() < 1e-5:
             return predictor + step
         for _ in range(40):
-            if (better := log_likelihood(predictor + step)) >= value - 1e-12 * abs(value):
+            better = _log_likelihood(family, predictor + step, outcome, weights)
+            if better >= value - 1e-12 * abs(value):
                 break
             step /= 2
         predictor, value = predictor + step, better
@@ -88,29 +106,53 @@ class Expansion(NamedTuple):
     response: Array  # the working response
     variance: Array  # the working weights, before the sampling weights
     separated: Array  # by term: whether only the shrinkage keeps its estimate finite
+    correction: Array  # by term: what the expansion misses of its log Bayes factor
 
 
-def expand(family: Any, matrix: Array, weights: Array, offset: Array, blocks: Blocks) -> Expansion:
+def expand(
+    family: Any, matrix: Array, weights: Array, offset: Array, blocks: Blocks, correct: bool
+) -> Expansion:
     """Expand the log likelihood of one region around a slightly shrunken fit of all its columns.
 
     The shrinkage is prior data at the region's mean, spread over the rows by their leverage. So
     the fit is finite under separation, and no coding or unit of the columns changes it. The
     expansion is of the real data's likelihood, so it takes nearly all of the shrinkage back.
+
+    The expansion is poor far from the fit, which is where a test has no effect. To `correct` it,
+    the region is refitted without each test, and expanded there too.
     """
     design, outcome = matrix[:-1], matrix[-1]
-    root = orthonormaliser((design * weights) @ design.T)
+    gram = (design * weights) @ design.T
+    root = orthonormaliser(gram)
     basis = root.T @ design
     start = null_predictor(family, outcome, weights, offset)
     prior_mean = mean_of(family, start)
     prior = PRIOR_EVENTS * weights * (basis**2).sum(axis=0) / family.variance(prior_mean)
-    pooled = (weights * outcome + prior * prior_mean) / (weights + prior)
-    predictor = _maximise(family, basis, pooled, weights + prior, start)
+    pooled = (weights * outcome + prior * prior_mean) / (weights + prior), weights + prior
+    predictor = _maximise(family, basis, start, *pooled)
     mean = mean_of(family, predictor)
-    variance = family.variance(mean)
+    variance, full = family.variance(mean), _quadratic(family, basis, predictor, outcome, weights)
+    response = predictor - offset + (outcome - mean) / variance
     # Under separation a Newton step on the real data moves the predictor by about 1, forever.
-    inner = orthonormaliser((basis * (weights * variance)) @ basis.T)
-    step = root @ (inner @ (inner.T @ (basis @ (weights * (outcome - mean)))))
-    tested = len(blocks.term)
-    moves = blocks.total((step[-tested:, None] * design[-tested:]).T)
-    separated = np.ptp(moves, axis=0) > 0.8
-    return Expansion(predictor - offset + (outcome - mean) / variance, variance, separated)
+    owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
+    moves = ((root @ full.step)[:, None] * design)[owner >= 0]
+    separated = np.ptp(blocks.total(moves.T), axis=0) > 0.8
+    correction = np.zeros(len(separated))
+    if correct:
+        working = np.vstack([design, response])
+        working = (working * (weights * variance)) @ working.T
+        rss = regress(working, len(design)).residual[0, 0]
+        for term in range(len(correction)):
+            kept = np.flatnonzero(owner != term)
+            without = working[np.ix_(np.append(kept, -1), np.append(kept, -1))]
+            wald = regress(without, len(kept)).residual[0, 0] - rss
+            if wald > 1 or separated[term]:  # nearer than that, the expansion is good
+                rest = orthonormaliser(gram[np.ix_(kept, kept)]).T @ design[kept]
+                there = _quadratic(
+                    family, rest, _maximise(family, rest, start, *pooled), outcome, weights
+                )
+                here = _quadratic(family, rest, predictor, outcome, weights)
+                correction[term] = (
+                    full.peak - there.peak + (there.log_det - here.log_det - wald) / 2
+                )
+    return Expansion(response, variance, separated, correction)

@@ -39,24 +39,33 @@ def region_blocks(
     counts = np.bincount(regions, minlength=grid.size)
     ends = np.cumsum(counts)
     starts, stops = layout.baseline.reach(grid)
-    fixed, tested = len(rows.fixed), len(rows.tested) * layout.powers
+    fixed = len(rows.fixed)
+    width = fixed + len(rows.tested) * layout.powers + 1
+    # Sorting one column at a time keeps the scattered reads within the cache.
+    centred = np.empty((fixed + len(rows.tested) + 1, len(rows)))
+    centres = (*layout.fixed_centre, *layout.tested_centre, layout.outcome_centre)
+    for out, column, centre in zip(
+        centred, (*rows.fixed, *rows.tested, rows.outcome), centres, strict=True
+    ):
+        column.take(order, out=out, mode="clip")
+        out -= centre
     for region in np.flatnonzero(counts):
         columns = layout.baseline.columns(starts[region], stops[region])
-        first, width = len(columns), len(columns) + fixed + tested + 1
-        members = order[ends[region] - counts[region] : ends[region]]
-        step = len(members) if whole else max(256, _BLOCK_VALUES // width)
-        for begin in range(0, len(members), step):
-            index = members[begin : begin + step]
-            matrix = np.empty((width, len(index)))
+        first = len(columns)
+        step = counts[region] if whole else max(256, _BLOCK_VALUES // (first + width))
+        for begin in range(ends[region] - counts[region], ends[region], step):
+            part = slice(begin, min(begin + step, ends[region]))
+            index = order[part]
+            matrix = np.empty((first + width, len(index)))
             matrix[:first] = splines.dense(index, starts[region], stops[region])
-            adjusted = matrix[first : first + fixed]
-            np.subtract(rows.fixed.take(index, axis=1), layout.fixed_centre[:, None], out=adjusted)
-            values = rows.tested.take(index, axis=1) - layout.tested_centre[:, None]
             if layout.degree:
                 powers = grid.powers(rows.by[:, index], regions[index], layout.degree)
-                values = tensor_product([values, powers])
-            matrix[first + fixed : -1] = values
-            matrix[-1] = rows.outcome[index] - layout.outcome_centre
+                tested = tensor_product([centred[fixed:-1, part], powers])
+                np.concatenate(
+                    [centred[:fixed, part], tested, centred[-1:, part]], out=matrix[first:]
+                )
+            else:
+                matrix[first:] = centred[:, part]
             yield Block(int(region), index, columns, matrix)
 
 

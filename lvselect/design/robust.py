@@ -63,8 +63,16 @@ def _satterthwaite(influence: Array, starts: Array | None, live: Array, blocks: 
     spread = np.empty(len(blocks.widths))
     for terms, columns, _ in blocks.groups:
         own = influence[columns]
+        if columns.shape[1] == 1:
+            shares = (
+                own[:, 0] ** 2 if starts is None else np.add.reduceat(own[:, 0] ** 2, starts, 1)
+            )
+            spread[terms] = (
+                2 * (shares**2).sum(axis=1) / np.maximum(shares.sum(axis=1) ** 2, 1e-300)
+            )
+            continue
         total = own @ own.swapaxes(1, 2) + np.eye(columns.shape[1]) * ~live[columns][:, None]
-        own = matrix_power(total, -0.5) @ own if columns.shape[1] > 1 else own * total**-0.5
+        own = matrix_power(total, -0.5) @ own
         if starts is None:
             spread[terms] = 2 * ((own**2).sum(axis=1) ** 2).sum(axis=1)
         else:

@@ -28,6 +28,7 @@ class Weighted(NamedTuple):
     matrix: Array
     first: Array  # marks the first row of each group
     separated: Array
+    correction: Array
     events: float
 
 
@@ -37,6 +38,7 @@ class RegionRows(NamedTuple):
     cells: int  # (group, region) pairs with data
     events: Array
     separated: Array
+    correction: Array
 
 
 def residuals(matrix: Array) -> Array:
@@ -61,16 +63,17 @@ class SortedRows:
         link = None if family == "gaussian" else statsmodels_family(family)
         return cls(rows, layout, layout.baseline.evaluate(rows.by), blocks, link)
 
-    def weighted(self, grid: Grid) -> Iterator[Weighted]:
+    def weighted(self, grid: Grid, correct: bool = False) -> Iterator[Weighted]:
         rows, layout = self.rows, self.layout
         for region, index, _, matrix in region_blocks(layout, grid, rows, self.splines, whole=True):
             scale = root_weights(layout, rows, index)
             separated, events = np.zeros(len(self.blocks.widths), dtype=bool), np.inf
+            correction = np.zeros(len(separated))
             if self.family is not None:
                 if (events := count_events(self.family, matrix[-1])) > 0:
                     offset = np.zeros(len(index)) if rows.offset is None else rows.offset[index]
-                    found = expand(self.family, matrix, scale**2, offset, self.blocks)
-                    matrix[-1], variance, separated = found
+                    found = expand(self.family, matrix, scale**2, offset, self.blocks, correct)
+                    matrix[-1], variance, separated, correction = found
                     scale *= np.sqrt(variance)
                 else:
                     scale *= 0
@@ -79,7 +82,7 @@ class SortedRows:
                 first[1:] = np.diff(rows.groups[index]) != 0
             if self.family is not None or rows.weights is not None:
                 matrix *= scale
-            yield Weighted(region, index, matrix, first, separated, events)
+            yield Weighted(region, index, matrix, first, separated, correction, events)
 
     def covariance(self, structure: str | Kernel) -> tuple[WorkingCovariance, str]:
         """The working covariance, and why it is independence where that was not left to BIC."""
@@ -113,11 +116,13 @@ class SortedRows:
         first = np.concatenate([region.first for region in regions])
         return estimate_covariance(structure, errors, rows.by[0, index], first), ""
 
-    def whitened(self, grid: Grid, covariance: WorkingCovariance) -> RegionRows:
+    def whitened(self, grid: Grid, covariance: WorkingCovariance, robust: bool) -> RegionRows:
         products, regions, cells = empty_products(self.layout, grid), [], 0
         events = np.full(grid.size, np.inf)
         separated = np.zeros((grid.size, len(self.blocks.widths)), dtype=bool)
-        for found in self.weighted(grid):
+        correction = np.zeros(separated.shape)
+        # Only a likelihood that is taken at its word can be corrected.
+        for found in self.weighted(grid, not robust and covariance.name == "independent"):
             b, index = found.region, found.rows
             matrix = covariance.whiten(found.matrix, self.rows.by[:, index], found.first)
             products.grams[b][...], products.counts[b] = matrix @ matrix.T, len(index)
@@ -125,5 +130,5 @@ class SortedRows:
             scale = root_weights(self.layout, self.rows, index)
             regions.append(Whitened(b, matrix, starts, scale, found.separated))
             cells += int(found.first.sum())
-            events[b], separated[b] = found.events, found.separated
-        return RegionRows(products, regions, cells, events, separated)
+            events[b], separated[b], correction[b] = found.events, found.separated, found.correction
+        return RegionRows(products, regions, cells, events, separated, correction)

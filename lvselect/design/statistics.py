@@ -29,6 +29,7 @@ class RegionStatistics:
     basis: Array  # (units, entries of `blocks`)
     inverse: Array  # likewise; maps the user's coefficients to the orthonormal ones
     identified: Array  # (units, columns)
+    correction: Array  # (units, terms): added to the log likelihood when a test is active
     rss: float
     df: float  # infinite when the variance is known to be 1
     size: int  # N, the sample size that scales the prior

@@ -67,5 +67,6 @@ def uncut_statistics(
         basis=basis,
         inverse=inverse,
         identified=identified,
+        correction=np.zeros((units, len(cut.widths))),
         pieces=pieces,
     )

@@ -79,7 +79,7 @@ def is_text(values: Any) -> bool:
 
 
 def _share(pattern: re.Pattern[str], labels: Sequence[Any]) -> float:
-    return float(np.mean([bool(pattern.fullmatch(str(label))) for label in labels]))
+    return float(np.mean([bool(pattern.fullmatch(str(text))) for text in labels]))
 
 
 def _sample(values: pd.Series) -> list[Any]:
@@ -138,7 +138,7 @@ def coordinate_of(values: Any, name: str, stored: Any = None) -> Coordinate:
     return Coordinate(name)
 
 
-def _label(level: Any) -> Any:
+def label(level: Any) -> Any:
     """A level as a value that JSON keeps."""
     level = level.item() if isinstance(level, np.number | np.bool_) else level
     if isinstance(level, float) and level.is_integer():
@@ -168,7 +168,7 @@ def factorize(values: pd.Series, name: str, declared: bool) -> tuple[Array, list
             else (f"{describe_text(values, name)} An identifier belongs in groups=.")
         )
         limits.check(len(found), limits.LEVELS, f"levels in the factor {name!r}", advice)
-    labels = [_label(level) for level in found]
+    labels = [label(level) for level in found]
     levels = list(dict.fromkeys(labels)) if ordered else sort_levels(labels)
     return recode(codes, labels, levels, name), levels
 
@@ -242,7 +242,7 @@ def outcome_values(values: Any, name: str, family: str) -> tuple[Array, list[Any
         found = np.unique(outcome)
         raise DataError(
             f"A binomial outcome is 0 or 1, but {name!r} has {counted(len(found), 'value')}: "
-            f"{listing(map(_label, found[:9]))}. Recode it as 0 and 1."
+            f"{listing(map(label, found[:9]))}. Recode it as 0 and 1."
         )
     if family == "poisson" and (count := int(np.count_nonzero(outcome < 0))):
         raise DataError(

@@ -72,6 +72,8 @@ def parse(pieces: Sequence[tuple[str, Piece]]) -> list[Product]:
 
 def _parse(first: Piece, bodies: Sequence[tuple[str, Piece]], blame: bool) -> list[Product]:
     text = "1" + "".join(f" {sign} ({piece.one_line()})" for sign, piece in bodies)
+    if re.fullmatch(r"1( \+ \( *[A-Za-z_]\w*( *\+ *[A-Za-z_]\w*)* *\))+", text):  # only names
+        return [(Factor(name, "lookup"),) for name in dict.fromkeys(re.findall(r"\w+", text)[1:])]
     for _, piece in bodies:
         if re.search(r"(?<![\w.])\.(?![\w.])", piece.outline()):
             raise piece.error("The wildcard '.' is not supported. Name the terms.")

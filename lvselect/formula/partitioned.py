@@ -63,15 +63,18 @@ class Partitions:
         return functools.reduce(combine, (value for result in results for value in result))
 
 
-def _survey(frame: pd.DataFrame, recipe: Recipe) -> tuple[Selection, Recipe | None, list[str]]:
-    """What one partition alone would teach the recipe, with a row of it as a specimen."""
+def _survey(
+    frame: pd.DataFrame, recipe: Recipe
+) -> tuple[Selection, Recipe | None, dict[str, list[Any]]]:
+    """One partition's counts, with a row as a specimen; what it alone would teach the recipe; and
+    the categories that it declares."""
     selection, recipe = _select(frame), copy.deepcopy(recipe)
     variables, size = selection.variables, selection.size
     specimen = {name: values.iloc[:1].copy() for name, values in variables.items()}
     summary = dataclasses.replace(selection, variables=specimen, kept=None)
     if not size:
-        return summary, None, []
-    ordered = []
+        return summary, None, {}
+    orders = {}
     terms = {factor for term in (*recipe.tested, *recipe.fixed) for factor in term}
     for factor in recipe.factors(outcome=True):
         recipe.state = {}
@@ -85,26 +88,27 @@ def _survey(frame: pd.DataFrame, recipe: Recipe) -> tuple[Selection, Recipe | No
             labelled = declared or clean.is_text(value)
             levels = clean.factorize(value, factor.text, declared)[1] if labelled else None
             recipe.levels[factor.text] = levels
-            ordered += [factor.text] if isinstance(value.dtype, pd.CategoricalDtype) else []
-    return summary, recipe, ordered
+            if isinstance(value.dtype, pd.CategoricalDtype):
+                orders[factor.text] = list(map(clean.label, value.cat.categories))
+    return summary, recipe, orders
 
 
-def _merge_levels(name: str, found: list[Any], ordered: bool) -> list[Any] | None:
+def _merge_levels(name: str, found: list[Any], orders: list[list[Any]]) -> list[Any] | None:
+    """The levels of all partitions, sorted, or in the order of categories that they all declare."""
     if all(levels is None for levels in found):
         return None
     if any(levels is None for levels in found):
         raise DataError(f"{name!r} holds numbers in some partitions and text in others.")
     union = clean.sort_levels([level for levels in found for level in levels])
     limits.check(len(union), limits.LEVELS, f"levels in the factor {name!r}", "Merge some.")
-    if not ordered or all(levels == clean.sort_levels(levels) for levels in found):
+    if all(order == clean.sort_levels(order) for order in orders):
         return union
-    longest = max(found, key=len)
-    if any([level for level in longest if level in levels] != levels for levels in found):
+    if any(order != orders[0] for order in orders):
         raise DataError(
-            f"The categories of {name!r} have no common order across the partitions. Convert "
-            "it to text, and choose the reference with C(..., Treatment(...))."
+            f"The categories of {name!r} differ between the partitions. Give it one "
+            "CategoricalDtype, or convert it to text."
         )
-    return longest
+    return [level for level in orders[0] if level in union]
 
 
 def load_partitions(
@@ -145,10 +149,10 @@ def load_partitions(
             f"{listing(contextual)} depends on all the rows at once, so it would differ between "
             "the partitions of a Dask DataFrame. Compute it as a column first."
         )
-    ordered = {name for _, _, names in surveys for name in names}
     for name in learnt[0].levels:
         found = [each.levels[name] for each in learnt]
-        recipe.levels[name] = _merge_levels(name, found, name in ordered)
+        orders = [declared[name] for _, _, declared in surveys if name in declared]
+        recipe.levels[name] = _merge_levels(name, found, orders)
     _, schema = build_rows(recipe, dataclasses.replace(first, size=1), notes)
     schema = dataclasses.replace(schema, dropped=overall.total - overall.size)
     return Dataset(Partitions(frame, recipe, schema.coordinates), schema, recipe, None)

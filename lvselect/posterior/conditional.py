@@ -118,7 +118,7 @@ class Conditional:
     def log_bf(self, states: Array) -> Array:
         """Each model's log Bayes factor against the model with no effects."""
         stats, system = self.stats, self.system
-        log_ratio, fit = np.zeros((2, len(states)))
+        log_ratio, fit = np.einsum("mut,ut->m", states > 0, stats.correction), np.zeros(len(states))
         factors = []
         for models, columns, mean, root, ratio, same in _batches(system, states):
             np.add.at(log_ratio, models, ratio)

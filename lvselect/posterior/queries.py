@@ -76,7 +76,7 @@ class Resolution(NamedTuple):
             if not len(states):
                 return Models(states, np.zeros(0), np.zeros(0))
             options = option_prior[np.arange(len(option_prior))[:, None], first[:-1] + states - 1]
-            prior = np.where(states > 0, options, 0).sum(axis=(1, 2))
+            prior = np.where(states > 0, options - stats.correction, 0).sum(axis=(1, 2))
             prior += model_prior.of_models(self.priors.models, stats.tests, states > 0)
             log_bf = conditional.log_bf(states)
             return Models(states, log_bf, prior + log_bf - self.posterior.log_bf)

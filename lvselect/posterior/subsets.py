@@ -85,7 +85,8 @@ def enumerate_subsets(stats: RegionStatistics, ridge: Array, options: list[Optio
             gain = (spread * own)[:, 0] if d == 1 else (spread * own).sum(axis=1)
             np.add(variance, gain, out=new_variance[:entries, :, state])
             new_variance[entries:, :, state] = inverse.reshape(d * d, regions, -1)
-            new_weight[:, state] = log_weight + log_ratio + log_prior[:, state - 1, None]
+            constant = log_prior[:, state - 1] + stats.correction[:, term]
+            new_weight[:, state] = log_weight + log_ratio + constant[:, None]
         rest, solved, variance, log_weight = (
             array.reshape(*array.shape[:-2], -1)
             for array in (new_rest, new_solved, new_variance, new_weight)

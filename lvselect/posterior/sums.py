@@ -36,9 +36,9 @@ def _containment(terms: int) -> Array:
 def _transform(values: Array, terms: int, *, supersets: bool) -> Array:
     """Sum the last axis over each set's subsets or supersets, a few terms at a time."""
     shape, below = values.shape, 1
-    steps = -(-terms // 5)
+    steps = -(-terms // 4)
     for step in range(steps):
-        matrix = _containment((terms + step) // steps)
+        matrix = _containment((terms + steps - 1 - step) // steps)
         matrix = matrix.T if supersets else matrix
         if below == 1:
             values = values.reshape(-1, len(matrix)) @ matrix

@@ -31,7 +31,7 @@ class System(NamedTuple):
     state: Array  # likewise: the state in which the column is active
     first_option: Array  # of each term, and one past the last
     first_column: Array  # of each option within a unit, and one past the last
-    option_prior: Array  # (units, options), in logs
+    option_prior: Array  # (units, options), in logs, with the statistics' correction
     coupled: bool
 
 
@@ -85,7 +85,9 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
         state=state,
         first_option=np.cumsum([0, *map(len, widths)]),
         first_column=np.cumsum([0, *(width for own in widths for width in own)]),
-        option_prior=np.ascontiguousarray(np.hstack([own.log_prior for own in options])),
+        option_prior=np.ascontiguousarray(
+            np.hstack([own.log_prior + stats.correction[:, [j]] for j, own in enumerate(options)])
+        ),
         coupled=stats.coupled or smoothed,
     )
     return system, sparse.csr_array(loading)

@@ -56,7 +56,9 @@ def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: 
         tested[:, part.rows] -= part.tested[:: layout.powers]
     tested[own] = values[:, None]
     mean = to_mean(fit.recipe.family, linear_predictor(fit, refitted, points)[0])
-    return np.where(fit.average.testable.any(axis=0)[layout.cells.locate(by), term], mean, np.nan)
+    cells = layout.cells.locate(by)
+    known = fit.average.estimable[cells][:, own][:, values != 0].all(axis=1)
+    return np.where(known & fit.average.testable.any(axis=0)[cells, term], mean, np.nan)
 
 
 def _thinned(count: int, most: int) -> Array:
@@ -126,7 +128,7 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any) 
         ):
             how = _draw_data(fit, panel, rows, member, style["color"], marker)
             curve = _curve(fit, refitted, rows, term, values, inside)
-            panel.plot(x, curve, color="white", linewidth=3.5, alpha=0.8)
+            panel.plot(x, curve, color="white", linewidth=3.5, alpha=0.8, zorder=1.9)
             entries.append((panel.plot(x, curve, **{**style, "linewidth": 1.9})[0], label))
         levels = len(fit.schema.terms[term].levels)
         parts = [how, f"{_MOST_LEVELS} of {levels} levels" if levels > _MOST_LEVELS else ""]

@@ -7,12 +7,21 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
-from matplotlib.patches import Rectangle
+from matplotlib.patches import Patch, Rectangle
 
 from ..formula.columns import Array
 from . import panels
 from .fit import Fit
 from .panels import MISSING, PLAIN
+
+_DOTS: dict[str, Any] = {
+    "linestyle": "",
+    "marker": "o",
+    "ms": 3,
+    "mfc": "k",
+    "mec": "w",
+    "mew": 0.5,
+}
 
 
 def effect_label(fit: Fit) -> str:
@@ -30,8 +39,15 @@ def label_map(fit: Fit, ax: Any, image: Any, title: str, scale: str) -> None:
     ax.figure.colorbar(image, ax=ax).set_label(scale, **PLAIN)
 
 
+def _empty(fit: Fit) -> Array:
+    """The cells that some resolution knows to have no rows."""
+    pairs = zip(fit.statistics, fit.average.regions, strict=True)
+    return np.any([stats.rows[regions] == 0 for stats, regions in pairs], axis=0)
+
+
 def _outline(fit: Fit, ax: Any, cells: Array) -> None:
-    """Draw the sides between the cells in the mask and those outside it."""
+    """Outline the cells in the mask, and dot those with rows."""
+    ax.plot(*fit.layout.cells.centres[:, cells & ~_empty(fit)], **_DOTS)
     u, v = fit.layout.cells.breaks
     inside = np.pad(cells.reshape(fit.layout.cells.shape), 1)
     across, up = np.diff(inside, axis=0)[:, 1:-1], np.diff(inside, axis=1)[1:-1]
@@ -56,6 +72,8 @@ def plot(fit: Fit, kind: str, ax: Any, terms: list[int], remark: str, threshold:
     ]
     centres = np.array(np.meshgrid(*((e[1:] + e[:-1]) / 2 for e in edges), indexing="ij"))
     estimate = average.effects(centres.reshape(2, -1), None).estimate
+    blank = np.where(_empty(fit), np.nan, 0)
+    estimate += blank[cells.locate(centres.reshape(2, -1)), None]
     wanted: list[tuple[int, int | None]] = []
     for term in terms:
         if kind != "probabilities":
@@ -69,7 +87,7 @@ def plot(fit: Fit, kind: str, ax: Any, terms: list[int], remark: str, threshold:
     for (term, column), panel in zip(wanted, axes, strict=True):
         prob = average.tests.prob[:, term]
         if column is None:
-            image = _paint(panel, list(cells.breaks), prob, cmap="cividis", vmin=0, vmax=1)
+            image = _paint(panel, list(cells.breaks), prob + blank, cmap="cividis", vmin=0, vmax=1)
             label_map(fit, panel, image, fit.schema.terms[term].name, "probability of an effect")
         else:
             values = estimate[:, column]
@@ -84,6 +102,9 @@ def plot(fit: Fit, kind: str, ax: Any, terms: list[int], remark: str, threshold:
             label_map(fit, panel, image, fit.schema.columns[column], effect_label(fit))
         _outline(fit, panel, prob >= threshold)
     if ax is None:
-        found = Line2D([], [], color="black"), f"effect found (prob. ≥ {threshold:g})"
-        panels.key(figure, [found, *panels.missing_entry(fit, terms)])
+        found = (
+            Line2D([], [], **{**_DOTS, "linestyle": "-"}, color="black"),
+            f"effect found (prob. ≥ {threshold:g})",
+        )
+        panels.key(figure, [found, (Patch(**MISSING), "no rows, or not estimable")])
     return figure

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates, ticker
-from matplotlib.patches import Patch
 
 from ..errors import OptionError
 from ..formula.columns import Array
@@ -18,7 +17,7 @@ from .fit import Fit
 # Okabe and Ito's colours, each with a dash of its own so that grey print tells them apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
-FOUND: dict[str, Any] = {"facecolor": "#F5EEB8", "edgecolor": "none", "zorder": 0}
+FOUND: dict[str, Any] = {"facecolor": "#FBF6D2", "edgecolor": "none", "zorder": 0}
 MISSING: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.7", "hatch": "///", "linewidth": 0}
 #: Users' text is never read as mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False}
@@ -64,7 +63,8 @@ def make_axes(
     across = across or (1 if count == 1 else 2 if count in (2, 4) else 3)
     down = math.ceil(count / across)
     width, height = (5.6, 1.25 * height) if count == 1 else (3.7 * across, height)
-    figure = plt.figure(figsize=(width, height * down + 0.4), layout="constrained")
+    figure: Any = plt.figure(figsize=(width, height * down + 0.4), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.08)
     if remark:
         figure.suptitle(remark, fontsize="medium")
     return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
@@ -112,11 +112,6 @@ def key(figure: Any, entries: Sequence[tuple[Any, str]]) -> None:
     """The legend that the panels of a new figure share."""
     across = len(entries) if figure.get_figwidth() > 7 else 2
     legend(figure, entries, loc="outside lower center", ncols=across, frameon=False)
-
-
-def missing_entry(fit: Fit, terms: list[int]) -> list[tuple[Any, str]]:
-    complete = fit.average.estimable[:, np.isin(fit.average.term_of, terms)].all()
-    return [] if complete else [(Patch(**MISSING), "not estimable")]
 
 
 def trace(fit: Fit, points: int) -> tuple[Array, Array]:

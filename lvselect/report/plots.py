@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from ..errors import check_probability
 from ..formula.columns import Array
@@ -55,6 +56,11 @@ def _draw_effect(fit: Fit, ax: Any, term: int, threshold: float, x: Array, found
         short = [(line, label.removeprefix(name)) for line, label in entries]
         panels.legend(ax, short, ncols=1 + len(entries) // 5, framealpha=0.7, edgecolor="none")
     ax.set_ylabel(maps.effect_label(fit), **PLAIN)
+    # Show at least the size that an effect would have, so that no effect looks like none.
+    chance = np.repeat(prob, len(x) // len(prob))[:, None]
+    sizes = found.sd[:, columns] / np.sqrt(np.maximum(chance, 1e-300))
+    if np.isfinite(sizes).any() and not (prob >= threshold).any():
+        ax.update_datalim([(x[0], sign * np.nanmedian(sizes)) for sign in (-1, 1)])
     ax.margins(y=0.1)
 
 
@@ -69,6 +75,13 @@ def _probability_panel(fit: Fit, ax: Any, term: int, threshold: float) -> None:
     _frame(fit, ax, term, threshold)
     _draw_probability(fit, ax, term, color="black", linewidth=1.3)
     ax.axhline(threshold, **_THRESHOLD)
+
+
+def _strip_under(ax: Any) -> Any:
+    """Axes half an inch high that hang beneath `ax`, so that each term needs only one Axes."""
+    inches = ax.figure.dpi_scale_trans + ScaledTranslation(0, 0, ax.transAxes)
+    place = blended_transform_factory(ax.transAxes, inches)
+    return ax.inset_axes([0, -0.62, 1, 0.5], transform=place, sharex=ax)
 
 
 def _overlay(fit: Fit, ax: Any, terms: list[int], threshold: float) -> Any:
@@ -104,7 +117,7 @@ def plot(fit: Fit, kind: str, ax: Any, terms: Any, threshold: float, alpha: floa
             continue
         _draw_effect(fit, panel, term, threshold, x, found)
         if kind == "both":
-            strip = panel.inset_axes([0, -0.36, 1, 0.3], sharex=panel)
+            strip = _strip_under(panel)
             _probability_panel(fit, strip, term, threshold)
             strip.set(ylabel="prob.", yticks=[0, 1])
             panel.set_xlabel("")
@@ -117,5 +130,7 @@ def plot(fit: Fit, kind: str, ax: Any, terms: Any, threshold: float, alpha: floa
             entries.insert(0, (band, f"{100 * (1 - alpha):.4g}% interval"))
         if kind != "effects":
             entries.append((Line2D([], [], **_THRESHOLD), "threshold"))
-        panels.key(figure, entries + panels.missing_entry(fit, chosen))
+        if not fit.average.estimable[:, np.isin(fit.average.term_of, chosen)].all():
+            entries.append((Patch(**MISSING), "not estimable"))
+        panels.key(figure, entries)
     return figure

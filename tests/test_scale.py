@@ -1,0 +1,129 @@
+"""Dask frames, rows in several chunks, and many outcomes."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+
+import lvselect as lv
+from lvselect.design import products
+from lvselect.formula import columns
+
+from .helpers import FORMULA, assert_same, curves, fit, simulate
+
+on_cluster = pytest.mark.xdist_group("cluster")
+RIGHT = FORMULA.removeprefix("y ")
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def partitioned(data, count=4):
+    return pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=count, sort=False)
+
+
+@on_cluster
+@pytest.mark.parametrize(
+    "formula",
+    [FORMULA, "np.exp(y / 9) ~ local(x:g + C(b), by=z, knots=[2, 3], degree=1) + I(a**2)"],
+)
+def test_dask_equals_memory(client, formula):
+    data = simulate(2000).sort_values(
+        "g", ascending=False, ignore_index=True
+    )  # partitions lack levels
+    data.loc[500:1010, "x"] = np.nan  # and one has no complete row
+    found, expected = fit(partitioned(data), formula), fit(data, formula)
+    assert_same(found, expected, 1e-8)
+    assert str(found.summary()) == str(expected.summary())
+    np.testing.assert_allclose(found.predict(data), expected.predict(data), atol=1e-8)
+    with pytest.raises(lv.DataError, match="Dask"):
+        _ = found.fittedvalues
+
+
+@on_cluster
+def test_dask_keeps_the_order_of_categories(client):
+    data = (
+        simulate()
+        .sort_values("g", ignore_index=True)
+        .astype({"g": pd.CategoricalDtype(list("CXAB"))})
+    )
+    assert fit(partitioned(data, 8)).model.exog_names == ["x", "g[T.A]", "g[T.B]"]
+
+
+@on_cluster
+@pytest.mark.parametrize(
+    ("term", "options", "message"),
+    [
+        ("center(x)", {}, r"'center\(x\)'"),
+        ("bs(x, df=4)", {}, r"'bs\(x, df=4\)'"),
+        ("I(x / x.std())", {}, "differ between the partitions"),
+        ("xx", {}, "Did you mean 'x'"),
+        ("x", {"groups": "b"}, "groups="),
+        ("x", {"family": "poisson"}, "poisson"),
+    ],
+)
+def test_dask_refuses_by_name(client, data, term, options, message):
+    with pytest.raises(lv.LVSelectError, match=message):
+        fit(partitioned(data), f"y ~ local({term}, by=z)", **options)
+
+
+def test_chunks_add_up(monkeypatch):
+    data = simulate(10_000)
+    expected = fit(data)
+    monkeypatch.setattr(columns, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(products, "_BLOCK_VALUES", 1)
+    found = fit(data)
+    assert_same(found, expected, 1e-8)
+    np.testing.assert_allclose(found.fittedvalues, expected.fittedvalues, atol=1e-9)
+
+
+def test_fit_many_equals_single_fits_and_survives_failures(data):
+    data = data.assign(flat=1.0, gaps=data.y.mask(data.z > 9.9), other=data.y[::-1].to_numpy())
+    data.loc[5, "a"] = np.nan
+    at, names = [1, 7], ["flat", "y", "g", "gaps", "absent", "other"]
+    with pytest.warns(lv.LVSelectWarning, match="No fit for 'flat', 'g', 'absent'"):
+        table = lv.fit_many(RIGHT, data, names, at=at, model_prior="beta-binomial")
+    assert list(table.outcome.unique()) == names
+    errors = table.dropna(subset="error").set_index("outcome").error
+    assert (
+        "constant" in errors["flat"] and "text" in errors["g"] and "no column" in errors["absent"]
+    )
+    for name in ("y", "gaps", "other"):
+        single = lv.lvs(f"{name} {RIGHT}", data).fit(model_prior="beta-binomial")
+        own, expected = table[table.outcome == name].reset_index(drop=True), single.effects(at)
+        pd.testing.assert_frame_equal(own[list(expected)], expected, check_dtype=False)
+        np.testing.assert_allclose(own.log10_bf, single.tests(at).log10_bf[[0, 1, 2, 2, 3, 3]])
+        assert (own.nobs == single.nobs).all()
+
+
+@on_cluster
+def test_fit_many_on_a_cluster(client, capsys):
+    data = curves().assign(twice=lambda d: 2 * d.y)
+    arguments = "~ local(x, by=z)", data, ["y", "twice"]
+    with joblib.parallel_config(backend="dask"):
+        table = lv.fit_many(*arguments, groups="id", n_jobs=2, progress=True)
+    pd.testing.assert_frame_equal(table, lv.fit_many(*arguments, groups="id"))
+    assert "2/2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        (FORMULA, {}, "Leave the outcome out"),
+        (RIGHT, {"prior": "norm"}, "'normal'"),
+        (RIGHT, {"grops": "b"}, "'groups'"),
+    ],
+)
+def test_fit_many_raises_what_is_wrong_for_all(data, formula, options, message):
+    with pytest.raises(lv.LVSelectError, match=message):
+        lv.fit_many(formula, data, ["y"], **options)
