@@ -39,7 +39,7 @@ def discovered(results, at=None):
 
 
 def rates(results):
-    """The share discovered in each unit interval for x1, and the largest such for all other terms."""
+    """The share discovered in each unit interval: for x1, and then for the other terms."""
     shares = discovered(results, GRID).reshape(-1, len(INTERVALS), 20).mean(axis=2)
     return np.append(shares[0], shares[1:].mean(axis=0) if len(shares) > 1 else [np.nan] * 6)
 

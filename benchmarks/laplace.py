@@ -34,7 +34,7 @@ def integrate(design, y, family, precision):
 
 
 def largest_error(rng, family, events):
-    """Two regions, each with a line of its own and about `events` events, and a borderline effect."""
+    """Two regions with a line each and about `events` events; one has a borderline effect."""
     rate, n = 0.25, 2 * 4 * events
     z, x = np.linspace(0, 2, n), rng.integers(0, 2, n)
     shift = (x - 0.5) * (z > 1) * 6 / np.sqrt(events)

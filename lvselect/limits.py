@@ -7,6 +7,7 @@ NESTING = 30
 EXPANSION = 20_000  # products that the operators of a formula may multiply out
 TERMS = 2_000
 LEVELS = 500
+FEW_LEVELS = 20  # more than this need two rows each, on average
 COLUMNS = 2_000
 COORDINATES = 3
 REGIONS = 2_000

@@ -129,7 +129,9 @@ def fit_many(
     basis, table = evaluate_options(parts, context), Table(data)
     blank = parse_recipe(parts, family_name(options["family"]), notes)
     columns = bind_names(blank, table, context)
-    choice = {"roles": {role: options[role] for role in ("groups", "weights", "offset")}}
+    choice: dict[str, Any] = {
+        "roles": {role: options[role] for role in ("groups", "weights", "offset")}
+    }
     choice["missing"] = options["missing"]
 
     def load(outcome: dict[str, Any], notes: Notes) -> Dataset:

@@ -53,6 +53,8 @@ from .helpers import FORMULA, fit, simulate
         ("one ~ local(x, by=z)", "outcome 'one' is constant.*400 rows"),
         ("y ~ local(x, by=one)", "coordinate 'one' is constant.*400 rows"),
         ("y ~ local(x, by=z) + y", "exactly"),
+        ("y ~ local(C(a), by=z)", "for 400 rows: 400, and the limit is 200"),
+        ("y ~ local(I(data.x), by=z)", "reads the frame 'data'"),
     ],
 )
 def test_formulas_and_columns(data, formula, message):

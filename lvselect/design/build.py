@@ -119,7 +119,8 @@ def _note_estimability(
     if len(partly := names[somewhere & ~(regions & complete).all(axis=0)]):
         notes.add(
             f"Not estimable in some regions, in whole or in part: {listing(partly)}. Results "
-            "there average over the resolutions that can estimate them, and are missing if none can."
+            "there average over the resolutions that can estimate them, and are "
+            "missing if none can."
         )
     if any((stats.rows == 0).any() for stats in statistics):
         notes.add("Regions without rows are not estimable, and are left out.")

@@ -37,7 +37,7 @@ class WorkingCovariance:
     kernel: Kernel | None = None
 
     def whiten(self, matrix: Array, points: Array, first: Array) -> Array:
-        """Whiten (columns, rows) sorted by group and coordinate; `first` marks each group's start."""
+        """Whiten (columns, rows) sorted by group and coordinate; `first` marks the groups."""
         if self.name == "ar1":
             gaps = np.where(first[1:], np.inf, np.diff(points[0]) / self.step)
             exponent = math.log(self.parameter) * gaps

@@ -149,7 +149,7 @@ def cut_statistics(
         pieces=None,
         rows=products.counts,
         estimable=blocks.total(identified) > 0,
-        estimable_columns=estimable.reshape(len(score), -1, layout.powers).all(axis=2),
+        estimable_columns=np.all(estimable.reshape(len(score), -1, layout.powers), axis=2),
         information=np.zeros((len(score), len(schema.terms))),
     )
     return CutFit(statistics, regressions, fixed_fit)

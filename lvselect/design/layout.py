@@ -58,7 +58,7 @@ def _join_extents(a: list[Array], b: list[Array]) -> list[Array]:
 
 
 def _check_breaks(grid: Grid, low: Array, high: Array, coordinates: tuple[Coordinate, ...]) -> None:
-    covered = grid.covers(np.column_stack([low, high])).all(axis=1)
+    covered = np.all(grid.covers(np.column_stack([low, high])), axis=1)
     for axis, (coordinate, breaks) in enumerate(zip(coordinates, grid.breaks, strict=True)):
         span = high[axis] - low[axis]
         if not covered[axis]:

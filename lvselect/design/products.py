@@ -79,7 +79,7 @@ class Products:
     shape: tuple[int, ...]
 
     def whole(self, size: int, keep: Array) -> Array:
-        """Cross-products over all rows of all `size` splines and of the columns `keep` after them."""
+        """Cross-products, over all rows, of all `size` splines and the later columns `keep`."""
         out = np.zeros((size + len(keep),) * 2)
         for gram, splines in zip(self.grams, self.splines, strict=True):
             source = np.concatenate([np.arange(len(splines)), len(splines) + keep])

@@ -117,7 +117,7 @@ class _Pass:
 
 
 def _solver(gram: Array, splines: int) -> tuple[Array, Array]:
-    """A generalised inverse that prefers the baseline's columns, and the fixed ones it leaves out."""
+    """An orthonormaliser that prefers the baseline, and the fixed columns that it leaves out."""
     smooth = regress(gram, splines)
     live = smooth.residual.diagonal() > ESTIMABLE_SHARE * gram.diagonal()[splines:]
     fixed = orthonormaliser(smooth.residual * live * live[:, None])
@@ -127,7 +127,7 @@ def _solver(gram: Array, splines: int) -> tuple[Array, Array]:
             [np.zeros((len(fixed), smooth.root.shape[1])), fixed],
         ]
     )
-    return root, ~fixed.any(axis=1)
+    return root, ~np.any(fixed, axis=1)
 
 
 def refit(
@@ -149,8 +149,10 @@ def refit(
     step, alpha = _Pass(layout, trend, effects, link, start), None
     for _ in range(100):
         visit = functools.partial(step.normal_equations, alpha=alpha)
-        by_chunks = not isinstance(source, Rows) or link is None
-        gram, right, cross = source.reduce(visit, add_arrays) if by_chunks else visit(source)
+        if isinstance(source, Rows) and link is not None:  # `start` is indexed by all the rows
+            gram, right, cross = visit(source)
+        else:
+            gram, right, cross = source.reduce(visit, add_arrays)
         root, aliased = _solver(gram, layout.baseline.size)
         solution = root @ (root.T @ right)
         change = solution if alpha is None else solution - alpha

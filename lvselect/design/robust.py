@@ -165,7 +165,7 @@ def calibrate(
         basis[:, entries] = stats.basis[:, entries] @ (root * inside)
     gram, lost = stats.gram.copy(), stats.identified & ~live
     coupling = stats.coupling.reshape(*live.shape, -1).copy() if stats.coupling.size else None
-    for b in np.flatnonzero(lost.any(axis=1)):
+    for b in map(int, np.flatnonzero(lost.any(axis=1))):
         slopes = gram[b][:, lost[b]] @ np.linalg.pinv(gram[b][np.ix_(lost[b], lost[b])], 1e-9)
         gram[b] = (gram[b] - slopes @ gram[b][lost[b]]) * live[b] * live[b][:, None]
         if coupling is not None:

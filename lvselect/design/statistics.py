@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..formula.columns import Array
 from .linalg import Blocks, blocks_of
 
@@ -64,4 +66,4 @@ class RegionStatistics:
 
     def units_of(self, regions: Array) -> Array:
         """A mask of the units whose tests give an effect in any of `regions` (also a mask)."""
-        return regions if self.pieces is None else self.pieces[regions].any(axis=(0, 1))
+        return regions if self.pieces is None else np.any(self.pieces[regions], axis=(0, 1))

@@ -73,10 +73,10 @@ class Coordinate:
             return numbers
         if self.kind == "duration":
             return pd.to_timedelta(np.round(numbers * 86_400e9).astype("m8[ns]"))
-        times = pd.DatetimeIndex(np.round(numbers * 86_400e6).astype("int64").astype("M8[us]"))
-        # Days since 1970 hold a time to about a microsecond.
-        rounded = times.round("ms")
-        times = times.where(abs(times - rounded) > pd.Timedelta(microseconds=2), rounded)
+        # Days since 1970 hold a time to a few microseconds, so prefer a whole millisecond.
+        micro, milli = np.round(numbers * 86_400e6), 1000 * np.round(numbers * 86_400e3)
+        micro = np.where(abs(micro - milli) <= 4, milli, micro)
+        times = pd.DatetimeIndex(micro.astype("int64").astype("M8[us]"))
         return times if self.zone is None else times.tz_localize("UTC").tz_convert(self.zone)
 
     def show(self, number: float, span: float) -> str:

@@ -134,6 +134,7 @@ def build_rows(
             limits.check(len(levels), limits.PARTITION_LEVELS, f"levels in {name}", remedy)
         if levels:
             level_codes[len(terms)] = codes[name]
+            clean.check_stray_labels(codes[name], levels, name, notes)
         partition = is_partition(product[0]) and len(levels) > 1
         derived = set(recipe.columns_of([f for f in product if f.method != "literal"])) <= plain_by
         terms.append(Term(name, tuple(names or [name]), tuple(levels), partition, derived))

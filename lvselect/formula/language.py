@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import builtins
 import dataclasses
-import numbers
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -63,10 +62,10 @@ def parse(pieces: Sequence[tuple[str, Piece]]) -> list[Product]:
         return []
     remedy = "Write out the interactions that you need."
     size = sum(expansion(piece) for _, piece in pieces)
-    limits.check(size, limits.EXPANSION, "products in the formula", remedy)
+    pieces[0][1].check(size, limits.EXPANSION, "products in the formula", remedy)
     bodies = [(sign, piece) for sign, piece in pieces if piece.text not in ("0", "1")]
     terms = _parse(pieces[0][1], bodies, blame=len(bodies) > 1)
-    limits.check(len(terms), limits.TERMS, "terms", remedy)
+    pieces[0][1].check(len(terms), limits.TERMS, "terms", remedy)
     return terms
 
 
@@ -131,12 +130,12 @@ def categorical(codes: Array, levels: list[Any], declared: Categories | None, na
     if isinstance(contrasts, TreatmentContrasts) and contrasts.base != TreatmentContrasts().base:
         base = contrasts.base
         if base not in levels:
-            if not isinstance(base, numbers.Integral) or not -len(levels) <= base < len(levels):
+            if not isinstance(base, int) or not -len(levels) <= base < len(levels):
                 raise FormulaError(
                     f"The reference {base!r} in {name} is not among the levels that occur: "
                     f"{listing(levels)}."
                 )
-            contrasts = TreatmentContrasts(levels[int(base)])  # patsy reads it as a position
+            contrasts = TreatmentContrasts(levels[base])  # patsy reads it as a position
     return C(values, contrasts, spans_intercept=declared.spans_intercept)
 
 

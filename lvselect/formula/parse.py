@@ -64,15 +64,16 @@ def parse_recipe(parts: Parts, family: str, notes: Notes) -> Recipe:
         raise parts.tested.error("local() needs at least one term, as in local(x, by=z).")
     misplaced: list[Product] = [term for term in tested if len(term) > 1] + fixed
     if any(is_partition(factor) for term in misplaced for factor in term):
-        raise FormulaError("partition() must be a term of its own, inside local().")
+        pieces = [piece for _, piece in parts.fixed if "partition" in piece.text] or [parts.tested]
+        raise pieces[0].error("partition() must be a term of its own, inside local().")
     bodies = [parts.tested.text] + [f"{sign}{piece.text}" for sign, piece in parts.fixed]
     if any(re.search(r"(^|\+)\s*0\s*(\+|$)|-\s*1\s*([-+]|$)", body) for body in bodies):
         notes.add("The baseline always holds an intercept, so '0 +' and '- 1' have no effect.")
     by = [_coordinate(piece) for piece in parts.by]
-    limits.check(len(by), limits.COORDINATES, "coordinates in by=", "Use fewer.")
+    parts.by[-1].check(len(by), limits.COORDINATES, "coordinates in by=", "Use fewer.")
     if len(set(by)) < len(by):
         raise parts.by[-1].error("by= names the same coordinate twice.")
-    return Recipe(parts.outcome and _outcome(parts.outcome), by, tested, fixed, family)
+    return Recipe(_outcome(parts.outcome) if parts.outcome else None, by, tested, fixed, family)
 
 
 def bind_names(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> dict[str, Any]:
@@ -95,6 +96,11 @@ def bind_names(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> dict
             if name not in known:
                 raise _unknown(name, factor, table)
             inside = name in table.names
+            if not inside and factor.method == "python" and isinstance(extra[name], pd.DataFrame):
+                raise FormulaError(
+                    f"{factor.text!r} reads the frame {name!r}. Put its column in the data, and "
+                    "use the column's name alone."
+                )
             columns[name] = table.column(name) if inside else table.align(extra[name], name)
         for name in compiled.others:
             value = context.get(name)

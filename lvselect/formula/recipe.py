@@ -79,7 +79,7 @@ class Recipe:
             used = {name: variables[name] for name in compiled.columns.values()}
             texts = [clean.describe_text(v, n) for n, v in used.items() if clean.is_text(v)]
             cause = f"{type(error).__name__}: {str(error)[:200]}"
-            message = " ".join([f"{factor.text!r} cannot be evaluated ({cause}).", *texts])
+            message = " ".join([*texts, f"{factor.text!r} cannot be evaluated ({cause})."])
             raise FormulaError(message) from error
         if np.ndim(value) not in (1, 2) or len(value) != size:
             raise FormulaError(
@@ -87,8 +87,6 @@ class Recipe:
             )
         if wrapping is None:
             value = pd.Series(value)
-            if not value.index.is_monotonic_increasing:  # the expression reordered the rows
-                value = value.sort_index()
             if value.dtype.kind != "f" and (absent := int(value.isna().sum())):
                 raise DataError(f"{factor.text!r} is undefined in {absent:,} of the rows.")
             value = clean.plain(value, factor.text)
@@ -131,7 +129,11 @@ class Recipe:
             levels = self.levels.get(name)
             if levels is not None or (learning and (declared or clean.is_text(value))):
                 found = clean.factorize(value, name, declared=bool(declared) or not learning)
-                levels = found[1] if levels is None else levels
+                if levels is None:
+                    levels = found[1]
+                    what = f"levels in the factor {name!r} for {size:,} rows"
+                    most = max(limits.FEW_LEVELS, size // 2)
+                    limits.check(len(levels), most, what, "An identifier belongs in groups=.")
                 codes[name] = clean.recode(*found, levels, name)
                 operands[name] = language.categorical(codes[name], levels, declared, name)
                 widths[name] = len(levels)

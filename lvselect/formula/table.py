@@ -114,7 +114,7 @@ class Table:
                         f"file with sep={mark!r}{decimal}."
                     )
         unnamed = sum(column.startswith("Unnamed: ") for column in self.names)
-        if len(self.names) == 1 or unnamed > len(self.names) / 2:
+        if len(self.names) == 1 or unnamed >= len(self.names) / 2:
             hint = " If lines stand above the file's header, read it with skiprows=."
             return suggest(name, self.names) + hint
         return suggest(name, self.names)
@@ -131,4 +131,4 @@ class Table:
         absent = pd.Index(subset).difference(self.index)
         if len(absent):
             raise DataError(f"subset has labels that the index lacks, such as {absent[0]}.")
-        return np.flatnonzero(self.index.isin(subset))
+        return self.index.get_indexer_for(subset)

@@ -13,7 +13,7 @@ _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
 class FormulaLimitError(FormulaError, LimitError):
-    """A formula that is too long or too deeply nested."""
+    """A formula that is past one of the limits."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,13 @@ class Piece:
         line = "".join(c if c.isprintable() else " " for c in self.formula[first : first + 100])
         marks = " " * (self.start - first) + "^" * max(1, min(self.stop - self.start, 60))
         return kind(f"{message}\n    {line}\n    {marks}")
+
+    def check(self, count: float, limit: int, what: str, remedy: str) -> None:
+        """Refuse a count above its limit, pointing at this piece."""
+        try:
+            limits.check(count, limit, what, remedy)
+        except LimitError as error:
+            raise self.error(str(error), FormulaLimitError) from None
 
     def outline(self) -> str:
         """The text, with everything in quotes or inside brackets replaced by underscores."""

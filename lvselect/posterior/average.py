@@ -138,7 +138,7 @@ class Average:
         return mixed / np.where(allowed.any(axis=0), mixed.sum(axis=1), np.nan)[:, None]
 
     def effects(self, points: Array, alpha: float | None) -> Effects:
-        """The effects' moments at `points`, and their equal-tailed intervals unless `alpha` is None."""
+        """The effects' moments at `points`; their equal-tailed intervals too, given an `alpha`."""
         layout, cells = self.layout, self.layout.cells.locate(points)
         back: Array | slice = slice(None)
         if layout.degree == 0:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..design.statistics import RegionStatistics
 from ..formula.columns import Array
 from ..priors import Complexity, ModelPrior
 from . import kernel, model_prior
+from .factors import State, rebuild
 from .logs import log_sum
 from .model_prior import RATE_WEIGHTS, RATES
 from .system import System
@@ -90,36 +91,42 @@ class Runner:
 
     def _tally(self) -> kernel.Tally:
         tests = self.prior.tests.shape
-        shapes = self.system.option_prior.shape, tests, (tests[1], 2), len(self.prior.rates), 2
-        return kernel.Tally(*map(np.zeros, shapes))
+        shapes: tuple[Any, ...] = (
+            self.system.option_prior.shape,
+            tests,
+            (tests[1], 2),
+            len(self.prior.rates),
+            2,
+        )
+        return kernel.Tally(*(np.zeros(shape) for shape in shapes))
 
-    def _empty_state(self) -> kernel.State:
+    def _empty_state(self) -> State:
         system, prior, (units, terms) = self.system, self.prior, self.prior.tests.shape
         parts = 1 if system.coupled else units
         room = min(len(system.score) // parts, limits.ACTIVE_COLUMNS)
-        return kernel.State(
+        return State(
             states=np.zeros((units, terms), dtype=np.int8),
             included=np.full(terms, not prior.two_level),
             factor=np.zeros((2 if len(system.roughness) else 1, parts, room, room)),
             solved=np.zeros((parts, room)),
             columns=np.zeros((parts, room), dtype=np.intp),
-            count=np.zeros(parts, dtype=np.intp),
+            sizes=np.zeros(parts, dtype=np.intp),
             totals=np.zeros(4, dtype=np.intp),
             tau=np.array([2 * prior.shape / prior.rss if prior.shape else 1.0]),
             chances=np.zeros((units, np.diff(system.first_option).max() + 1)),
             losses=np.zeros((units, 2)),
         )
 
-    def _cost(self, state: kernel.State) -> float:
+    def _cost(self, state: State) -> float:
         """Roughly the operations in one sweep from `state`."""
-        system, active = self.system, state.count + 1.0
+        system, active = self.system, state.sizes + 1.0
         column = (
             100 + np.mean(active**2) * len(state.factor) + active.mean() * system.coupling.shape[1]
         )
         passes = 1 if self.prior.two_level and not system.coupled else 2
-        return float(column * (passes * system.usable.sum() + 8 * state.count.sum()) + 3000)
+        return float(column * (passes * system.usable.sum() + 8 * state.sizes.sum()) + 3000)
 
-    def _run(self, state: kernel.State, heats: Array, kept: int = 0) -> tuple[Batch, float]:
+    def _run(self, state: State, heats: Array, kept: int = 0) -> tuple[Batch, float]:
         """Sweep at `heats`, coming back to Python often enough for Ctrl-C to be heard."""
         tally, log_weight, sweeps, done = self._tally(), 0.0, len(heats) - 1, 0
         states, taus = np.zeros((kept, *state.states.shape), dtype=np.int8), np.zeros(kept)
@@ -128,7 +135,7 @@ class Runner:
             step = min(int(_BETWEEN_INTERRUPTS / self._cost(state)), max(done * 4, 16))
             stop = min(done + max(step // every, 1) * every, sweeps)
             slots = slice(done // every, stop // every)
-            kernel.rebuild(self.system, state)
+            rebuild(self.system, state)
             log_weight += kernel.run(
                 *(self.system, self.prior, self.reference, state, tally),
                 *(heats[done : stop + 1], states[slots], taus[slots], self.rng),
@@ -192,7 +199,7 @@ class Runner:
             tau_rate=self.prior.shape / tally.tau[0],
         )
 
-    def _anneal(self, state: kernel.State, steps: int) -> float:
+    def _anneal(self, state: State, steps: int) -> float:
         """Draw from the reference and anneal to the posterior; return the log weight."""
         reference, rng, first = self.reference, self.rng, self.system.first_option
         if self.prior.two_level:

@@ -47,8 +47,11 @@ class Enumeration:
             self.subsets.log_weight[forbidden @ self.active.T] = -np.inf
             self.possible = self.tests & ~forbidden
         models = priors.models
-        flat = isinstance(models, Complexity)
-        self.sum = SizeSum(self.tests, models) if flat else TwoLevelSum(self.tests)
+        self.sum = (
+            SizeSum(self.tests, models)
+            if isinstance(models, Complexity)
+            else TwoLevelSum(self.tests)
+        )
         self.subset_of = self.active @ (1 << np.arange(len(self.counts)))
         self.masks = np.hstack([self.active, ~self.active]).astype(float)
         self.wanted = np.hstack([self.possible, np.ones(self.tests.shape, dtype=bool)])

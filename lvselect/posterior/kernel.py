@@ -1,11 +1,7 @@
 """The sampler's inner loop, compiled by numba. Imported only when the sampler runs.
 
-The coefficients are integrated out. Each independent part of the model (a region, or everything
-when the regions are coupled) keeps the Cholesky factor of P on its active columns, so adding or
-removing a column costs the square of their number.
-
-The chain targets posterior^heat * reference^(1 - heat). A heat of 1 samples the posterior, and
-raising it from 0 estimates the evidence.
+The coefficients are integrated out. The chain targets posterior^heat * reference^(1 - heat).
+A heat of 1 samples the posterior, and raising it from 0 estimates the evidence.
 """
 
 from __future__ import annotations
@@ -14,15 +10,19 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from ..formula.columns import Array
+from .factors import (
+    State,
+    add_option,
+    compiled,
+    explained,
+    leaf,
+    log_likelihood,
+    rebuild,
+    set_state,
+)
 from .system import System
-
-compiled: Any = njit(cache=True, nogil=True, error_model="numpy")
-# For functions that allocate nothing. Counting references to all the arrays that they are handed
-# would take ten times as long as their work.
-leaf: Any = njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 
 
 class Prior(NamedTuple):
@@ -39,26 +39,13 @@ class Prior(NamedTuple):
 
 
 class Reference(NamedTuple):
-    """A product distribution near the posterior, in logs. Tests are given their term's being in T."""
+    """A product distribution near the posterior, in logs. Tests are given a term in T."""
 
     options: Array
     off: Array
     terms: Array  # (terms, 2)
     rates: Array
     tau_rate: float
-
-
-class State(NamedTuple):
-    states: Array
-    included: Array  # the set T
-    factor: Array  # (1 or 2, parts, k, k): of P, and of L when it is not diagonal
-    solved: Array  # (parts, k): the factor's inverse times c
-    columns: Array
-    count: Array
-    totals: Array  # active tests, terms in T, the rate's number, and 1 after an overflow
-    tau: Array
-    chances: Array  # (units, most states): scratch
-    losses: Array  # (units, 2): scratch for a test's log chance of being off, and its share of u
 
 
 class Tally(NamedTuple):
@@ -72,155 +59,23 @@ class Tally(NamedTuple):
 
 
 @leaf
-def _append(m: System, s: State, column: int) -> float:
-    """Add a column, and return the gain in the log likelihood."""
-    width, side = len(m.term), m.gram.shape[1]
-    unit = column // width
-    part = 0 if m.coupled else unit
-    k = s.count[part]
-    if k == s.columns.shape[1]:
-        s.totals[3] = 1
-        return -math.inf
-    s.columns[part, k] = column
-    block, place = divmod(column, side)
-    term, smoothed = m.term[column - unit * width], len(m.roughness) > 0
-    value = m.score[column]
-    pivot = own = 0.0
-    for i in range(k + 1):
-        other = s.columns[part, i]
-        own = m.ridge[column] if i == k else 0.0
-        if smoothed:
-            if m.term[other % width] == term:
-                dot = 0.0
-                for r in range(m.vectors.shape[1]):
-                    dot += m.vectors[column, r] * m.vectors[other, r]
-                own += dot * m.roughness[m.pattern[term], unit, other // width]
-        pivot = own
-        if 0 <= other - block * side < side:
-            pivot += m.gram[block, place, other - block * side]
-        for r in range(m.coupling.shape[1]):
-            pivot -= m.coupling[column, r] * m.coupling[other, r]
-        for r in range(i):
-            pivot -= s.factor[0, part, i, r] * s.factor[0, part, k, r]
-        if smoothed:
-            for r in range(i):
-                own -= s.factor[1, part, i, r] * s.factor[1, part, k, r]
-        if i < k:
-            s.factor[0, part, k, i] = pivot / s.factor[0, part, i, i]
-            value -= s.factor[0, part, k, i] * s.solved[part, i]
-            if smoothed:
-                s.factor[1, part, k, i] = own / s.factor[1, part, i, i]
-    pivot = max(pivot, own)
-    s.factor[0, part, k, k] = math.sqrt(pivot)
-    if smoothed:
-        s.factor[1, part, k, k] = math.sqrt(own)
-    s.solved[part, k] = value / s.factor[0, part, k, k]
-    s.count[part] = k + 1
-    return 0.5 * (math.log(own / pivot) + s.tau[0] * value * value / pivot)
-
-
-@leaf
-def _delete(s: State, part: int, position: int) -> None:
-    """Remove the column at `position`, and make the factors triangular again by rotations."""
-    k = s.count[part] - 1
-    for i in range(position, k):
-        s.columns[part, i] = s.columns[part, i + 1]
-    for f in range(s.factor.shape[0]):
-        for i in range(position, k):
-            for r in range(i + 2):
-                s.factor[f, part, i, r] = s.factor[f, part, i + 1, r]
-        for i in range(position, k):
-            a, b = s.factor[f, part, i, i], s.factor[f, part, i, i + 1]
-            norm = math.sqrt(a * a + b * b)
-            cos, sin = a / norm, b / norm
-            for r in range(i, k):
-                a, b = s.factor[f, part, r, i], s.factor[f, part, r, i + 1]
-                s.factor[f, part, r, i] = cos * a + sin * b
-                s.factor[f, part, r, i + 1] = cos * b - sin * a
-            if f == 0:
-                a, b = s.solved[part, i], s.solved[part, i + 1]
-                s.solved[part, i], s.solved[part, i + 1] = cos * a + sin * b, cos * b - sin * a
-    s.count[part] = k
-
-
-@leaf
-def _add_option(m: System, s: State, unit: int, option: int) -> float:
-    gain, start = 0.0, unit * len(m.term)
-    for column in range(start + m.first_column[option], start + m.first_column[option + 1]):
-        if m.usable[column]:
-            gain += _append(m, s, column)
-    return gain
-
-
-@leaf
-def _set(m: System, s: State, unit: int, term: int, state: int) -> None:
-    """Put a test in `state`."""
-    if s.states[unit, term] > 0:
-        part, option = 0 if m.coupled else unit, m.first_option[term] + s.states[unit, term] - 1
-        for i in range(s.count[part] - 1, -1, -1):
-            place = s.columns[part, i] - unit * len(m.term)
-            if m.first_column[option] <= place < m.first_column[option + 1]:
-                _delete(s, part, i)
-        s.totals[0] -= 1
-    s.states[unit, term] = state
-    if state > 0:
-        _add_option(m, s, unit, m.first_option[term] + state - 1)
-        s.totals[0] += 1
-
-
-@compiled
-def rebuild(m: System, s: State) -> None:
-    """Factorise anew from the states."""
-    s.count[:] = 0
-    s.totals[0], s.totals[1] = 0, s.included.sum()
-    for unit in range(s.states.shape[0]):
-        for term in range(s.states.shape[1]):
-            if s.states[unit, term] > 0:
-                _add_option(m, s, unit, m.first_option[term] + s.states[unit, term] - 1)
-                s.totals[0] += 1
-
-
-@leaf
-def _fit(s: State) -> float:
-    """u, the sum of squares that the model explains."""
-    fit = 0.0
-    for part in range(len(s.count)):
-        for i in range(s.count[part]):
-            fit += s.solved[part, i] ** 2
-    return fit
-
-
-@leaf
-def _log_likelihood(m: System, s: State) -> float:
-    """Half the log of det(L) / det(P), plus tau u / 2."""
-    total = s.tau[0] * _fit(s) / 2
-    for part in range(len(s.count)):
-        for i in range(s.count[part]):
-            if len(m.roughness):
-                total += math.log(s.factor[1, part, i, i] / s.factor[0, part, i, i])
-            else:
-                total += math.log(math.sqrt(m.ridge[s.columns[part, i]]) / s.factor[0, part, i, i])
-    return total
-
-
-@leaf
 def _update_test(
     m: System, p: Prior, q: Reference, s: State, heat: float, unit: int, term: int, choice: float
 ) -> float:
     """Draw a test's state given the rest, with the uniform `choice`; or, if that is negative, put
     it in the state -1 - choice. Fills the scratch, and returns the log of all states' weight."""
     if s.states[unit, term] > 0:
-        _set(m, s, unit, term, 0)
+        set_state(m, s, unit, term, 0)
     part, first = 0 if m.coupled else unit, m.first_option[term]
-    options, kept = m.first_option[term + 1] - first, s.count[0 if m.coupled else unit]
+    options, kept = m.first_option[term + 1] - first, s.sizes[0 if m.coupled else unit]
     prior = p.rates[s.totals[2], 1] + p.by_size[s.totals[0] + 1] - p.by_size[s.totals[0]]
     top = off = heat * p.rates[s.totals[2], 2] + (1 - heat) * q.off[unit, term]
     s.chances[unit, 0] = off
     for option in range(first, first + options):
-        s.count[part] = kept
+        s.sizes[part] = kept
         weight = prior + m.option_prior[unit, option]
         if weight > -math.inf:
-            weight = heat * (weight + _add_option(m, s, unit, option))
+            weight = heat * (weight + add_option(m, s, unit, option))
             weight += (1 - heat) * q.options[unit, option]
         s.chances[unit, option - first + 1] = weight
         top = max(top, weight)
@@ -240,10 +95,10 @@ def _update_test(
         s.states[unit, term] = chosen
         s.totals[0] += 1
     else:
-        s.count[part] = kept
+        s.sizes[part] = kept
         if chosen > 0:
-            _set(m, s, unit, term, chosen)
-    for i in range(kept, s.count[part]):
+            set_state(m, s, unit, term, chosen)
+    for i in range(kept, s.sizes[part]):
         s.losses[unit, 1] += s.solved[part, i] ** 2
     return total
 
@@ -253,7 +108,7 @@ def _rare_chance(p: Prior, s: State, log_chance: float, loss: float) -> float:
     """A tiny chance of no effect, with the variance free to absorb the `loss` in u. Given the
     present variance it would be many orders of magnitude too small."""
     if log_chance < -10 and p.shape > 0:
-        left = max(p.rss - _fit(s), 1e-13 * p.rss)
+        left = max(p.rss - explained(s), 1e-13 * p.rss)
         relief = s.tau[0] * loss / 2 - p.shape * math.log1p(loss / left)
         log_chance = min(log_chance + relief, -5.0)
     return math.exp(log_chance)
@@ -274,7 +129,7 @@ def _update_term(
     before = s.states[:, term].copy()
     for unit in range(units):
         if before[unit] > 0:
-            _set(m, s, unit, term, 0)
+            set_state(m, s, unit, term, 0)
     fresh = exact or not s.included[term]
     log_in = log_silent = loss = 0.0
     for unit in range(units):
@@ -306,7 +161,7 @@ def _update_term(
     if not s.included[term]:
         for unit in range(units):
             if s.states[unit, term] > 0:
-                _set(m, s, unit, term, 0)
+                set_state(m, s, unit, term, 0)
 
 
 @leaf
@@ -319,8 +174,8 @@ def _exchange(m: System, q: Reference, s: State, a: int, b: int, start: int, sto
             gain = q.options[unit, m.first_option[a]] - q.off[unit, a]
             gain -= q.options[unit, m.first_option[b]] - q.off[unit, b]
             change += gain * (second - first)
-            _set(m, s, unit, a, second)
-            _set(m, s, unit, b, first)
+            set_state(m, s, unit, a, second)
+            set_state(m, s, unit, b, first)
     return change
 
 
@@ -328,20 +183,20 @@ def _exchange(m: System, q: Reference, s: State, a: int, b: int, start: int, sto
 def _swap(
     m: System, p: Prior, q: Reference, s: State, heat: float, a: int, b: int, rng: Any
 ) -> None:
-    """Let two correlated terms trade places: in each unit, then altogether. The prior is the same."""
+    """Let two correlated terms trade places, in each unit and then in all. The prior cancels."""
     units = s.states.shape[0]
     for move in range(units + 1):
         whole, direction = move == units, int(s.included[b]) - int(s.included[a])
         if not whole and (direction != 0 or s.states[move, a] == s.states[move, b]):
             continue
         start, stop = (0, units) if whole else (move, move + 1)
-        before = _log_likelihood(m, s)
+        before = log_likelihood(m, s)
         reference = _exchange(m, q, s, a, b, start, stop)
         reference += direction * (q.terms[a, 1] - q.terms[a, 0] - q.terms[b, 1] + q.terms[b, 0])
         for unit in range(units):
             if p.tests[unit, a]:
                 reference += direction * (q.off[unit, a] - q.off[unit, b])
-        gain = _log_likelihood(m, s) - before
+        gain = log_likelihood(m, s) - before
         if math.log(rng.random()) < heat * gain + (1 - heat) * reference:
             s.included[a], s.included[b] = s.included[b], s.included[a]
         else:
@@ -408,7 +263,7 @@ def _update_rate(
 @compiled
 def log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
     """log(posterior / reference), where the posterior integrates to the Bayes factor."""
-    total = _log_likelihood(m, s) + p.by_size[s.totals[0]]
+    total = log_likelihood(m, s) + p.by_size[s.totals[0]]
     if p.shape > 0:
         total += p.shape * math.log(p.rss / 2 / q.tau_rate) - s.tau[0] * (p.rss / 2 - q.tau_rate)
     if p.two_level:
@@ -456,7 +311,7 @@ def run(
         if p.two_level:
             _update_rate(m, p, q, s, t, heat, rng)
         if p.shape > 0:
-            left = max(p.rss - _fit(s), 1e-13 * p.rss)
+            left = max(p.rss - explained(s), 1e-13 * p.rss)
             s.tau[0] = rng.standard_gamma(p.shape) / (heat * left / 2 + (1 - heat) * q.tau_rate)
         t.tau[0] += s.tau[0]
         t.tau[1] += 1 / s.tau[0]

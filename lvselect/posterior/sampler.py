@@ -18,7 +18,7 @@ _LEAST = 1e-300
 
 
 def any_of(chain: Chain, units: Array) -> tuple[Array, Array]:
-    """For each term, the probability that some test in the mask `units` is active, and that none is.
+    """By term, the probability that some test in the mask `units` is active, and that none is.
 
     It is the share of draws, held within the bounds that the single tests' probabilities give.
     If no draw lacks an effect, the second is an upper bound.
@@ -83,7 +83,7 @@ def sampled_posterior(
     )
     on, off, error, active = chain.on, chain.off, runner.errors(batches), chain.states > 0
     if stats.pieces is not None:
-        reach = stats.pieces.any(axis=1)
+        reach = np.any(stats.pieces, axis=1)
         on, off = np.array([any_of(chain, units) for units in reach]).swapaxes(0, 1)
         active = reach @ active
         shares = active.reshape(len(batches), -1, *on.shape).mean(axis=1)

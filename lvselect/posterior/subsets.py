@@ -73,7 +73,9 @@ def enumerate_subsets(stats: RegionStatistics, ridge: Array, options: list[Optio
         new_variance[:entries, :, 0], new_variance[entries:, :, 0] = variance, 0
         live = stats.identified[:, done : done + d].T[:, :, None]
         for state in range(1, states[1]):
-            inverse, log_ratio = _pivot(rest[:d, :d], ridge[:, term], bases and bases[state - 1])
+            inverse, log_ratio = _pivot(
+                rest[:d, :d], ridge[:, term], bases[state - 1] if bases else None
+            )
             inverse = inverse * live
             step, own = _product(inverse, rest[:d, d:]), solved[:, :d]
             np.subtract(rest[d:, d:], _product(rest[d:, :d], step), out=new_rest[..., state, :])

@@ -58,7 +58,11 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
             expand[:, start : start + width, term == j] = own
         expand *= usable[:, :, None]
         across = expand.swapaxes(1, 2)
-        gram, score, usable = across @ gram @ expand, across @ score[:, :, None], expand.any(axis=1)
+        gram, score, usable = (
+            across @ gram @ expand,
+            across @ score[:, :, None],
+            np.any(expand, axis=1),
+        )
         coupling = (across @ coupling.reshape(units, columns, coupling.shape[1])).reshape(
             score.size, coupling.shape[1]
         )

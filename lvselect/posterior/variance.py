@@ -25,7 +25,7 @@ _DEPTH_LARGE_VARIANCE = 27
 
 @dataclass(frozen=True)
 class VarianceRule:
-    """Nodes of tau in increasing order, and the log weights that turn exp(g) into a Bayes factor."""
+    """Increasing nodes of tau, and the log weights that turn exp(g) into a Bayes factor."""
 
     nodes: Array
     log_weights: Array

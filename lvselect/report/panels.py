@@ -56,14 +56,14 @@ def make_axes(
                 f"This plot has {count} panels, but ax= gives {len(axes)}. Pass one Axes for "
                 "each, or choose with terms=."
             )
-        figure = axes[0].figure
+        figure: Any = axes[0].figure
         return getattr(figure, "figure", figure), axes[:count]
     import matplotlib.pyplot as plt
 
     across = across or (1 if count == 1 else 2 if count in (2, 4) else 3)
     down = math.ceil(count / across)
     width, height = (5.6, 1.25 * height) if count == 1 else (3.7 * across, height)
-    figure: Any = plt.figure(figsize=(width, height * down + 0.4), layout="constrained")
+    figure = plt.figure(figsize=(width, height * down + 0.4), layout="constrained")
     figure.get_layout_engine().set(h_pad=0.08)
     if remark:
         figure.suptitle(remark, fontsize="medium")
@@ -87,7 +87,9 @@ def label_axis(fit: Fit, axis: Any, number: int, *, named: bool = True) -> None:
         )
         ends = np.array(fit.layout.cells.breaks[number][[0, -1]]) * per_day
         axis.set_major_locator(
-            ticker.FixedLocator(ticker.MaxNLocator(5).tick_values(*ends) / per_day)
+            ticker.FixedLocator(
+                [tick / per_day for tick in ticker.MaxNLocator(5).tick_values(*ends)]
+            )
         )
         axis.set_major_formatter(lambda value, _: f"{value * per_day:g} {unit}")
     else:

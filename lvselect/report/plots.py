@@ -124,7 +124,7 @@ def plot(fit: Fit, kind: str, ax: Any, terms: Any, threshold: float, alpha: floa
             panel.tick_params(labelbottom=False)
             panel.xaxis.get_offset_text().set_visible(False)
     if ax is None:
-        entries = [(Patch(**FOUND), f"effect found (prob. ≥ {threshold:g})")]
+        entries: list[tuple[Any, str]] = [(Patch(**FOUND), f"effect found (prob. ≥ {threshold:g})")]
         if kind != "probabilities":
             band = Patch(color=next(panels.styles())["color"], alpha=0.28, linewidth=0)
             entries.insert(0, (band, f"{100 * (1 - alpha):.4g}% interval"))

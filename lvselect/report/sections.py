@@ -9,7 +9,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from ..errors import counted, listing
+from ..errors import listing
 from ..priors import ICAR, PMOM, Complexity
 from . import tables
 from .evidence import LEAST_INFORMATION, NOT_ESTIMABLE, TOO_LITTLE, wording
@@ -79,9 +79,8 @@ def findings(fit: Fit, stretches: list[Stretch], threshold: float, alpha: float)
             least = probability(math.floor(columns[0].prob * 1e3) / 1e3).text
             least = "above 0.999" if columns[0].prob > 0.999 else f"at least {least}"
             where = along + describe(fit, fit.layout.cells, columns[0].cells)
-            lines.append(
-                f"{term.name} has an effect at {where}, with probability {least}: {'; '.join(sizes)}."
-            )
+            claim = f"{term.name} has an effect at {where}, with probability {least}"
+            lines.append(f"{claim}: {'; '.join(sizes)}.")
     for words, names in others.items():
         shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
         verdict = f"no stretch reaches {threshold:g}. Over the whole range: {words}"
@@ -219,7 +218,7 @@ def partitions(fit: Fit) -> list[Table]:
 
 def resolutions(fit: Fit) -> Table:
     table = tables.resolutions(fit)
-    rows = [
+    rows: list[list[Cell]] = [
         [str(knots), _count(regions), _log10(bf), probability(prob), *map(number, error)]
         for knots, regions, bf, prob, *error in table.itertuples(index=False)
     ]
@@ -232,42 +231,37 @@ def fixed_terms(table: pd.DataFrame, alpha: float) -> list[Table]:
     return [Table("Fixed terms", ["column", "coef", "sd", *_limits(alpha)], rows)] if rows else []
 
 
+def _false_discoveries(fit: Fit, threshold: float) -> str:
+    prob = fit.average.tests.prob
+    if not (found := prob >= threshold).any():
+        return f"Nothing reaches the threshold {threshold:g}: the false discovery proportion is 0."
+    volumes = np.broadcast_to(fit.layout.cells.volumes[:, None], prob.shape)
+    false = np.average(1 - prob[found], weights=volumes[found])
+    share = f"{false:.2%}" if false >= 5e-5 else "under 0.01%"
+    return (
+        f"The posterior expected false discovery proportion is {share}, at the threshold "
+        f"{threshold:g}."
+    )
+
+
 def notes(fit: Fit, fixed: pd.DataFrame, threshold: float) -> list[str]:
-    prob, out = fit.average.tests.prob, []
-    if (found := prob >= threshold).any():
-        volumes = np.broadcast_to(fit.layout.cells.volumes[:, None], prob.shape)
-        false = np.average(1 - prob[found], weights=volumes[found])
-        share = f"{false:.2%}" if false >= 5e-5 else "under 0.01%"
-        out.append(
-            f"The posterior expected false discovery proportion is {share}, at the threshold {threshold:g}."
-        )
-    else:
-        out.append(
-            f"Nothing reaches the threshold {threshold:g}, so the false discovery proportion is 0."
-        )
+    out = [_false_discoveries(fit, threshold)]
     out.append("A discovery means an effect somewhere in its region, not at every point of it.")
     if fit.settings.method == "mcmc":
         error, evidence = sampler_errors(fit)
-        chain = fit.posteriors[0].chain
         out.append(
             f"Monte Carlo standard errors are at most {error:.3f} for a probability and "
-            f"{evidence:.3f} for a resolution's log10 BF, from {counted(len(chain.states) if chain else 0, 'kept draw')}. "
-            "The sampler's Bayes factors beyond 1,000 give only an order of magnitude."
+            f"{evidence:.3f} for a resolution's log10 BF. The sampler's log10 BF of a term or a "
+            "point is rough above 3: report it as 'more than 3'."
         )
     if fit.recipe.family != "gaussian":
         out.append("Effects are on the link scale, and come from a Laplace approximation.")
     if isinstance(fit.priors.effects, PMOM) and len(fit.schema.terms) > 1:
         out.append("With several terms, the pMOM prior is an approximation.")
     if not fit.layout.cut:
-        out.append(
-            "cut=False gives ordinary splines, which make false discoveries near true effects."
-        )
+        out.append("cut=False gives ordinary splines, which make false discoveries.")
     if len(aliased := fixed.index[fixed["estimate"].isna()]):
-        out.append(
-            f"No coefficient for {listing(aliased)}: the baseline or other fixed terms already hold it."
-        )
-    return (
-        out
-        + fit.notes
-        + ([f"Formula: {' '.join(fit.settings.formula.split())}"] if fit.settings.formula else [])
-    )
+        cause = "the baseline or other fixed terms already hold it"
+        out.append(f"No coefficient for {listing(aliased)}: {cause}.")
+    formula = fit.settings.formula
+    return out + fit.notes + ([f"Formula: {' '.join(formula.split())}"] if formula else [])

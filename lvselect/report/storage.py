@@ -57,8 +57,8 @@ def _encode(value: Any, arrays: list[Array]) -> Any:
         return {"array": len(arrays) - 1}
     if type(value) in _RECORDS.values():
         names = (
-            value._fields
-            if isinstance(value, tuple)
+            Factor._fields
+            if isinstance(value, Factor)
             else [f.name for f in dataclasses.fields(value)]
         )
         fields = {name: _encode(getattr(value, name), arrays) for name in names}

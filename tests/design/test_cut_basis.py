@@ -11,7 +11,7 @@ from ..helpers import fit, notes
 
 @pytest.mark.parametrize("degree", [0, 3])
 def test_lemma_1(degree):
-    """Without noise, and however rough the baseline, equal groups have a least-squares effect of 0."""
+    """Without noise, however rough the baseline, equal groups have a least-squares effect of 0."""
     z, x = np.tile(np.linspace(-3, 3, 150), 2), np.repeat([0, 1], 150)
     y = np.sign(np.sin(9 * z)) + np.cos(z) + x * np.maximum(z, 0) ** 2
     results = lv.LocalSelection(y, x, z, knots=7, degree=degree, baseline_knots=3).fit()

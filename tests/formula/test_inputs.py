@@ -123,11 +123,7 @@ def test_subset(data):
 @pytest.mark.parametrize("column", ["x", "z", "g", "y"])
 def test_awkward_names(data, results, name, column):
     names = {key: key for key in "xzgy"} | {column: f"`{name}`"}
-    formula = (
-        "{y} ~ local({x} +\n {g},\n by={z}, knots=[3, 5])\n + C(b):I(0 * a) + fixed(a)".format(
-            **names
-        )
-    )
+    formula = "{y} ~ local({x} +\n {g},\n by={z}, knots=[3, 5])\n + fixed(a)".format(**names)
     found = fit(data.rename(columns={column: name}), formula)
     np.testing.assert_allclose(found.tests()["prob"], results.tests().prob, atol=1e-8)
     assert found.effects().columns.is_unique and name in str(found.summary())
@@ -199,8 +195,10 @@ def test_parts_that_are_not_estimable(data):
 @pytest.mark.parametrize(
     ("term", "reason"),
     [
-        ("z", "function of 'z'"), ("I(z > 3)", "function of 'z'"), ("smooth", "function of 'z'"),
-        ("a", "also in fixed"), ("I(2 * a + 1)", "also in fixed"), ("one", "constant"), ("same", "constant"),
+        ("z", "function of 'z'"), ("I(z > 3)", "function of 'z'"),
+        ("smooth", "function of 'z'"),
+        ("a", "also in fixed"), ("I(2 * a + 1)", "also in fixed"),
+        ("one", "constant"), ("same", "constant"),
     ],
 )  # fmt: skip
 def test_terms_that_are_not_estimable_anywhere(data, results, term, reason):
@@ -309,3 +307,8 @@ def test_labels_that_differ_by_case_or_spaces():
         lv.LVSelectWarning, match="'sex' has labels that differ only by case or spaces"
     ):
         assert "'Male '" in notes(fit(untidy, WAGE_FORMULA))
+
+
+def test_a_stray_label():
+    with pytest.warns(lv.LVSelectWarning, match="'<b>male</b>' in only one row"):
+        fit(WAGES.assign(sex=WAGES.sex.mask(WAGES.index == 1, "<b>male</b>")), WAGE_FORMULA)

@@ -88,7 +88,8 @@ def test_a_body_gives_formulaics_columns(body):
         "C(g, Treatment('B'))", 'C(g, Treatment(reference="C"))', "C(g, Treatment(1))", "C(g, Sum)",
         "C(g, Helmert)", "C(g, Poly)", "C(g, Diff)", "C(g, levels=['C', 'A', 'B'])", "C(b)",
         'Q("my col")', 'np.log(Q("my col"))', "I(x ** 2)", "center(x)", "standardize(x)",
-        "bs(x, df=4)", "cr(x, df=3)", "g * x", "g:x", "x / g", "(x + a + b) ** 2", "g * h", "I(x > 0)",
+        "bs(x, df=4)", "cr(x, df=3)", "g * x", "g:x", "x / g", "(x + a + b) ** 2", "g * h",
+        "I(x > 0)",
     ],
 )  # fmt: skip
 def test_patsys_spellings_give_patsys_columns(body):

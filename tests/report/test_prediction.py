@@ -8,7 +8,7 @@ from ..helpers import FORMULA, curves, fit, simulate
 
 FORMULAS = [
     FORMULA,
-    "y ~ local(x + C(g, Sum), by=z, knots=[3, 4], degree=2) + bs(a, df=4, extrapolation='extend') + C(b)",
+    "y ~ local(x + C(g, Sum), by=z, knots=[3, 4], degree=2) + bs(a, df=4) + C(b)",
     "y ~ local(x + center(a):g, by=[z, a], knots=[2, 3])",
 ]
 

@@ -39,8 +39,10 @@ def test_a_new_process_gives_the_same(data, tmp_path):
     results = lv.lvs(formula, data).fit()
     results.save(tmp_path / "fit.lvs")
     data.head(9).to_pickle(tmp_path / "new.pkl")
-    report = "f'{r.summary()}{r.effects()}{r.models()}{r.sample(3)}{r.get_prediction(new).summary_frame()}'"
-    code = f"import lvselect as lv, pandas as pd; r = lv.load('fit.lvs'); new = pd.read_pickle('new.pkl'); print({report})"
+    report = "f'{r.summary()}{r.effects()}{r.models()}{r.sample(3)}'"
+    report += " + str(r.get_prediction(new).summary_frame())"
+    code = "import lvselect as lv, pandas as pd; r = lv.load('fit.lvs');"
+    code += f"new = pd.read_pickle('new.pkl'); print({report})"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
     assert printed.rstrip() == eval(report, {"r": results, "new": data.head(9)}).rstrip()
 

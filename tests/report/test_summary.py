@@ -88,7 +88,8 @@ def test_latex_escapes(summary):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles(summary, tmp_path):
-    source = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{summary.as_latex()}\end{{document}}"
+    source = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    source += summary.as_latex() + r"\end{document}"
     (tmp_path / "summary.tex").write_text(source)
     run = subprocess.run(
         ["pdflatex", "-halt-on-error", "summary.tex"], cwd=tmp_path, capture_output=True, text=True

@@ -46,7 +46,7 @@ CASES = {
     "robust pmom": (FORMULA, {"prior": "pmom", "cov_type": "robust"}),
     "quadratic": ("y ~ local(x + b, by=z, knots=[3, 4], degree=2)", {}),
     "correlated": (
-        "y ~ local(x + I(x + 0.3 * b) + I(a**2) + g + a + I(x * a) + I(a * b) + I(x * b), by=z, knots=[3, 5])",
+        "y ~ local(x + I(x + 0.3 * b) + I(a**2) + g + a + x:a + a:b + x:b, by=z, knots=[3, 5])",
         {},
     ),
     "partly estimable": ("y ~ local(I(x * (z > 2.5)), by=z, knots=[3, 5])", {}),
@@ -125,5 +125,6 @@ def test_wording_follows_kass_and_raftery():
 
     found = [wording(np.log10(odds), 100) for odds in (2.9, 3.1, 21, 151, 1 / 21)]
     assert [words.removesuffix(" evidence for an effect") for words in found] == [
-        "not worth more than a bare mention", "positive", "strong", "very strong", "strong evidence for no effect",
+        "not worth more than a bare mention", "positive", "strong", "very strong",
+        "strong evidence for no effect",
     ]  # fmt: skip
