@@ -1,4 +1,4 @@
-"""Run the compiled sampler: chains until they are precise, and annealing for the evidence.
+"""Run the compiled sampler's chains until they are precise.
 
 Run lengths follow from the precision reached and from a count of operations, never from the
 clock, so that a seed gives the same answer on any machine.
@@ -18,7 +18,6 @@ from ..formula.columns import Array
 from ..priors import Complexity, ModelPrior
 from . import kernel, model_prior
 from .factors import State, rebuild
-from .logs import log_sum
 from .model_prior import RATE_WEIGHTS, RATES
 from .system import System
 
@@ -26,9 +25,8 @@ CHAINS = 4
 BATCHES = 4  # in each chain
 KEPT = 256  # draws in each batch
 PROBABILITY_ERROR = 0.006
-EVIDENCE_ERROR = 0.02
 # In operations of roughly a nanosecond.
-_BUDGET = 4e9
+BUDGET = 6e9
 _BETWEEN_INTERRUPTS = 1e8
 
 
@@ -36,12 +34,16 @@ class Batch(NamedTuple):
     """Means of the tallies over some sweeps, and the draws kept."""
 
     tally: kernel.Tally
-    states: Array
-    taus: Array
+    draws: kernel.Draws
 
 
 def mean_tally(tallies: list[kernel.Tally]) -> kernel.Tally:
     return kernel.Tally(*(np.mean(parts, axis=0) for parts in zip(*tallies, strict=True)))
+
+
+def all_draws(batches: list[Batch]) -> kernel.Draws:
+    parts = zip(*(batch.draws for batch in batches), strict=True)
+    return kernel.Draws(*map(np.concatenate, parts))
 
 
 def _partners(stats: RegionStatistics) -> Array:
@@ -88,6 +90,7 @@ class Runner:
             shape=0.0 if stats.known_variance else stats.df / 2,
         )
         self.reference = kernel.Reference(*self._tally()[:4], 0.0)
+        self.length, self.affordable = 0, 0.0  # sweeps in a batch: so far, and at most
 
     def _tally(self) -> kernel.Tally:
         tests = self.prior.tests.shape
@@ -100,7 +103,7 @@ class Runner:
         )
         return kernel.Tally(*(np.zeros(shape) for shape in shapes))
 
-    def _empty_state(self) -> State:
+    def empty_state(self) -> State:
         system, prior, (units, terms) = self.system, self.prior, self.prior.tests.shape
         parts = 1 if system.coupled else units
         room = min(len(system.score) // parts, limits.ACTIVE_COLUMNS)
@@ -117,36 +120,43 @@ class Runner:
             losses=np.zeros((units, 2)),
         )
 
-    def _cost(self, state: State) -> float:
+    def cost(self, state: State) -> float:
         """Roughly the operations in one sweep from `state`."""
         system, active = self.system, state.sizes + 1.0
         column = (
-            100 + np.mean(active**2) * len(state.factor) + active.mean() * system.coupling.shape[1]
+            200 + np.mean(active**2) * len(state.factor) + active.mean() * system.coupling.shape[1]
         )
         passes = 1 if self.prior.two_level and not system.coupled else 2
         return float(column * (passes * system.usable.sum() + 8 * state.sizes.sum()) + 3000)
 
-    def _run(self, state: State, heats: Array, kept: int = 0) -> tuple[Batch, float]:
-        """Sweep at `heats`, coming back to Python often enough for Ctrl-C to be heard."""
-        tally, log_weight, sweeps, done = self._tally(), 0.0, len(heats) - 1, 0
-        states, taus = np.zeros((kept, *state.states.shape), dtype=np.int8), np.zeros(kept)
-        every = sweeps // kept if kept else 1
-        while done < sweeps and log_weight > -np.inf:
-            step = min(int(_BETWEEN_INTERRUPTS / self._cost(state)), max(done * 4, 16))
-            stop = min(done + max(step // every, 1) * every, sweeps)
-            slots = slice(done // every, stop // every)
+    def check_room(self, state: State) -> None:
+        if state.totals[3]:
+            remedy = "Use fewer knots or terms, or a prior that leaves the regions independent."
+            limit = limits.ACTIVE_COLUMNS
+            limits.check(limit + 1, limit, "active columns in the sampler", remedy)
+
+    def run(self, state: State, sweeps: int, heat: float = 1.0) -> Batch:
+        """Sweep, coming back to Python often enough for Ctrl-C to be heard."""
+        tally, kept, done = self._tally(), min(sweeps, KEPT), 0
+        every, (units, terms) = sweeps // kept, state.states.shape
+        draws = kernel.Draws(
+            np.zeros((kept, units, terms), dtype=np.int8),
+            np.zeros((kept, terms), dtype=bool),
+            np.zeros(kept, dtype=np.intp),
+            np.zeros(kept),
+        )
+        while done < kept:
+            # A chain that starts empty gets dearer, so its first steps are short.
+            step = int(np.clip(_BETWEEN_INTERRUPTS / self.cost(state) / every, 1, 4 * done + 8))
+            part = kernel.Draws(*(values[done : done + step] for values in draws))
             rebuild(self.system, state)
-            log_weight += kernel.run(
-                *(self.system, self.prior, self.reference, state, tally),
-                *(heats[done : stop + 1], states[slots], taus[slots], self.rng),
+            kernel.run(
+                self.system, self.prior, self.reference, state, tally, heat, every, part, self.rng
             )
-            if state.totals[3]:
-                remedy = "Use fewer knots or terms, or a prior that leaves the regions independent."
-                limit = limits.ACTIVE_COLUMNS
-                limits.check(limit + 1, limit, "active columns in the sampler", remedy)
-            self.report(stop - done)
-            done = stop
-        return Batch(kernel.Tally(*(part / sweeps for part in tally)), states, taus), log_weight
+            self.check_room(state)
+            self.report(len(part.taus) * every)
+            done += step
+        return Batch(kernel.Tally(*(total / sweeps for total in tally)), draws)
 
     def errors(self, batches: list[Batch]) -> Array:
         """Standard errors of the tests' probabilities, by batch means."""
@@ -156,89 +166,24 @@ class Runner:
 
     def sample(self) -> list[Batch]:
         """Double the chains' length until the probabilities are precise or the budget is spent."""
-        chains = [self._empty_state() for _ in range(CHAINS)]
+        chains = [self.empty_state() for _ in range(CHAINS)]
         for state in chains:
             state.totals[2] = self.rng.integers(len(self.prior.rates))
-            self._run(state, np.ones(101))
-        self.sweep_cost = max(map(self._cost, chains))
-        affordable = _BUDGET / self.sweep_cost / (CHAINS * BATCHES)
-        length = KEPT if affordable > 2 * KEPT else KEPT // 4
+            self.run(state, 100)
+        self.affordable = BUDGET / max(map(self.cost, chains)) / (CHAINS * BATCHES)
+        self.length = KEPT if self.affordable > 8 * KEPT else KEPT // 4
 
         def extend() -> list[Batch]:
-            heats, kept = np.ones(length + 1), min(length, KEPT)
-            return [self._run(state, heats, kept)[0] for state in chains for _ in range(BATCHES)]
+            return [self.run(state, self.length) for state in chains for _ in range(BATCHES)]
 
-        def join(first: Batch, second: Batch) -> Batch:
-            thin = slice(None, None, 2 if len(first.taus) == KEPT else 1)
-            states, taus = (
-                np.concatenate(pair)[thin] for pair in zip(first[1:], second[1:], strict=True)
-            )
-            return Batch(mean_tally([first.tally, second.tally]), states, taus)
+        def join(pair: list[Batch]) -> Batch:
+            thin = slice(None, None, 2 if self.length >= KEPT else 1)
+            draws = kernel.Draws(*(values[thin] for values in all_draws(pair)))
+            return Batch(mean_tally([batch.tally for batch in pair]), draws)
 
         batches = extend()
-        while self.errors(batches).max() > PROBABILITY_ERROR and 2 * length <= affordable:
+        while self.errors(batches).max() > PROBABILITY_ERROR and 2 * self.length <= self.affordable:
             both = batches + extend()
-            batches = list(map(join, both[::2], both[1::2]))
-            length *= 2
+            batches = [join(both[start : start + 2]) for start in range(0, len(both), 2)]
+            self.length *= 2
         return batches
-
-    def _fit_reference(self, tally: kernel.Tally) -> None:
-        system, least = self.system, 1e-7
-        inside = np.clip(tally.terms[:, 0], 1e-300, 1)
-        owner = np.repeat(np.arange(len(inside)), np.diff(system.first_option))
-        options = (tally.options / inside[owner] + least) * np.isfinite(system.option_prior)
-        on = np.add.reduceat(options, system.first_option[:-1], axis=1)
-        off = np.maximum(1 - on, least)
-        inside = np.clip(inside, least, 1 - least)
-        rates = tally.rates + least
-        self.reference = kernel.Reference(
-            options=np.log(np.maximum(options / (on + off)[:, owner], 1e-300)),
-            off=np.log(off / (on + off)),
-            terms=np.log(np.column_stack([1 - inside, inside])),
-            rates=np.log(rates / rates.sum()),
-            tau_rate=self.prior.shape / tally.tau[0],
-        )
-
-    def _anneal(self, state: State, steps: int) -> float:
-        """Draw from the reference and anneal to the posterior; return the log weight."""
-        reference, rng, first = self.reference, self.rng, self.system.first_option
-        if self.prior.two_level:
-            state.included[:] = rng.random(len(state.included)) < np.exp(reference.terms[:, 1])
-            state.totals[2] = np.argmax(reference.rates + rng.gumbel(size=len(reference.rates)))
-        if self.prior.shape:
-            state.tau[0] = rng.standard_gamma(self.prior.shape) / reference.tau_rate
-        chances = np.exp(reference.options)
-        edges = np.cumsum(chances, axis=1)
-        counts = np.diff(first)
-        points = np.repeat(
-            rng.random(state.states.shape) + (edges - chances)[:, first[:-1]], counts, 1
-        )
-        passed = np.add.reduceat((points >= edges) + 0, first[:-1], axis=1)
-        state.states[:] = (
-            np.where(passed < counts, passed + 1, 0) * state.included * self.prior.tests
-        )
-        return self._run(state, np.linspace(0, 1, steps + 1) ** 2)[1]
-
-    def evidence(self, tally: kernel.Tally) -> tuple[float, float]:
-        """The log Bayes factor and its standard error, by annealed importance sampling.
-
-        Runs start from independent draws of a product distribution fitted to the chains. Pilot
-        runs lengthen the path until the weights vary little; only later runs are averaged.
-        """
-        self._fit_reference(tally)
-        state, steps, pilot = self._empty_state(), 4, 24
-        affordable = _BUDGET / self.sweep_cost
-        while 2 * steps * 6 * pilot < affordable:
-            logs = np.array([self._anneal(state, steps) for _ in range(pilot)])
-            if np.std(logs[np.isfinite(logs)]) < 0.7:
-                break
-            steps *= 2
-        logs = np.zeros(0)
-        while True:
-            logs = np.append(
-                logs, [self._anneal(state, steps) for _ in range(max(len(logs) // 2, 96))]
-            )
-            estimate = float(log_sum(logs)) - math.log(len(logs))
-            error = float(np.std(np.exp(logs - estimate), ddof=1)) / math.sqrt(len(logs))
-            if error < EVIDENCE_ERROR or 1.5 * len(logs) * steps > affordable or len(logs) > 4000:
-                return estimate, error

@@ -1,7 +1,7 @@
 """The sampler's inner loop, compiled by numba. Imported only when the sampler runs.
 
 The coefficients are integrated out. The chain targets posterior^heat * reference^(1 - heat).
-A heat of 1 samples the posterior, and raising it from 0 estimates the evidence.
+A heat of 1 samples the posterior, and lower ones link it to the reference, for the evidence.
 """
 
 from __future__ import annotations
@@ -46,6 +46,15 @@ class Reference(NamedTuple):
     terms: Array  # (terms, 2)
     rates: Array
     tau_rate: float
+
+
+class Draws(NamedTuple):
+    """The first axis of each runs over the draws."""
+
+    states: Array
+    included: Array
+    rates: Array
+    taus: Array
 
 
 class Tally(NamedTuple):
@@ -261,7 +270,7 @@ def _update_rate(
 
 
 @compiled
-def log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
+def _log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
     """log(posterior / reference), where the posterior integrates to the Bayes factor."""
     total = log_likelihood(m, s) + p.by_size[s.totals[0]]
     if p.shape > 0:
@@ -281,44 +290,57 @@ def log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
 
 
 @compiled
+def restore(m: System, s: State, draws: Draws, number: int) -> None:
+    """Put the state at one of `draws`."""
+    for term in range(s.states.shape[1]):
+        s.included[term] = draws.included[number, term]
+        for unit in range(s.states.shape[0]):
+            s.states[unit, term] = draws.states[number, unit, term]
+    s.totals[2], s.tau[0] = draws.rates[number], draws.taus[number]
+    rebuild(m, s)
+
+
+@compiled
+def log_excesses(m: System, p: Prior, q: Reference, s: State, draws: Draws) -> Array:
+    out = np.empty(len(draws.taus))
+    for number in range(len(out)):
+        restore(m, s, draws, number)
+        out[number] = _log_excess(m, p, q, s)
+    return out
+
+
+@compiled
 def run(
     m: System,
     p: Prior,
     q: Reference,
     s: State,
     t: Tally,
-    heats: Array,
-    states: Array,
-    taus: Array,
+    heat: float,
+    every: int,
+    draws: Draws,
     rng: Any,
-) -> float:
-    """Sweep once at each of `heats` after the first, keeping evenly spaced draws in `states` and
-    `taus`. Returns the log weight of annealed importance sampling along the way."""
-    log_weight, terms = 0.0, s.states.shape[1]
-    for sweep in range(1, len(heats)):
-        heat = heats[sweep]
-        if heat > heats[sweep - 1]:
-            log_weight += (heat - heats[sweep - 1]) * log_excess(m, p, q, s)
-            if log_weight == -math.inf:
-                break
-        start = int(rng.random() * terms)
-        for step in range(terms):
-            term = (start + step) % terms
-            _update_term(m, p, q, s, t, heat, term, rng)
-            partner = p.partners[term, int(rng.random() * p.partners.shape[1])]
-            if partner >= 0 and (s.included[term] or s.included[partner]):
-                _swap(m, p, q, s, heat, term, partner, rng)
-        if p.two_level:
-            _update_rate(m, p, q, s, t, heat, rng)
-        if p.shape > 0:
-            left = max(p.rss - explained(s), 1e-13 * p.rss)
-            s.tau[0] = rng.standard_gamma(p.shape) / (heat * left / 2 + (1 - heat) * q.tau_rate)
-        t.tau[0] += s.tau[0]
-        t.tau[1] += 1 / s.tau[0]
-        if len(taus):
-            slot = (sweep - 1) * len(taus) // (len(heats) - 1)
-            taus[slot] = s.tau[0]
+) -> None:
+    """Fill `draws`, with `every` sweeps before each."""
+    terms = s.states.shape[1]
+    for number in range(len(draws.taus)):
+        for _ in range(every):
+            start = int(rng.random() * terms)
+            for step in range(terms):
+                term = (start + step) % terms
+                _update_term(m, p, q, s, t, heat, term, rng)
+                partner = p.partners[term, int(rng.random() * p.partners.shape[1])]
+                if partner >= 0 and (s.included[term] or s.included[partner]):
+                    _swap(m, p, q, s, heat, term, partner, rng)
+            if p.two_level:
+                _update_rate(m, p, q, s, t, heat, rng)
+            if p.shape > 0:
+                left = max(p.rss - explained(s), 1e-13 * p.rss)
+                s.tau[0] = rng.standard_gamma(p.shape) / (heat * left / 2 + (1 - heat) * q.tau_rate)
+            t.tau[0] += s.tau[0]
+            t.tau[1] += 1 / s.tau[0]
+        draws.rates[number], draws.taus[number] = s.totals[2], s.tau[0]
+        for term in range(terms):
+            draws.included[number, term] = s.included[term]
             for unit in range(s.states.shape[0]):
-                for term in range(terms):
-                    states[slot, unit, term] = s.states[unit, term]
-    return log_weight
+                draws.states[number, unit, term] = s.states[unit, term]

@@ -66,18 +66,20 @@ def sampled_posterior(
     seed: np.random.SeedSequence,
     report: Callable[[int], object] = int,
 ) -> Posterior:
-    from .chains import Runner, mean_tally  # loads numba
+    from .bridge import evidence  # these load numba
+    from .chains import Runner, all_draws, mean_tally
 
     conditional = Conditional(stats, priors.effects)
     system, tests = conditional.system, stats.tests
     runner = Runner(stats, system, priors.models, np.random.default_rng(seed), report)
     batches = runner.sample()
     tally = mean_tally([batch.tally for batch in batches])
-    log_bf, log_bf_error = runner.evidence(tally)
+    log_bf, log_bf_error = evidence(runner, batches)
     on = np.add.reduceat(tally.options, system.first_option[:-1], axis=1)
+    draws = all_draws(batches)
     chain = Chain(
-        np.concatenate([batch.states for batch in batches]),
-        1 / np.concatenate([batch.taus for batch in batches]),
+        draws.states,
+        1 / draws.taus,
         np.maximum(on, _LEAST) * tests,
         np.where(tests, np.maximum(tally.off, _LEAST), 1),
     )

@@ -162,7 +162,7 @@ def test_large_errors_warn(data, monkeypatch):
     monkeypatch.setattr(
         chains.Runner, "errors", lambda self, _: np.full(self.prior.tests.shape, 0.2)
     )
-    monkeypatch.setattr(chains, "_BUDGET", 1e7)
+    monkeypatch.setattr(chains, "BUDGET", 1e7)
     with pytest.warns(lv.LVSelectWarning, match="Monte Carlo errors are large"):
         lv.lvs("y ~ local(x, by=z, knots=3)", data).fit(method="mcmc")
 
