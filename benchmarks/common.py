@@ -10,13 +10,13 @@ from joblib import Parallel, delayed
 import lvselect as lv
 
 INTERVALS = ["(-3,-2]", "(-2,-1]", "(-1,0]", "(0,1]", "(1,2]", "(2,3]"]
-GRID = np.linspace(-3, 3, 121)[:-1] + 0.025  # 20 points inside each unit interval
+GRID = np.linspace(-3, 3, 1201)[:-1] + 0.0025  # 200 points inside each unit interval
 THRESHOLD = 0.95
 
 
 def options(description, **extra):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=400)
     for name, text in extra.items():
         parser.add_argument(f"--{name}", help=text)
     return parser.parse_args()
@@ -40,7 +40,7 @@ def discovered(results, at=None):
 
 def rates(results):
     """The share discovered in each unit interval: for x1, and then for the other terms."""
-    shares = discovered(results, GRID).reshape(-1, len(INTERVALS), 20).mean(axis=2)
+    shares = discovered(results, GRID).reshape(-1, len(INTERVALS), 200).mean(axis=2)
     return np.append(shares[0], shares[1:].mean(axis=0) if len(shares) > 1 else [np.nan] * 6)
 
 

@@ -17,7 +17,7 @@ def integrate(design, y, family, precision):
     """The log of the likelihood's integral, by adaptive Gauss-Hermite quadrature. The prior is
     flat but for the last coefficient, if that has a `precision`."""
     binomial, size = family == "binomial", design.shape[1]
-    ridge, mode = np.diag([0] * (size - 1) + [precision]), np.zeros(size)
+    ridge, mode = np.diag([0] * (size - 1) + [precision]) + 1e-6 * np.eye(size), np.zeros(size)
     for _ in range(50):
         mean = special.expit(design @ mode) if binomial else np.exp(design @ mode)
         curvature = design.T * (mean * (1 - mean) if binomial else mean) @ design + ridge

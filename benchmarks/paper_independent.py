@@ -24,7 +24,7 @@ def study(runs, n, priors, **design):
         results = lv.lvs(FORMULA, data).fit(progress=False, **priors)
         return np.append(rates(results), np.mean((results.fittedvalues - data["mean"]) ** 2))
 
-    row = rate_row(repeat(run, runs))
+    row = rate_row(repeat(run, min(runs, 100) if "prior" in priors else runs))  # ICAR+ is sampled
     return [*row[:-1], np.sqrt(row[-1])]
 
 

@@ -14,10 +14,10 @@ from .baseline import SplineValues
 from .covariance import Kernel, WorkingCovariance, estimate_covariance
 from .families import count_events, expand, statsmodels_family
 from .grid import Grid
+from .jackknife import Whitened
 from .layout import Layout
 from .linalg import Blocks, regress
 from .products import Products, empty_products, region_blocks, root_weights
-from .robust import Whitened
 
 
 class Weighted(NamedTuple):

@@ -93,9 +93,15 @@ def test_calibration_matches_a_jackknife_of_refits(size):
     design, count = np.column_stack([data[["x", "b"]], nuisance]), 120 // size
     solve = lambda rows: np.linalg.lstsq(design[rows], data.y[rows], rcond=None)[0][:2]  # noqa: E731
     beta, left_out = solve(groups >= 0), np.array([solve(groups != g) for g in range(count)])
-    variance = left_out.var(axis=0) * (count - 1)
-    shares = np.array([np.bincount(groups, row**2) for row in np.linalg.pinv(design)[:2]])
-    df = np.minimum(shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1), count - 1)
+    influence, member = np.linalg.pinv(design), groups == np.arange(count)[:, None]
+    variance, df = np.zeros((2, 2))
+    for j in range(2):  # each group's part of the estimate, as the residuals see it
+        parts = member * influence[j]
+        seen = parts - parts @ design @ influence
+        spare = (seen**2).sum(axis=1) / (parts**2).sum(axis=1)
+        variance[j] = spare @ (left_out[:, j] - beta[j]) ** 2
+        covariance = seen @ seen.T / np.sqrt(np.outer(spare, spare))
+        df[j] = np.trace(covariance) ** 2 / (covariance**2).sum()
     expected = stats.norm.isf(stats.t.sf(abs(beta) / np.sqrt(variance), df))
     formula = "y ~ local(x + b, by=z, knots=2) + fixed(a) + baseline(knots=3)"
     options = {"groups": "id", "cov_struct": "independent"} if size > 1 else {}
@@ -105,6 +111,14 @@ def test_calibration_matches_a_jackknife_of_refits(size):
     np.testing.assert_allclose(
         abs(inverse @ found.score[0]) / np.sqrt(inverse.diagonal()), expected, rtol=1e-4
     )
+
+
+def test_two_equal_groups_give_students_t_test():
+    data = simulations.random_levels(np.random.default_rng(0), 10, 8).assign(x=lambda d: d.id % 2)
+    found = fit(data, "y ~ local(x, by=z, knots=2)", groups="id", cov_struct="independent")
+    means = data.groupby("id").y.mean()
+    tail = 2 * stats.norm.sf(abs(found._fit.statistics[0].score[0, 0]))
+    assert tail == pytest.approx(stats.ttest_ind(means[::2], means[1::2]).pvalue, rel=1e-4)
 
 
 def test_widening_is_continuous_where_the_tail_underflows():
