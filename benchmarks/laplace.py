@@ -26,7 +26,7 @@ def integrate(design, y, family, precision):
     grid = np.array(list(itertools.product(range(len(NODES)), repeat=size)))
     points = mode + NODES[grid] @ root.T
     eta = points @ design.T
-    logs = eta @ y - (np.logaddexp(0, eta) if binomial else np.exp(eta)).sum(axis=1)
+    logs = eta @ y - (np.logaddexp(0, eta) if binomial else np.exp(eta.clip(max=50))).sum(axis=1)
     if precision:
         logs += stats.norm.logpdf(points[:, -1], scale=precision**-0.5)
     logs += (NODES[grid] ** 2 / 2 + np.log(WEIGHTS[grid])).sum(axis=1)

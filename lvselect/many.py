@@ -110,9 +110,9 @@ def fit_many(
     --------
     >>> import lvselect as lv
     >>> wages = lv.datasets.load_cps91()
-    >>> table = lv.fit_many("~ local(sex, by=age)", wages, ["wage", "education"], at=[30, 50])
+    >>> table = lv.fit_many("~ local(sex, by=age)", wages, ["union", "college"], at=[30, 50])
     >>> table[["outcome", "age"]].to_numpy().tolist()
-    [['wage', 30.0], ['wage', 50.0], ['education', 30.0], ['education', 50.0]]
+    [['union', 30.0], ['union', 50.0], ['college', 30.0], ['college', 50.0]]
     """
     from joblib import Parallel, delayed
 

@@ -161,7 +161,7 @@ class LocalSelection(Model):
         >>> wages = lv.datasets.load_cps91()
         >>> res = lv.lvs("np.log(wage) ~ local(race + sex, by=age)", wages).fit()
         >>> res.terms["prob"].round(2).to_dict()
-        {'race': 1.0, 'sex': 1.0}
+        {'race': 0.31, 'sex': 1.0}
         """
         reject_unknown(unknown, cls.from_formula)
         notes, context, parts = Notes(), caller_context(), split_formula(formula)

@@ -26,9 +26,9 @@ def widening(statistic: Array, rank: Array, df: Array) -> Array:
 
 def calibrate(
     fit: CutFit, regions: Sequence[Whitened], outcome_variance: float
-) -> tuple[RegionStatistics, Array]:
-    """Statistics with a known variance of 1, and the (region, term) mask of the tests that have
-    too few groups to calibrate. Those leave the model space, and the others stay adjusted for them.
+) -> RegionStatistics:
+    """Statistics with a known variance of 1. Tests with too few groups to calibrate leave the
+    model space, and the others stay adjusted for them.
 
     Scaling G by phi^(-1/2) on both sides, and making each test orthonormal again, gives back the
     same G. So only the basis and c = G beta change.
@@ -75,7 +75,7 @@ def calibrate(
             coupling[b] = (coupling[b] - slopes @ coupling[b][lost[b]]) * live[b][:, None]
     low_rank = stats.coupling if coupling is None else coupling.reshape(stats.coupling.shape)
     score = (gram @ estimate[..., None]).ravel() - low_rank @ (estimate.ravel() @ low_rank)
-    calibrated = dataclasses.replace(
+    return dataclasses.replace(
         stats,
         gram=gram,
         coupling=low_rank,
@@ -87,4 +87,3 @@ def calibrate(
         estimable=usable,
         estimable_columns=stats.estimable_columns & np.repeat(usable, stats.widths, axis=1),
     )
-    return calibrated, stats.estimable & ~usable

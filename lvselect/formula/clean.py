@@ -211,8 +211,8 @@ def check_labels(levels: Sequence[Any], name: str, notes: Notes) -> None:
 
 def check_stray_labels(codes: Array, levels: Sequence[Any], name: str, notes: Notes) -> None:
     """Warn of a tested level with one row among many, which is usually a slip of the keys."""
-    once = np.flatnonzero(np.bincount(codes) == 1)
-    if len(once) and len(codes) >= 20 * len(levels):
+    once = np.flatnonzero(np.bincount(codes) == 1).tolist()
+    if once and len(codes) >= 20 * len(levels):
         notes.warn(
             f"{name!r} has the label {listing(levels[code] for code in once)} in only one row. It "
             "counts as a level, which weakens the test there. If it is a mistake, correct it."
