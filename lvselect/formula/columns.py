@@ -42,6 +42,8 @@ class Coordinate:
     def to_numbers(self, values: Any) -> Array:
         """Convert values in the user's terms, such as those of ``at=``."""
         series = pd.Series(values)
+        if isinstance(series.dtype, pd.ArrowDtype):
+            series = pd.Series(series.to_numpy(dtype=object, na_value=None))
         try:
             if self.kind == "number":
                 if series.dtype.kind in "mM":
@@ -64,7 +66,8 @@ class Coordinate:
             elif times.dt.tz is not None and self.zone is None:
                 raise TypeError("they have a time zone")
             spans = times - pd.Timestamp(0, unit="s", tz=times.dt.tz and "UTC")
-        return (spans / pd.Timedelta(days=1)).to_numpy(dtype=float)
+        # Divided by NumPy, since pandas 2.0 overflows silently before the year 1678.
+        return np.asarray(spans) / np.timedelta64(1, "D")
 
     def to_values(self, numbers: Any) -> Any:
         """Convert numbers back to the user's terms."""

@@ -66,8 +66,8 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
         coupling = (across @ coupling.reshape(units, columns, coupling.shape[1])).reshape(
             score.size, coupling.shape[1]
         )
-        size = sparse.block_diag(abs(across), format="csr") @ abs(loading)
-        loading = sparse.csr_array(sparse.block_diag(across, format="csr") @ loading)
+        rotation = sparse.csr_array(sparse.block_diag([sparse.coo_array(own) for own in across]))
+        size, loading = abs(rotation) @ abs(loading), rotation @ loading
         loading = loading.multiply((abs(loading) - 1e-9 * size) > 0)  # levels that share a mean
     if stats.pieces is not None:
         spread = np.einsum("bku,ij->uibjk", stats.pieces, np.eye(columns))

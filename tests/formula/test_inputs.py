@@ -145,6 +145,8 @@ def test_awkward_names_inside_expressions(data, results):
         lambda days: (pd.Timestamp("2020-03-01") + days).dt.date,
         lambda days: pd.Timestamp("1650-03-01").as_unit("s") + days.dt.as_unit("s"),
         lambda days: days,
+        lambda days: arrow(pd.Timestamp("2020-03-01", tz="UTC") + days),
+        lambda days: arrow(days),
     ],
 )
 def test_times_as_the_coordinate(data, convert, tmp_path):
