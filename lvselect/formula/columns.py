@@ -66,7 +66,6 @@ class Coordinate:
             elif times.dt.tz is not None and self.zone is None:
                 raise TypeError("they have a time zone")
             spans = times - pd.Timestamp(0, unit="s", tz=times.dt.tz and "UTC")
-        # Divided by NumPy, since pandas 2.0 overflows silently before the year 1678.
         return np.asarray(spans) / np.timedelta64(1, "D")
 
     def to_values(self, numbers: Any) -> Any:
