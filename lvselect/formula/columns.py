@@ -60,7 +60,10 @@ class Coordinate:
         if self.kind == "duration":
             spans = pd.to_timedelta(series)
         else:
-            times = pd.to_datetime(series)
+            try:
+                times = pd.to_datetime(series)
+            except pd.errors.OutOfBoundsDatetime:  # pandas 2 reads objects as nanoseconds
+                times = pd.Series(np.array(list(series), dtype="M8[us]"))
             if times.dt.tz is None and self.zone is not None:
                 times = times.dt.tz_localize(self.zone)
             elif times.dt.tz is not None and self.zone is None:
