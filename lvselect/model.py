@@ -290,12 +290,11 @@ class LocalSelection(Model):
             design.statistics, priors, method, seed=seed, n_jobs=n_jobs, progress=progress
         )
 
-        groups = rows.groups if isinstance(rows, Rows) else None
         settings = Settings(
             formula=self.formula,
             adjust=self._adjust,
             cov_type=cov_type,
-            groups=0 if groups is None else int(groups.max()) + 1,
+            groups=rows.group_count if isinstance(rows, Rows) else 0,
             cov_struct=design.covariance.name,
             cov_parameter=design.covariance.parameter,
             cov_step=design.covariance.step,

@@ -157,8 +157,7 @@ def build_design(
     source = without_offset(source, likelihood.family)
     rows = source if isinstance(source, Rows) else None
     by_rows = likelihood.robust or not gaussian or (rows is not None and rows.groups is not None)
-    coarsest = min(layout.grids, key=lambda grid: grid.size)
-    plain, counts = plain_products(source, layout, [coarsest] if by_rows else layout.grids)
+    plain, counts = plain_products(source, layout, [layout.coarsest] if by_rows else layout.grids)
     null = fit_null(plain[0], layout, schema)
     if gaussian and null.rss == 0:
         raise DataError(

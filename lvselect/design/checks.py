@@ -129,7 +129,7 @@ def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> None:
         before = after - counts[0]
     else:
         return
-    errors, grid = np.empty(len(head)), min(layout.grids, key=lambda grid: grid.size)
+    errors, grid = np.empty(len(head)), layout.coarsest
     for block in region_blocks(layout, grid, head, layout.baseline.evaluate(head.by), whole=True):
         errors[block.rows] = residuals(block.matrix)
     if repeated:

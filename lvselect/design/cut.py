@@ -133,7 +133,7 @@ def cut_statistics(
         score, coupling = score - cross @ explained, cross.reshape(score.size, -1)
     statistics = RegionStatistics(
         widths=schema.widths,
-        levels=tuple(len(term.levels) * term.partition for term in schema.terms),
+        levels=schema.partition_levels,
         powers=layout.powers,
         shape=products.shape,
         gram=gram,

@@ -35,6 +35,10 @@ class Layout:
         """The number of coefficients of one column in one region."""
         return (self.degree + 1) ** len(self.baseline.low)
 
+    @property
+    def coarsest(self) -> Grid:
+        return min(self.grids, key=lambda grid: grid.size)
+
     @functools.cached_property
     def cells(self) -> Grid:
         """The cells between the knots of all resolutions."""

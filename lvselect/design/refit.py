@@ -101,7 +101,7 @@ class _Pass:
     def scores(self, rows: Rows, alpha: Array) -> tuple[Array, float]:
         """The middle of the sandwich, by group or by row, and the weighted sum of squares."""
         size = len(alpha)
-        groups = 0 if rows.groups is None else int(rows.groups.max()) + 1
+        groups = rows.group_count
         meat, totals, squares = np.zeros((size, size)), np.zeros((groups, size)), 0.0
         for part in cell_rows(self.layout, self.trend, rows):
             weights, error, _ = self.working(rows, part, alpha)

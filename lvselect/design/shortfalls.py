@@ -62,7 +62,7 @@ def note_estimability(
 
 
 def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None:
-    groups = len(rows) if rows.groups is None else int(rows.groups.max()) + 1
+    groups = rows.group_count or len(rows)
     needed, noun = len(schema.columns) + 2, "row" if rows.groups is None else "group"
     if nothing_left or (rows.groups is not None and groups < needed):
         raise DataError(

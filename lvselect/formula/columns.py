@@ -120,6 +120,11 @@ class Schema:
     def widths(self) -> tuple[int, ...]:
         return tuple(len(term.columns) for term in self.terms)
 
+    @property
+    def partition_levels(self) -> tuple[int, ...]:
+        """The levels of each partition() term; 0 for the others."""
+        return tuple(len(term.levels) * term.partition for term in self.terms)
+
 
 class Source(Protocol):
     """Rows that can be visited a chunk at a time."""
@@ -142,6 +147,11 @@ class Rows:
 
     def __len__(self) -> int:
         return self.by.shape[1]
+
+    @property
+    def group_count(self) -> int:
+        """0 without groups."""
+        return 0 if self.groups is None else int(self.groups.max()) + 1
 
     def take(self, index: Array | slice) -> Rows:
         def part(values: Any) -> Any:

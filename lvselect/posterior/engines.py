@@ -23,9 +23,9 @@ def _too_large(layout: Layout, schema: Schema) -> str:
     """Why the models cannot be enumerated, if they cannot."""
     if len(schema.terms) > limits.EXACT_TERMS:
         return f"{len(schema.terms)} terms (the exact engine's limit is {limits.EXACT_TERMS})"
-    levels = tuple(len(term.levels) * term.partition for term in schema.terms)
     widths = np.array(schema.widths) * layout.powers
-    models = np.prod(option_counts(levels) + 1.0) * max(grid.size for grid in layout.grids)
+    states = option_counts(schema.partition_levels) + 1.0
+    models = np.prod(states) * max(grid.size for grid in layout.grids)
     if (size := models * (50 + 3 * (widths.sum() + widths @ widths))) > limits.EXACT_TABLE:
         return f"tables of {size:,.0f} numbers (the exact engine's limit is {limits.EXACT_TABLE:,})"
     return ""

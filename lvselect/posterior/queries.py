@@ -11,8 +11,8 @@ from ..formula.columns import Array
 from ..priors import Priors
 from . import model_prior
 from .conditional import Conditional
-from .exact import Enumeration, some_active
-from .logs import log, log_sum
+from .exact import Enumeration
+from .logs import log, log_complement, log_sum
 from .posterior import Posterior
 from .sampler import any_of
 
@@ -57,7 +57,7 @@ class Resolution(NamedTuple):
             off = Enumeration(self.stats, self.priors, forbidden).log_bf - posterior.log_bf
             each = posterior.on[regions, term]
             # The two integrals differ by 1e-5, so the tests' own probabilities bound a small one.
-            on = some_active(np.array(off), np.array(0.0))
+            on = log_complement(np.minimum(off, -1e-300))
             on, off = np.clip(on, each.max(), log_sum(each)), min(off, 0.0)
         prior_on, prior_off = self.prior_odds(units.sum())
         return float(on), float(off), float(prior_on), float(prior_off)

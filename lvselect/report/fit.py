@@ -22,6 +22,8 @@ from ..priors import Priors
 
 #: Draws behind what depends on several regions at once: stretches and predictions.
 JOINT_DRAWS = 4000
+#: What an effect is the logarithm of, by family.
+RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 
 
 @dataclass(frozen=True)

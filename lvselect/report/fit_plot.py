@@ -78,7 +78,7 @@ def _draw_data(fit: Fit, ax: Any, rows: Rows, member: Array, colour: str, marker
         ax.scatter(x, mean, s=14, color=colour, marker=marker, alpha=0.7, linewidths=0)
         return "points are means in 20 bins"
     if rows.groups is not None:
-        groups = int(rows.groups.max()) + 1
+        groups = rows.group_count
         shown = np.flatnonzero(member & np.isin(rows.groups, _thinned(groups, _MOST_CURVES)))
         shown = shown[np.lexsort((z[shown], rows.groups[shown]))]
         same = np.diff(rows.groups[shown]) == 0

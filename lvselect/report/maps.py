@@ -11,7 +11,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from ..formula.columns import Array
 from . import panels
-from .fit import Fit
+from .fit import RATIOS, Fit
 from .panels import MISSING, PLAIN
 
 _DOTS: dict[str, Any] = {
@@ -25,9 +25,10 @@ _DOTS: dict[str, Any] = {
 
 
 def effect_label(fit: Fit) -> str:
-    ratios = {"binomial": "log odds ratio", "poisson": "log rate ratio"}
+    if ratio := RATIOS.get(fit.recipe.family):
+        return f"log {ratio}"
     outcome = fit.schema.outcome
-    return ratios.get(fit.recipe.family, f"effect on {outcome}" if len(outcome) < 18 else "effect")
+    return f"effect on {outcome}" if len(outcome) < 18 else "effect"
 
 
 def label_map(fit: Fit, ax: Any, image: Any, title: str, scale: str) -> None:

@@ -13,11 +13,9 @@ from ..errors import listing
 from ..priors import ICAR, PMOM, Complexity
 from . import tables
 from .evidence import LEAST_INFORMATION, NOT_ESTIMABLE, TOO_LITTLE, wording
-from .fit import Fit, sampler_errors
+from .fit import RATIOS, Fit, sampler_errors
 from .stretches import Stretch, bounds, connected, describe
 from .table import Cell, Number, Table
-
-_RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 
 
 def number(value: float) -> Number:
@@ -61,7 +59,7 @@ def _percent(share: float) -> str:
 def findings(fit: Fit, stretches: list[Stretch], threshold: float, alpha: float) -> list[str]:
     """For each term: where it has an effect, how large, and how sure."""
     lines, others, anywhere = [], defaultdict(list), fit.average.terms
-    ratio = _RATIOS.get(fit.recipe.family)
+    ratio = RATIOS.get(fit.recipe.family)
     along = f"{_by(fit)} " if len(fit.schema.coordinates) == 1 else ""
     for j, term in enumerate(fit.schema.terms):
         own = [stretch for stretch in stretches if stretch.term == j]
@@ -162,7 +160,7 @@ def stretch_tables(
 
     names, ratio = (
         ["column", "from", "to"] if line else ["column", "where"],
-        _RATIOS.get(fit.recipe.family),
+        RATIOS.get(fit.recipe.family),
     )
     title = f"Stretches of {_by(fit)} with an effect (probability at least {threshold:g})"
     rows = [[*place(s), probability(s.prob), *map(number, s[-3:])] for s in stretches]
