@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .design.families import family_name
+from .design.layout import check_size_early
 from .errors import DataError, LVSelectError, Notes, OptionError, listing, reject_unknown
 from .formula import clean
 from .formula.columns import Rows
@@ -24,7 +26,7 @@ from .formula.recipe import take_rows
 from .formula.split import split_formula
 from .formula.table import Table
 from .model import LocalSelection, check_running
-from .posterior.engines import choose_method, progress_bar
+from .posterior.engines import choose_method, in_parallel, progress_bar
 from .priors import Priors
 from .report.points import coordinate_columns, read_points
 
@@ -114,7 +116,7 @@ def fit_many(
     >>> table[["outcome", "age"]].to_numpy().tolist()
     [['union', 30.0], ['union', 50.0], ['college', 30.0], ['college', 50.0]]
     """
-    from joblib import Parallel, delayed
+    from joblib import delayed
 
     reject_unknown(options, LocalSelection.from_formula, LocalSelection.fit)
     check_running(n_jobs, progress)
@@ -132,7 +134,7 @@ def fit_many(
     choice: dict[str, Any] = {
         "roles": {role: options[role] for role in ("groups", "weights", "offset")}
     }
-    choice["missing"] = options["missing"]
+    choice |= {"missing": options["missing"], "vet": functools.partial(check_size_early, basis)}
 
     def load(outcome: dict[str, Any], notes: Notes) -> Dataset:
         recipe = copy.deepcopy(blank)
@@ -164,7 +166,7 @@ def fit_many(
                 yield str(error)
 
     tasks = (delayed(_fit_one)(each, basis, options, fitting, at, alpha) for each in prepare())
-    done = Parallel(n_jobs, return_as="generator")(tasks)
+    done = in_parallel(tasks, n_jobs)
     tables, failed, warned = [], [], []
     bar = progress_bar(progress, iterable=done, total=len(names), unit=" outcomes")
     for (found, message), name in zip(bar, names, strict=True):

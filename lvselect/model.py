@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import numbers
 from typing import Any, Self
 
@@ -10,9 +11,10 @@ import numpy as np
 from statsmodels.base.model import Model
 
 from .design.build import Likelihood, build_design
+from .design.checks import check_knots
 from .design.covariance import STRUCTURES, Kernel
 from .design.families import family_name
-from .design.layout import make_layout
+from .design.layout import check_size_early, make_layout
 from .errors import Notes, OptionError, check_choice, check_whole, reject_unknown
 from .formula.arrays import load_arrays
 from .formula.columns import Rows
@@ -100,11 +102,20 @@ class LocalSelection(Model):
     ) -> None:
         reject_unknown(unknown, LocalSelection.__init__)
         notes, roles = Notes(), {"groups": groups, "weights": weights, "offset": offset}
-        dataset = load_arrays(
-            endog, exog, by, fixed, family_name(family), notes, roles=roles, missing=missing
-        )
         basis = {"knots": knots, "breaks": breaks, "degree": degree, "cut": cut}
         basis |= {"baseline_knots": baseline_knots, "baseline_degree": baseline_degree}
+        vet = functools.partial(check_size_early, basis)
+        dataset = load_arrays(
+            endog,
+            exog,
+            by,
+            fixed,
+            family_name(family),
+            notes,
+            roles=roles,
+            missing=missing,
+            vet=vet,
+        )
         self._set_up(None, dataset, basis, cov_struct, adjust, notes)
         notes.issue()
 
@@ -169,6 +180,7 @@ class LocalSelection(Model):
         recipe = parse_recipe(parts, family_name(family), notes)
         choice: dict[str, Any] = {"missing": missing, "subset": subset}
         choice["roles"] = {"groups": groups, "weights": weights, "offset": offset}
+        choice["vet"] = functools.partial(check_size_early, basis)
         if is_dask(data):
             dataset = load_partitions(recipe, data, context, notes, **choice)
         else:
@@ -197,6 +209,8 @@ class LocalSelection(Model):
         self._adjust = check_choice("adjust", adjust, ("local", "global"))
         options = check_options(schema.coordinates, **basis)
         self._layout = make_layout(rows, schema, options, recipe.family)
+        if basis.get("knots") is not None:
+            check_knots(options.knots, self._layout, schema, notes)
         self._dataset, self._notes, self.formula = dataset, notes, formula
         if isinstance(rows, Rows):
             super().__init__(rows.outcome, rows.tested.T, hasconst=False)

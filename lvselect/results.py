@@ -5,13 +5,14 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from .design.refit import Refit
-from .errors import DataError, check_probability, reject_unknown
+from .errors import DataError, OptionError, check_probability, reject_unknown
+from .formula.arrays import is_array, new_arrays
 from .formula.columns import Array, Rows
 from .formula.frames import new_rows
 from .formula.parse import caller_context
@@ -244,7 +245,8 @@ class LocalSelectionResults:
         -------
         DataFrame
             ``draw``, ``term``, ``column``, the coordinate and ``effect``. Each draw has the rows
-            of ``effects(at)``, in their order.
+            of ``effects(at)``, in their order. Above five million rows, ``term`` and ``column``
+            are categorical.
         """
         return tables.sample(self._fit, draws, at, seed)
 
@@ -275,6 +277,17 @@ class LocalSelectionResults:
         table = tables.by_cell(self._fit, check_probability("alpha", alpha))
         return table[["lower", "upper"]].set_axis([0, 1], axis=1)
 
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior covariance of `params`.
+
+        Its diagonal is the square of `bse`, and its correlations come from seeded draws.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return tables.covariance(self._fit)
+
     @_strict
     def fixed_terms(self, alpha: float = 0.05) -> pd.DataFrame:
         """The fixed terms' coefficients, refitted given the effects.
@@ -304,13 +317,39 @@ class LocalSelectionResults:
         assert rows is not None
         return rows.outcome - self.fittedvalues
 
-    def predict(self, data: Any = None, *, offset: Any = None, **unknown: Any) -> pd.Series:
+    def _new_data(self, data: Any, exog: Any, by: Any, fixed: Any) -> Any:
+        """What was passed to `predict`, as something that has the model's columns."""
+        if data is not None and exog is not None:
+            raise OptionError("data and exog= are two names for the new rows. Give one.")
+        data = exog if data is None else data
+        apart = by is not None or fixed is not None
+        if self._fit.settings.formula is not None or data is None:
+            if apart:
+                raise OptionError("by= and fixed= go with exog, for a model built from arrays.")
+            return data
+        return new_arrays(self._fit.recipe, data, by, fixed) if apart or is_array(data) else data
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        exog: Any = None,
+        by: Any = None,
+        fixed: Any = None,
+        offset: Any = None,
+        **unknown: Any,
+    ) -> pd.Series:
         """The mean of the outcome.
 
         Parameters
         ----------
         data : DataFrame or dict, optional
             New rows; the default is those of the fit. A row with a missing value gives NaN.
+        exog : DataFrame, dict or array_like, optional
+            statsmodels' name for `data`. For a model built from arrays it may be an array: of
+            the tested columns, or of those, the coordinates and the fixed columns side by side.
+        by, fixed : array_like, optional
+            For a model built from arrays, the new rows' coordinates and fixed columns.
         offset : array_like, optional
             The new rows' offset, if the model's was not a column.
 
@@ -319,15 +358,25 @@ class LocalSelectionResults:
         Series
         """
         reject_unknown(unknown, self.predict)
+        data = self._new_data(data, exog, by, fixed)
         rows = self._rows("predict() without data", data, caller_context(), offset=offset)
         return prediction.predict(self._fit, self._refit(), *rows)
 
-    def get_prediction(self, data: Any = None, *, offset: Any = None, **unknown: Any) -> Prediction:
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        exog: Any = None,
+        by: Any = None,
+        fixed: Any = None,
+        offset: Any = None,
+        **unknown: Any,
+    ) -> Prediction:
         """Predictions with intervals for the mean and for a new observation.
 
         Parameters
         ----------
-        data, offset
+        data, exog, by, fixed, offset
             As in :meth:`predict`.
 
         Returns
@@ -335,6 +384,7 @@ class LocalSelectionResults:
         Prediction
         """
         reject_unknown(unknown, self.get_prediction)
+        data = self._new_data(data, exog, by, fixed)
         rows = self._rows("get_prediction() without data", data, caller_context(), offset=offset)
         return prediction.get_prediction(self._fit, self._refit(), *rows)
 
@@ -441,18 +491,19 @@ class LocalSelectionResults:
         rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
         return fit_plot.plot_fit(self._fit, self._refit(), rows, ax, terms)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the result to one file, atomically, without pickle or any of the data's rows.
 
         Parameters
         ----------
-        path : str or path
-            The file, which is replaced if it exists. The usual suffix is ``.lvs``.
+        path : str, path or binary file object
+            The file. One that exists is replaced, and keeps its permissions. The usual suffix is
+            ``.lvs``.
         """
         storage.save(self._fit, self._refit(), path)
 
 
-def load(path: str | os.PathLike[str]) -> LocalSelectionResults:
+def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     """Read a result that :meth:`LocalSelectionResults.save` wrote.
 
     Loading evaluates nothing. The file's formula is Python code, which ``predict``,
@@ -460,7 +511,7 @@ def load(path: str | os.PathLike[str]) -> LocalSelectionResults:
 
     Parameters
     ----------
-    path : str or path
+    path : str, path or binary file object
         The file.
 
     Returns

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import lvselect as lv
 
@@ -142,3 +143,32 @@ def test_limits(formula, options, limit):
     data = simulate(3000).assign(id=np.arange(3000), name=lambda d: d.id.map("person {}".format))
     with pytest.raises(lv.LimitError, match=f"limit is {limit}"):
         lv.lvs(f"y ~ {formula}", data).fit(**options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ local(x, by=z) + (1|id)", {}, "groups='id'"),
+        ("y ~ s(z) + s(z, by=x, k=20)", {}, r"local\(x, by=z\)"),
+        ("y ~ local(x, by=z) + s(a)", {}, r"bs\(column"),
+        ("y ~ local(x, by=z)", {"family": sm.families.NegativeBinomial(alpha=1)}, '"poisson"'),
+        ("y ~ local(one, by=z)", {"groups": "id"}, "level patient of 'one' has a single group"),
+        ("y ~ local(endless, by=z)", {}, "in 1 row, such as inf. Drop"),
+        ("units ~ local(x, by=z) + gappy", {}, "because of '-'"),
+    ],
+)
+def test_messages_point_to_the_cause(data, formula, options, message):
+    first = data.index == 0
+    data["id"] = np.arange(400) % 31
+    data["one"] = np.where(data.id == 0, "patient", "control")
+    data["endless"], data["gappy"] = data.x.mask(first, np.inf), data.a.mask(first)
+    data["units"] = data.y.astype(str).mask(first, "-")
+    with pytest.raises(lv.LVSelectError, match=message):
+        lv.lvs(formula, data, **options).fit()
+
+
+def test_the_size_is_checked_before_the_columns_are_built(monkeypatch):
+    monkeypatch.setattr("lvselect.formula.language.code_terms", None)
+    data = {"y": np.arange(2000.0), "z": np.arange(2000.0), "g": np.arange(2000) % 500}
+    with pytest.raises(lv.LimitError, match="cross-products"):
+        lv.lvs("y ~ local(C(g), by=z, knots=500)", data)

@@ -1,5 +1,8 @@
 """Dask frames, rows in several chunks, and many outcomes."""
 
+import itertools
+import re
+
 import joblib
 import numpy as np
 import pandas as pd
@@ -127,3 +130,29 @@ def test_fit_many_on_a_cluster(client, capsys):
 def test_fit_many_raises_what_is_wrong_for_all(data, formula, options, message):
     with pytest.raises(lv.LVSelectError, match=message):
         lv.fit_many(formula, data, ["y"], **options)
+
+
+@pytest.mark.parametrize("term", ["I(year - year.min())", "C(kind.cat.codes)"])
+def test_dask_sees_what_no_single_partition_shows(data, term):
+    data["year"] = 2000 + np.arange(400) // 100
+    frame = partitioned(data).map_partitions(lambda d: d.assign(kind=pd.Categorical(d.year)))
+    with pytest.raises(lv.FormulaError, match=re.escape(term)):
+        fit(frame, f"y ~ local({term}, by=z)")
+
+
+@pytest.mark.parametrize(
+    "change", [lambda d, r: d[r.random(len(d)) < 0.9], lambda d, r: d.assign(x=r.permutation(d.x))]
+)
+def test_dask_passes_are_compared(data, change):
+    dask, seeds = pytest.importorskip("dask"), itertools.count()
+    frame = partitioned(data[["y", "x", "z"]]).map_partitions(
+        lambda d: change(d, np.random.default_rng(next(seeds)))
+    )
+    with dask.config.set(scheduler="sync"), pytest.raises(lv.DataError, match="between two passes"):
+        fit(frame, "y ~ local(x, by=z)")
+
+
+def test_fit_many_under_multiprocessing(data):
+    with joblib.parallel_config(backend="multiprocessing"):
+        table = lv.fit_many(RIGHT, data, ["y", "b"], n_jobs=2)
+    pd.testing.assert_frame_equal(table, lv.fit_many(RIGHT, data, ["y", "b"]))

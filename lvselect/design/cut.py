@@ -20,6 +20,8 @@ from .statistics import RegionStatistics
 #: A tested direction has no variation left when less than this share of it remains.
 ESTIMABLE_SHARE = 1e-9
 LEAST_DF = 3
+#: A region is crowded when its tested columns leave fewer rows than this.
+_CROWDED = 5
 
 
 class Orthonormal(NamedTuple):
@@ -98,6 +100,20 @@ def rounding_noise(raw: Array, nuisance: Array, coefficients: Array) -> Array:
     return ESTIMABLE_SHARE * raw + 1e-14 * nuisance @ coefficients**2 + 1e-200
 
 
+def _limit_rank(gram: Array, score: Array, spare: Array, identified: Array) -> None:
+    """Remove, in place, the directions of G that are only rounding error.
+
+    G has at most as many directions as its region has spare rows. With so few rows the nuisance
+    columns are nearly dependent too, and the error can make an eigenvalue negative.
+    """
+    for region in np.flatnonzero((spare > 0) & (spare < identified.sum(axis=1) + _CROWDED)):
+        values, vectors = np.linalg.eigh(gram[region])  # in rising order
+        real = (np.arange(len(values)) >= len(values) - spare[region]) & (values > 0)
+        directions = vectors[:, real] * identified[region][:, None]
+        gram[region] = (directions * values[real]) @ directions.T
+        score[region] = directions @ (score[region] @ directions)
+
+
 def cut_statistics(
     products: Products, layout: Layout, schema: Schema, null: NullFit, adjust: str, excluded: Array
 ) -> CutFit:
@@ -121,6 +137,7 @@ def cut_statistics(
     basis, inverse, identified, estimable = orthonormalise(flat, floor, blocks)
     transposed = basis[:, blocks.transposed]
     gram, score = blocks.congruence(basis, raw), blocks.apply(transposed, residual[:, -1, tested])
+    _limit_rank(gram, score, spare, identified)
     coupling, fixed_fit = np.zeros((score.size, 0)), np.zeros(shared)
     if shared:
         root = orthonormaliser(null.fixed[:-1, :-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,13 @@ FEW_EVENTS = 10
 
 def family_name(family: Any) -> str:
     """The name of a family given by name, or as a statsmodels class or object."""
+    kind = family if isinstance(family, type) else type(family)
+    spelt = family if isinstance(family, str) else kind.__name__
+    if re.match(r"neg.*bin|nb2?$|quasi.?poisson", spelt.lower()):
+        raise OptionError(
+            f'The family {spelt} is not supported. For overdispersed counts use family="poisson", '
+            "which is robust to overdispersion by default."
+        )
     if family is None or isinstance(family, str):
         return check_choice("family", "gaussian" if family is None else family.lower(), _LINKS)
     family = family() if isinstance(family, type) else family

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import functools
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import limits
 from ..errors import DataError, FormulaError, counted
 from ..formula.columns import Array, Coordinate, Rows, Schema, Source
-from ..formula.options import BasisOptions
+from ..formula.options import BasisOptions, check_options
 from .baseline import Baseline, default_knots
 from .grid import Grid, refine
 
@@ -122,8 +124,23 @@ def make_layout(source: Source, schema: Schema, options: BasisOptions, family: s
     return layout
 
 
+_SMALLER = "Use fewer knots, resolutions, terms or levels, or a lower degree."
+
+
+def check_size_early(
+    basis: dict[str, Any], coordinates: tuple[Coordinate, ...], tested: int, fixed: int
+) -> None:
+    """Refuse, before the columns are built, a model whose columns alone are past the limit."""
+    options = check_options(coordinates, **basis)
+    regions = sum((knots - 1) ** len(coordinates) for knots in options.knots)
+    regions += sum(math.prod(len(axis) - 1 for axis in breaks) for breaks in options.breaks)
+    width = tested * (options.degree + 1) ** len(coordinates) + fixed + 1
+    what = "cross-products over all regions"
+    limits.check(regions * width**2, limits.CROSS_PRODUCTS, what, _SMALLER)
+
+
 def _check_size(layout: Layout) -> None:
-    remedy = "Use fewer knots, resolutions, terms or levels, or a lower degree."
+    remedy = _SMALLER
     limits.check(layout.cells.size, limits.CELLS, "cells between all the knots", remedy)
     tested = len(layout.tested_centre)
     width = tested * layout.powers + len(layout.fixed_centre) + 1

@@ -52,7 +52,9 @@ class Refit:
 
     coefficients: Array
     covariance: Array
-    slope: Array  # (alpha, cells * effect coefficients)
+    # alpha moves with the effects by -inverse @ cross. The product is dense, so it is not formed.
+    inverse: Array  # (alpha, alpha)
+    cross: sparse.csr_array  # (alpha, cells * effect coefficients)
     aliased: Array  # fixed columns that the others and the baseline make redundant
     scale: float
 
@@ -86,16 +88,19 @@ class _Pass:
         error = part.outcome + share * (prior - part.outcome) - mean
         return weights * variance, error / variance, own
 
-    def normal_equations(self, rows: Rows, alpha: Array | None) -> list[Array]:
+    def normal_equations(self, rows: Rows, alpha: Array | None) -> list[Any]:
         size = self.layout.baseline.size + len(rows.fixed)
         gram, right = np.zeros((size, size)), np.zeros(size)
-        cross = np.zeros((size, *self.effects.shape))
+        width, entries = self.effects.shape[1], []
         for part in cell_rows(self.layout, self.trend, rows):
             weights, error, own = self.working(rows, part, alpha)
             weighted = part.design * weights
             gram[np.ix_(part.columns, part.columns)] += weighted @ part.design.T
             right[part.columns] += weighted @ (own + error)
-            cross[part.columns, part.cell] += weighted @ part.tested.T
+            places = np.meshgrid(part.columns, part.cell * width + np.arange(width), indexing="ij")
+            entries.append([(weighted @ part.tested.T).ravel(), *map(np.ravel, places)])
+        values, *indices = map(np.concatenate, zip(*entries, strict=True))
+        cross = sparse.csr_array((values, tuple(indices)), shape=(size, self.effects.size))
         return [gram, right, cross]
 
     def scores(self, rows: Rows, alpha: Array) -> tuple[Array, float]:
@@ -171,4 +176,4 @@ def refit(
         df = layout.rows - root.shape[1]
         covariance = inverse @ meat @ inverse * layout.rows / df
         scale = squares / df if link is None else 1.0
-    return Refit(alpha, covariance, -inverse @ cross.reshape(len(gram), -1), aliased, scale or 1.0)
+    return Refit(alpha, covariance, inverse, cross, aliased, scale or 1.0)

@@ -61,10 +61,32 @@ def note_estimability(
         notes.add("Regions without rows are not estimable, and are left out.")
 
 
+def _lone_level(rows: Rows, schema: Schema) -> str:
+    """A sentence on the first level of a term that only one group has, if there is one."""
+    units = np.arange(len(rows)) if rows.groups is None else rows.groups
+    term_of = blocks_of(schema.widths).term
+    for number, term in enumerate(schema.terms):
+        if number in rows.levels:
+            codes, labels = rows.levels[number], list(term.levels)
+        else:
+            values, codes = np.unique(rows.tested[term_of == number][0], return_inverse=True)
+            labels = [f"{value:g}" for value in values] if len(values) == 2 else []
+        for code, label in enumerate(labels):
+            if np.ptp(units[codes == code]) == 0:
+                return (
+                    f"The level {label} of {term.name!r} has a single "
+                    f"{'row' if rows.groups is None else 'group'}, so the data cannot show how "
+                    "much that level varies. A robust test needs two or more at each level."
+                )
+    return ""
+
+
 def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None:
     groups = rows.group_count or len(rows)
     needed, noun = len(schema.columns) + 2, "row" if rows.groups is None else "group"
     if nothing_left or (rows.groups is not None and groups < needed):
+        if groups >= needed and (lone := _lone_level(rows, schema)):
+            raise DataError(f"There are too few {noun}s for a robust fit. {lone}")
         raise DataError(
             f"There are too few {noun}s for a robust fit: {counted(groups, noun)} for "
             f"{counted(len(schema.columns), 'tested column')}. A region needs at least {needed}, "
@@ -90,6 +112,6 @@ def note_calibration(
         noun = "rows" if rows.groups is None else "groups"
         text = f"Some regions have too few {noun} to calibrate {names}"
         if (failed & ~served).any():
-            notes.warn(f"{text}, which is not estimable there.")
+            notes.warn(f"{text}, which is not estimable there. {_lone_level(rows, schema)}".strip())
         else:
             notes.add(f"{text}. Other resolutions cover them.")

@@ -8,38 +8,88 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .. import limits
-from ..errors import DataError, Notes
+from ..errors import DataError, Notes, listing
 from .columns import Term
 from .expressions import Factor
-from .frames import Dataset, load_frame
+from .frames import Dataset, Vet, load_frame
 from .recipe import Recipe
-from .table import Table, as_series, library_of
+from .table import Table, as_series
 
 
 def _named(values: Any, stem: str, single: str | None = None) -> dict[str, Any]:
     """The columns of an array, a frame or a design matrix, by name."""
     if values is None:
         return {}
-    values = values.__wrapped__ if hasattr(values, "model_spec") else values
+    names = None
+    if hasattr(values, "model_spec"):
+        names, values = values.model_spec.column_names, values.__wrapped__
+    elif hasattr(values, "design_info"):
+        names = values.design_info.column_names
+    values = values.toarray() if sparse.issparse(values) else values
     if isinstance(values, pd.DataFrame | Mapping) or hasattr(values, "schema"):
         table = Table(values)
         columns = {name: table.column(name) for name in table.names}
-        keep_labels = library_of(values) == "pandas"
-        return columns if keep_labels else {name: v.array for name, v in columns.items()}
+        if not table.labelled:
+            return {name: column.array for name, column in columns.items()}
+        return {name: column.set_axis(table.index) for name, column in columns.items()}
     if np.ndim(values) == 1:
         name = getattr(values, "name", None)
         return {str(name) if name not in (None, "") else single or f"{stem}1": values}
     if np.ndim(values) != 2:
         raise DataError(f"Expected an array of one or two dimensions, not {np.ndim(values)}.")
-    array = np.asanyarray(values)
-    names = [f"{stem}{i + 1}" for i in range(array.shape[1])]
-    if hasattr(values, "design_info"):
-        names, array = values.design_info.column_names, np.asarray(values)
-    elif single and len(names) == 1:
-        names = [single]
+    array = values if isinstance(values, np.ma.MaskedArray) else np.asarray(values)
+    if names is None:
+        count = array.shape[1]
+        names = [single] if single and count == 1 else [f"{stem}{i + 1}" for i in range(count)]
     return dict(zip(names, array.T, strict=True))
+
+
+def _without_intercept(columns: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: values
+        for name, values in columns.items()
+        if name not in ("Intercept", "const") or not as_series(values, name).eq(1).all()
+    }
+
+
+def is_array(data: Any) -> bool:
+    """Whether `data` is a plain array or list, with no names for its columns."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is None
+    return isinstance(data, list | tuple) or sparse.issparse(data)
+
+
+def new_arrays(recipe: Recipe, exog: Any, by: Any, fixed: Any) -> dict[str, Any]:
+    """New rows for a model built from arrays, under the names that its columns had in the fit.
+
+    Columns that have those names are found by name, and others by position.
+    """
+    wanted = {
+        "exog": [product[0].text for product in recipe.tested],
+        "by": [factor.text for factor in recipe.by],
+        "fixed": [product[0].text for product in recipe.fixed],
+    }
+    if by is None and fixed is None:  # all of them side by side
+        wanted = {"an array given alone": [name for names in wanted.values() for name in names]}
+    out: dict[str, Any] = {}
+    for (part, names), values in zip(wanted.items(), (exog, by, fixed), strict=False):
+        if np.ndim(values) < 2 and not isinstance(values, Mapping) and values is not None:
+            values = (
+                np.reshape(values, (1, -1)) if len(names) > 1 or not np.ndim(values) else values
+            )
+        columns = _without_intercept(_named(values, "column "))
+        if set(names) <= set(columns):
+            columns = {name: columns[name] for name in names}
+        elif len(columns) != len(names) or set(names) & set(columns):
+            raise DataError(
+                f"{part} must have the columns [{listing(names)}], but it has "
+                f"[{listing(columns)}]. Call predict(exog, by=..., fixed=...) as in the fit."
+            )
+        out |= zip(names, columns.values(), strict=True)
+    return out
 
 
 def _term_of_column(exog: Any) -> dict[str, str]:
@@ -63,14 +113,14 @@ def load_arrays(
     *,
     roles: Mapping[str, Any],
     missing: str,
+    vet: Vet,
 ) -> Dataset:
     """Build a model's rows from arrays, Series, frames or design matrices."""
     parts = [_named(endog, "y", "y"), _named(exog, "x"), _named(by, "z", "z"), _named(fixed, "a")]
     for part in parts[1::2]:
-        for name in {"Intercept", "const"}.intersection(part):
-            if as_series(part[name], name).eq(1).all():
-                del part[name]
-                notes.add(f"The column {name!r} is left to the baseline, which has an intercept.")
+        for name in sorted(set(part).difference(_without_intercept(part))):
+            del part[name]
+            notes.add(f"The column {name!r} is left to the baseline, which has an intercept.")
     if len(parts[0]) != 1 or not parts[1] or not parts[2]:
         raise DataError("endog must be one column, and exog and by at least one each.")
     limits.check(len(parts[2]), limits.COORDINATES, "coordinates in by", "Use fewer.")
@@ -87,7 +137,7 @@ def load_arrays(
     )
     table = Table(merged)
     columns = {name: table.column(name) for name in merged}
-    dataset = load_frame(recipe, table, columns, notes, roles=roles, missing=missing)
+    dataset = load_frame(recipe, table, columns, notes, roles=roles, missing=missing, vet=vet)
     if not (term_of := _term_of_column(exog)):
         return dataset
     grouped: dict[str, list[str]] = {}

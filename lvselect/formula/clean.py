@@ -15,7 +15,7 @@ import pandas as pd
 
 from .. import limits
 from ..errors import DataError, Notes, counted, listing
-from .columns import Array, Coordinate
+from .columns import EXACT_INTEGERS, Array, Coordinate
 
 _NUMBER = re.compile(
     r"\s*[-+−(]?\s*[$€£]?\s*[-+−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*"
@@ -23,6 +23,9 @@ _NUMBER = re.compile(
 _DATE = re.compile(
     r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4})(\D|$)"
 )
+_CULPRIT = "lvselect culprit"
+#: The counts of whole values at which a tested number may well be a factor's codes.
+_CODES = range(3, 9)
 _NUMERIC_OBJECTS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -49,8 +52,10 @@ def plain(values: Any, name: str) -> Any:
     if isinstance(values.dtype, pd.PeriodDtype):
         array = array.to_timestamp()
     elif kind in "biuf":
-        target = {"b": bool, "f": float}.get(kind, np.int64)
-        array = values.to_numpy(dtype=float if kind == "u" and array.dtype.itemsize > 4 else target)
+        # Signed integers, so that differences do not wrap round; but never at the cost of digits.
+        too_large = kind == "u" and len(values) and int(values.max()) > np.iinfo(np.int64).max
+        integer = np.uint64 if too_large else np.int64
+        array = values.to_numpy(dtype={"b": bool, "f": float}.get(kind, integer))
     elif kind == "c":
         raise DataError(f"{name!r} holds complex numbers. Use their real part or their modulus.")
     elif not isinstance(values.dtype, pd.CategoricalDtype | pd.StringDtype | pd.DatetimeTZDtype):
@@ -64,7 +69,11 @@ def _from_objects(objects: Array) -> Any:
     if kind == "boolean":
         return objects.astype(bool)
     if kind in _NUMERIC_OBJECTS or kind == "integer":
-        return pd.to_numeric(objects) if kind == "integer" else objects.astype(float)
+        floats = objects.astype(float)
+        long = (abs(floats) >= EXACT_INTEGERS).any() and np.isfinite(floats).all()
+        if kind == "integer" or (long and kind != "floating" and (floats % 1 == 0).all()):
+            return pd.Series([int(value) for value in objects]).to_numpy()
+        return floats
     if kind in ("date", "datetime", "datetime64"):
         try:
             return pd.to_datetime(objects)
@@ -95,11 +104,28 @@ def describe_text(values: pd.Series, name: str) -> str:
         return f"{name!r} holds text, such as {sample[0]!r}."
     distinct = pd.Series(pd.unique(values.to_numpy(dtype=object)))
     unread = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    if not len(unread) and _CULPRIT in values.attrs:
+        return (
+            f"{name!r} holds numbers stored as text, because of {values.attrs[_CULPRIT]!r} in a "
+            "row that is not used. Convert it with pd.to_numeric(errors='coerce'), or read the "
+            "file with skiprows= or na_values=."
+        )
     example = unread.iloc[0] if len(unread) else sample[0]
     return (
         f"{name!r} holds numbers stored as text, such as {example!r}. Convert it with "
         "pd.to_numeric, or read the file with decimal=, thousands= or na_values=."
     )
+
+
+def remember_culprit(kept: Any, whole: Any) -> None:
+    """If the `kept` rows are numbers stored as text, record what made the `whole` column text.
+
+    It may be in a row that was left out, such as a row of units with empty cells.
+    """
+    if is_text(kept) and len(kept) and _share(_NUMBER, _sample(kept)) > 0.5:
+        distinct = pd.Series(pd.unique(whole.dropna().to_numpy(dtype=object)))
+        if len(unread := distinct[pd.to_numeric(distinct, errors="coerce").isna()]):
+            kept.attrs[_CULPRIT] = unread.iloc[0]
 
 
 def numbers(values: Any, name: str, role: str) -> Array:
@@ -118,10 +144,13 @@ def numbers(values: Any, name: str, role: str) -> Array:
     finite = np.isfinite(array)
     if not finite.all():
         count = len(array) - int(finite.reshape(len(array), -1).all(axis=1).sum())
-        raise DataError(
-            f"{name!r} is infinite or undefined in {counted(count, 'row')}, as the logarithm of "
-            "zero or of a negative number would be. Drop those rows, or transform it another way."
-        )
+        advice = f", such as {array[~finite][0]}. Drop those rows, or mark the values as missing."
+        if re.search(r"\blog\w*\(", name):
+            advice = (
+                ", as the logarithm of zero or of a negative number would be. Drop those rows, or "
+                "transform it another way."
+            )
+        raise DataError(f"{name!r} is infinite or undefined in {counted(count, 'row')}{advice}")
     return array
 
 
@@ -136,6 +165,13 @@ def coordinate_of(values: Any, name: str, stored: Any = None) -> Coordinate:
     if getattr(stored, "kind", "") == "f" and stored.itemsize < 8:
         return Coordinate(name, epsilon=float(np.finfo(np.float32).eps))
     return Coordinate(name)
+
+
+def categories_of(values: Any) -> list[Any] | None:
+    """The declared categories, used or not, of a categorical Series."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return [label(level) for level in values.cat.categories]
+    return None
 
 
 def label(level: Any) -> Any:
@@ -155,7 +191,7 @@ def factorize(values: pd.Series, name: str, declared: bool) -> tuple[Array, list
     if not (declared or ordered) and _share(_NUMBER, _sample(values)) > 0.5:
         raise DataError(f"{describe_text(values, name)} For categories, write C({name}).")
     try:
-        codes, found = pd.factorize(values.array, sort=ordered)
+        codes, found = pd.factorize(values, sort=ordered)
     except TypeError:
         raise DataError(f"{name!r} holds values such as {values.iloc[0]!r}, not labels.") from None
     if (codes < 0).any():
@@ -221,10 +257,33 @@ def check_stray_labels(codes: Array, levels: Sequence[Any], name: str, notes: No
 
 def group_codes(values: pd.Series, name: str, notes: Notes) -> Array:
     """Number the groups from 0."""
-    codes, found = pd.factorize(values.array)
+    codes, found = pd.factorize(values)
     if is_text(values):
         check_labels(list(found), name, notes)
+    elif values.dtype.kind == "f" and values.abs().max() >= EXACT_INTEGERS:
+        notes.warn(
+            f"The groups {name!r} are floats above 2^53, where different identifiers round to the "
+            "same number. Read the column as text, or with dtype='Int64'."
+        )
     return codes
+
+
+def few_whole_values(values: Array) -> set[float] | None:
+    """The distinct values, if they are whole and as few as a factor's codes; otherwise None."""
+    for part in (values[:50], values):  # the first few rule out most columns
+        distinct = pd.unique(part)
+        if len(distinct) >= _CODES.stop or (distinct % 1).any():
+            return None
+    return set(distinct)
+
+
+def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:
+    """Say so when a tested number looks like a factor's codes."""
+    if values is not None and len(values) in _CODES:
+        notes.add(
+            f"{name!r} has only the values {listing(sorted(map(label, values)))}, and is tested "
+            f"as a number, with one slope. If they are codes of categories, write C({name})."
+        )
 
 
 def check_weights(weights: Array, name: str) -> None:

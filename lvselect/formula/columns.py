@@ -17,6 +17,8 @@ Array = NDArray[Any]
 T = TypeVar("T")
 
 _CHUNK_VALUES = 2**22
+#: From here on, floats cannot tell neighbouring integers apart.
+EXACT_INTEGERS = 2**53
 
 
 @dataclass(frozen=True)

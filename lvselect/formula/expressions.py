@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import contextlib
+import re
 from collections.abc import Container, Mapping
 from typing import Any, NamedTuple
 
@@ -49,6 +51,10 @@ class _Renamer(ast.NodeTransformer):
         dotted = ast.unparse(node)
         return self.column(dotted) if dotted in self.known else self.generic_visit(node)
 
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        text = ast.unparse(node)
+        return self.column(text) if text in self.known else self.generic_visit(node)
+
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function = node.func
         if not isinstance(function, ast.Name):
@@ -66,22 +72,48 @@ class _Renamer(ast.NodeTransformer):
         return node
 
 
+def members(factor: Factor, context: Mapping[str, Any]) -> dict[str, Any]:
+    """What `factor` reads from inside the caller's objects, as in ``res.resid`` or ``d["y"]``."""
+
+    def fetch(node: ast.AST) -> Any:
+        match node:
+            case ast.Name(id=name):
+                return context[name]
+            case ast.Attribute(value=owner, attr=name):
+                return getattr(fetch(owner), name)
+            case ast.Subscript(value=owner, slice=ast.Constant(value=key)):
+                return fetch(owner)[key]
+        raise LookupError
+
+    found = {}
+    if factor.method == "python":
+        for node in ast.walk(ast.parse(_without_backticks(factor.text, {}), mode="eval")):
+            if isinstance(node, ast.Attribute | ast.Subscript):
+                with contextlib.suppress(Exception):  # a real fault shows when it is evaluated
+                    found[ast.unparse(node)] = fetch(node)
+    return found
+
+
+def _without_backticks(text: str, quoted: dict[str, str]) -> str:
+    """`text` with an alias for each name in backticks; `quoted` gains the aliases."""
+
+    def unquote(match: re.Match[str]) -> str:
+        if not match[0].startswith("`"):
+            return match[0]
+        alias = f"_quoted_{len(quoted)}"
+        quoted[alias] = match[0][1:-1]
+        return f" {alias} "
+
+    return QUOTED.sub(unquote, text).strip()
+
+
 def compile_factor(factor: Factor, known: Container[str], context: Mapping[str, Any]) -> Compiled:
     """Find the columns that `factor` reads, among the `known` ones. Nothing is evaluated."""
     quoted: dict[str, str] = {}
     renamer = _Renamer(known, quoted, context)
     if factor.method == "lookup":
         return Compiled(renamer.column(factor.text).id, renamer.columns, [])
-
-    def unquote(text: str) -> str:
-        if not text.startswith("`"):
-            return text
-        alias = f"_quoted_{len(quoted)}"
-        quoted[alias] = text[1:-1]
-        return f" {alias} "
-
-    source = QUOTED.sub(lambda match: unquote(match[0]), factor.text).strip()
-    tree = ast.parse(source, mode="eval")
+    tree = ast.parse(_without_backticks(factor.text, quoted), mode="eval")
     bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)}
     bound |= {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
     code = ast.unparse(renamer.visit(tree))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +15,13 @@ from .. import limits
 from ..errors import DataError, FormulaError, Notes, check_choice, counted, listing
 from . import clean, language
 from .columns import Array, Coordinate, Rows, Schema, Source, Term
+from .objects import recall
 from .parse import is_partition
 from .recipe import Recipe, take_rows
 from .table import Table
+
+#: Given the coordinates and the numbers of tested and fixed columns, refuses too large a model.
+Vet = Callable[[tuple[Coordinate, ...], int, int], None]
 
 
 @dataclass(frozen=True)
@@ -105,12 +110,14 @@ def build_rows(
     coordinates: tuple[Coordinate, ...] = (),
     *,
     outcome: bool = True,
+    vet: Vet = lambda *_: None,
 ) -> tuple[Rows, Schema]:
     """Evaluate the recipe on the selected rows."""
     variables, size = selection.variables, selection.size
     by, coordinates = recipe.coordinates(variables, size, coordinates, selection.dtypes)
     response, labels = recipe.response(variables, size) if outcome else (np.zeros(size), [])
-    ((tested, tested_names), (fixed, fixed_names)), codes = recipe.matrices(variables, size)
+    matrices, codes = recipe.matrices(variables, size, functools.partial(vet, coordinates))
+    (tested, tested_names), (fixed, fixed_names) = matrices
     keys = {role: role_key(recipe, role) for role in recipe.roles}
     roles = {
         role: clean.group_codes(variables[key], key, notes)
@@ -158,6 +165,17 @@ def build_rows(
     return Rows(response, tested, fixed, by, **roles, levels=level_codes), schema
 
 
+def possible_codes(recipe: Recipe, selection: Selection) -> dict[str, set[float] | None]:
+    """For each tested column of numbers, its values if they are few and whole."""
+    names = [f.text for product in recipe.tested for f in product if f.method == "lookup"]
+    columns = {name: selection.variables[name] for name in names}
+    return {
+        name: clean.few_whole_values(np.asarray(values))
+        for name, values in columns.items()
+        if values.ndim == 1 and values.dtype.kind in "iuf"
+    }
+
+
 def term_name(product: language.Product) -> str:
     return ":".join(factor.text for factor in product)
 
@@ -170,17 +188,23 @@ def load_frame(
     *,
     roles: Mapping[str, Any],
     missing: str,
+    vet: Vet,
     subset: Any = None,
 ) -> Dataset:
     """Build a model's rows from the `columns` of `table` that the recipe reads."""
     columns = {**columns, **role_columns(recipe, table, roles)}
     chosen = table.select(subset)
     index = table.index if chosen is None else table.index[chosen]
-    columns = {name: take_rows(values, chosen) for name, values in columns.items()}
+    used = {name: take_rows(values, chosen) for name, values in columns.items()}
     weights = role_key(recipe, "weights") if "weights" in recipe.roles else None
-    selection = select_rows(columns, len(index), weights)
+    selection = select_rows(used, len(index), weights)
     report_dropped(selection, missing, notes)
-    rows, schema = build_rows(recipe, selection, notes)
+    if selection.size < len(table):
+        for name, values in selection.variables.items():
+            clean.remember_culprit(values, columns[name])
+    rows, schema = build_rows(recipe, selection, notes, vet=vet)
+    for name, values in possible_codes(recipe, selection).items():
+        clean.note_codes(name, values, notes)
     index = index.copy() if selection.kept is None else index[selection.kept]
     return Dataset(rows, schema, recipe, index, selection.kept)
 
@@ -202,16 +226,18 @@ def new_rows(
             "scale(), which remember their statistics."
         )
     table = Table(data)
-    recipe = dataclasses.replace(recipe, context=dict(recipe.context), roles=dict(recipe.roles))
+    recipe = dataclasses.replace(
+        recipe,
+        context=dict(recipe.context),
+        roles=dict(recipe.roles),
+        categories=dict(recipe.categories),
+    )
     factors = recipe.factors(outcome=outcome)
+    notes = Notes()
     for name in (name for factor in factors for name in recipe.compile(factor).others):
         if name in recipe.unsaved:
-            if name not in context:
-                raise FormulaError(
-                    f"The formula uses {name!r}, which a saved file does not hold. Define or "
-                    "import it under that name before this call."
-                )
-            recipe.context[name] = context[name]
+            recipe.context[name] = recall(name, recipe.digests.get(name), context, notes)
+    notes.issue()
     if "offset" not in recipe.roles and offset is not None:
         raise DataError("offset= was given, but the model was fitted without one.")
     if "offset" in recipe.roles and offset is None and (offset := recipe.roles["offset"]) is None:

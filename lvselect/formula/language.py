@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import builtins
-import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,13 +13,13 @@ from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.parser.types import Factor as FormulaicFactor
 from formulaic.parser.types import Term as FormulaicTerm
-from formulaic.transforms import TRANSFORMS, C
-from formulaic.transforms.contrasts import TreatmentContrasts
+from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from .. import limits
 from ..errors import FormulaError, listing
+from . import contrasts
 from .columns import Array
 from .expressions import Factor
 from .split import expansion
@@ -29,26 +28,7 @@ from .text import Piece
 Product = tuple[Factor, ...]
 
 
-@dataclasses.dataclass(frozen=True)
-class Categories:
-    """A factor's values, and how the formula asked for them to be coded."""
-
-    values: Any
-    contrasts: Any = None
-    spans_intercept: bool = True
-
-
-def _declare(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Categories:
-    """``C()``, with its coding put off until the levels have been checked."""
-    if levels is not None:
-        levels = list(levels)
-        if outside := set(pd.unique(pd.Series(data))).difference(levels):
-            raise ValueError(f"levels= leaves out {listing(outside)}")
-        data = pd.Categorical(np.asarray(data, dtype=object), categories=levels)
-    return Categories(data, contrasts, **options)
-
-
-NAMES: dict[str, Any] = {**TRANSFORMS, "C": _declare, "partition": lambda data: _declare(data)}
+NAMES: dict[str, Any] = {**TRANSFORMS, **contrasts.NAMES}
 
 
 def is_builtin(name: str) -> bool:
@@ -98,6 +78,16 @@ def evaluate(code: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
         return stateful_eval(code, {**NAMES, **names}, None, state, None)
 
 
+def declared_factor(value: Any) -> contrasts.Categories | None:
+    """An evaluated expression as a factor, if it says that it is one."""
+    if isinstance(value, contrasts.Categories):
+        return value
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    if metadata is not None and metadata.kind is FormulaicFactor.Kind.CATEGORICAL:
+        return contrasts.Categories(value.__wrapped__) if np.ndim(value) == 1 else None
+    return None
+
+
 def unwrap(value: Any) -> tuple[Any, Any]:
     """An evaluated expression as an array or Series, and what `coded` needs to restore it."""
     metadata = getattr(value, "__formulaic_metadata__", None)
@@ -119,24 +109,6 @@ def numeric(values: Array, wrapping: Any) -> Any:
         if metadata is None
         else (FactorValues(columns, metadata=metadata))
     )
-
-
-def categorical(codes: Array, levels: list[Any], declared: Categories | None, name: str) -> Any:
-    """Checked codes as formulaic wants them."""
-    values = pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object)))
-    if declared is None:
-        return values
-    contrasts = declared.contrasts
-    if isinstance(contrasts, TreatmentContrasts) and contrasts.base != TreatmentContrasts().base:
-        base = contrasts.base
-        if base not in levels:
-            if not isinstance(base, int) or not -len(levels) <= base < len(levels):
-                raise FormulaError(
-                    f"The reference {base!r} in {name} is not among the levels that occur: "
-                    f"{listing(levels)}."
-                )
-            contrasts = TreatmentContrasts(levels[base])  # patsy reads it as a position
-    return C(values, contrasts, spans_intercept=declared.spans_intercept)
 
 
 class _Coder(PandasMaterializer):

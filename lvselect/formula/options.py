@@ -69,7 +69,7 @@ def _counts(knots: Any, dimensions: int) -> list[int]:
             f"knots={knots!r}: each number is a count of knots, ends included, so a whole number "
             "of 2 or more, as in knots=[5, 10]. To give the knots' positions, use breaks=[...]."
         )
-    remedy = f"knots={knots!r} counts knots; use fewer."
+    remedy = f"knots={knots!r} counts knots; use fewer. To give positions, use breaks=[...]."
     regions = (int(max(counts)) - 1) ** dimensions
     limits.check(regions, limits.REGIONS, "regions in a resolution", remedy)
     return [int(count) for count in counts]

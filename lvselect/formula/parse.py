@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import ast
-import copy
 import re
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from .. import limits
 from ..errors import FormulaError, Notes, suggest
 from . import language
-from .expressions import Factor, compile_factor
+from .expressions import Factor, compile_factor, members
 from .language import Product
+from .objects import snapshot
 from .recipe import Recipe
 from .split import Parts
-from .table import Table
+from .table import Table, library_of
 from .text import Piece
 
 
@@ -83,11 +84,16 @@ def bind_names(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> dict
     """
 
     def per_row(value: Any) -> bool:
-        kinds = np.ndarray | pd.Series | pd.DataFrame | pd.Categorical | pd.Index | list
+        kinds = np.ndarray | pd.Series | pd.DataFrame | pd.Index | list | tuple
         sized = isinstance(value, kinds) and getattr(value, "ndim", 1) > 0
-        return sized and len(value) == len(table) > 0
+        sized = sized or isinstance(value, ExtensionArray)
+        sized = sized or (library_of(value) in ("polars", "pyarrow") and isinstance(value, Sized))
+        return sized and not isinstance(value, type) and len(value) == len(table) > 0
 
     extra = {name: value for name, value in context.items() if per_row(value)}
+    owners = {n: v for n, v in context.items() if n not in extra and n not in table.names}
+    for factor in recipe.factors(outcome=True):
+        extra |= {text: value for text, value in members(factor, owners).items() if per_row(value)}
     known = ChainMap(table.names, extra)
     columns = {}
     for factor in recipe.factors(outcome=True):
@@ -111,8 +117,7 @@ def bind_names(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> dict
                 or (not callable(value) and f"{name}(" in factor.text)
             )
             if name in context and not shadows:
-                mutable = isinstance(value, list | dict | set | np.ndarray)
-                recipe.context[name] = copy.copy(value) if mutable else value
+                recipe.context[name] = snapshot(value)
             elif not language.is_builtin(name):
                 raise _unknown(name, factor, table)
     recipe.variables = list(columns)
@@ -121,6 +126,12 @@ def bind_names(recipe: Recipe, table: Table, context: Mapping[str, Any]) -> dict
 
 def _unknown(name: str, factor: Factor, table: Table) -> FormulaError:
     if re.search(rf"(?<![\w.]){re.escape(name)}\(", factor.text):
+        if name in ("s", "te", "ti"):
+            return FormulaError(
+                f"{factor.text!r} is one of mgcv's smooths. The baseline is already a smooth of "
+                "the coordinate, and local(x, by=z) stands for s(z, by=x). To adjust for a smooth "
+                "of another column, write bs(column, df=5)."
+            )
         offer = suggest(name, ["local", "fixed", "baseline", *language.NAMES])
         return FormulaError(f"The function {name!r} in {factor.text!r} is not defined. {offer}")
     where = "" if name == factor.text else f", used in {factor.text!r}"

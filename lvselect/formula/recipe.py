@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +14,11 @@ import pandas as pd
 
 from .. import limits
 from ..errors import DataError, FormulaError, LVSelectError, listing
-from . import clean, language
+from . import clean, contrasts, language
 from .columns import Array, Coordinate
+from .contrasts import Categories
 from .expressions import Compiled, Factor, compile_factor
-from .language import Categories, Product
+from .language import Product
 
 Variables = Mapping[str, Any]
 
@@ -36,11 +38,15 @@ class Recipe:
     context: dict[str, Any] = field(default_factory=dict)
     #: Those of them that a saved file could not hold.
     unsaved: list[str] = field(default_factory=list)
+    #: For those among them that hold data, a digest by which to know them again.
+    digests: dict[str, str] = field(default_factory=dict)
     #: The columns that groups=, weights= and offset= name; None for an array.
     roles: dict[str, str | None] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     #: Each factor's levels; None for a numeric one.
     levels: dict[str, list[Any] | None] = field(default_factory=dict)
+    #: The declared categories, used or not, of each factor and column that had some.
+    categories: dict[str, list[Any]] = field(default_factory=dict)
     #: Expressions whose value in a row depends on the other rows.
     contextual: list[str] = field(default_factory=list)
 
@@ -69,11 +75,14 @@ class Recipe:
             value = variables[factor.text]
             return (value, None) if isinstance(value, pd.Series) else language.unwrap(value)
         compiled = self.compile(factor)
+        if re.search(r"\.(codes|categories)\b", factor.text):
+            for name in compiled.columns.values():
+                self._check_categories(name, variables[name], factor)
         # Copies, since the user's function might write to its argument.
         columns = {alias: variables[name].copy() for alias, name in compiled.columns.items()}
         try:
             value = language.evaluate(compiled.code, {**self.context, **columns}, self.state)
-            declared = value if isinstance(value, Categories) else None
+            declared = language.declared_factor(value)
             value, wrapping = language.unwrap(declared.values if declared else value)
         except Exception as error:  # the user's code may raise anything
             used = {name: variables[name] for name in compiled.columns.values()}
@@ -92,6 +101,16 @@ class Recipe:
             value = clean.plain(value, factor.text)
         return value, declared or wrapping
 
+    def _check_categories(self, name: str, values: Any, factor: Factor) -> None:
+        """A category's code means the same only among the same categories."""
+        found = clean.categories_of(values)
+        if found is not None and self.categories.setdefault(name, found) != found:
+            raise DataError(
+                f"{factor.text!r} reads the codes of {name!r}, whose categories are now "
+                f"{listing(found)} and were {listing(self.categories[name])}. Give it the same "
+                "CategoricalDtype as in the fit."
+            )
+
     def check_rowwise(self, factor: Factor, value: Any, variables: Variables) -> None:
         """Find expressions such as ``x - x.mean()``, which new rows cannot repeat."""
         if factor.method != "python":
@@ -104,10 +123,7 @@ class Recipe:
             try:
                 alone = np.asarray(self.evaluate(factor, one, 1)[0])
                 among = np.asarray(take_rows(value, np.array([row])))
-                if numeric:
-                    same = np.allclose(alone, among, rtol=1e-9, atol=1e-9 * float(abs(key).max()))
-                else:
-                    same = bool((alone == among).all())
+                same = same_values(alone, among, float(abs(key).max()))
             except (LVSelectError, TypeError, ValueError):
                 same = False
             if not same:
@@ -131,11 +147,16 @@ class Recipe:
                 found = clean.factorize(value, name, declared=bool(declared) or not learning)
                 if levels is None:
                     levels = found[1]
+                    if declared and (categories := clean.categories_of(value)):
+                        self.categories[name] = categories
                     what = f"levels in the factor {name!r} for {size:,} rows"
                     most = max(limits.FEW_LEVELS, size // 2)
                     limits.check(len(levels), most, what, "An identifier belongs in groups=.")
                 codes[name] = clean.recode(*found, levels, name)
-                operands[name] = language.categorical(codes[name], levels, declared, name)
+                categories = self.categories.get(name, levels)
+                operands[name] = contrasts.categorical(
+                    codes[name], levels, categories, declared, name
+                )
                 widths[name] = len(levels)
             else:
                 array = clean.numbers(value, name, "a numeric term")
@@ -147,16 +168,22 @@ class Recipe:
         return operands, codes, widths
 
     def matrices(
-        self, variables: Variables, size: int
+        self, variables: Variables, size: int, vet: Callable[[int, int], None]
     ) -> tuple[list[tuple[Array, list[list[str]]]], dict[str, Array]]:
-        """The tested and the fixed columns, each with their names by term; and level codes."""
+        """The tested and the fixed columns, each with their names by term; and level codes.
+
+        `vet` is told the least numbers of tested and of fixed columns, before any is built.
+        """
         operands, codes, widths = self.operands(variables, size)
-        out = []
         for terms, what in ((self.tested, "tested columns"), (self.fixed, "fixed columns")):
-            count = sum(math.prod(widths.get(f.text, 1) for f in term) for term in terms)
+            count = _count_columns(terms, widths)
             widest = sorted(widths, key=widths.__getitem__, reverse=True)[:2]
             remedy = f"Use fewer terms or levels; the widest are {listing(widest)}."
             limits.check(count, limits.COLUMNS, what, remedy)
+        fewest = {name: width - (name in codes) for name, width in widths.items()}
+        vet(*(_count_columns(terms, fewest) for terms in (self.tested, self.fixed)))
+        out = []
+        for terms in (self.tested, self.fixed):
             columns, names = language.code_terms(terms, operands, size)
             matrix = np.empty((len(columns), size))
             for row, column in zip(matrix, columns, strict=True):
@@ -192,6 +219,17 @@ class Recipe:
         value, _ = self.evaluate(self.outcome, variables, size)
         outcome, labels = clean.outcome_values(value, self.outcome.text, self.family)
         return np.array(outcome), labels
+
+
+def same_values(first: Array, second: Array, size: float = 0.0) -> bool:
+    """Whether two evaluations agree: numbers of some `size` up to rounding, and labels exactly."""
+    if first.dtype.kind in "biuf" and second.dtype.kind in "biuf":
+        return np.allclose(first, second, rtol=1e-9, atol=1e-9 * size, equal_nan=True)
+    return bool((first == second).all())
+
+
+def _count_columns(terms: list[Product], widths: Mapping[str, int]) -> int:
+    return sum(math.prod(widths.get(factor.text, 1) for factor in term) for term in terms)
 
 
 def take_rows(values: Any, rows: Array | None) -> Any:

@@ -20,6 +20,7 @@ _OPTIONS = {
     "fixed": (),
     "baseline": ("knots", "degree"),
 }
+_SMOOTHS = ("s", "te", "ti")
 _SPECIAL = re.compile(r"(?<![\w.])(local|fixed|baseline)\s*\(")
 
 
@@ -100,6 +101,17 @@ def _check_bare(piece: Piece) -> None:
         message = f"{match[1]}() must stand alone, joined to the rest by '+', as in: {EXAMPLE}"
         raise piece.part(*match.span(1)).error(message)
     name, inside = piece.call() or ("", piece)
+    if not name and len(sides := inside.split(r"\|+")) == 2:
+        raise piece.error(
+            "Random effects are not written in the formula. Remove this term, and pass "
+            f"groups={sides[1][1].text!r}, which allows for any dependence within a group."
+        )
+    if name in _SMOOTHS and (smooth := re.search(r",\s*by\s*=\s*([^,]+)", inside.text)):
+        along = inside.split(",")[0][1].text
+        raise piece.error(
+            f"This is mgcv's {name}(). Write local({smooth[1].strip()}, by={along}): the term "
+            "comes first, by= names the coordinate, and the baseline is added for you."
+        )
     if name and (offer := suggest(name, _OPTIONS)).startswith("Did"):
         if re.search(r",\s*by\s*=", inside.outline()):
             raise piece.part(0, len(name)).error(f"There is no {name}(). {offer}")

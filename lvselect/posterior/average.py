@@ -17,6 +17,7 @@ from ..design.layout import Layout
 from ..design.linalg import blocks_of
 from ..formula.columns import Array
 from .conditional import Conditional
+from .draws import DrawnPart, Draws
 from .logs import log, log_sum
 from .quantiles import mixture_quantile
 from .queries import Resolution
@@ -247,26 +248,33 @@ class Average:
         )
         return np.reshape(total, (shape[0], -1))
 
-    def draw(self, size: int, seed: int) -> sparse.csr_array:
-        """Joint draws of the effects' polynomials, as (size, cells * columns * powers).
+    @property
+    def largest(self) -> int:
+        """The most coefficients that one draw can hold."""
+        return max(resolution.posterior.mean.size for resolution in self.resolutions)
+
+    def draw(self, size: int, rng: np.random.Generator) -> Draws:
+        """Joint draws of the effects' polynomials.
 
         Each draw ranks the resolutions at random, by their weights, and each effect takes the
         first of them that can estimate it.
         """
-        rng, count = np.random.default_rng(seed), len(self.resolutions)
+        count = len(self.resolutions)
         keys = self.log_bf + rng.gumbel(size=(size, count))
+        # Effects that the same resolutions can estimate share a pattern.
         patterns, which = np.unique(self._allowed.reshape(count, -1), axis=1, return_inverse=True)
-        first = (keys[:, :, None] + log(patterns * 1.0)).argmax(axis=1)
+        pattern_of = np.repeat(which.ravel(), self.layout.powers)
+        first = (keys[:, :, None] + log(patterns * 1.0)).argmax(axis=1)  # (size, patterns)
         first[:, ~patterns.any(axis=0)] = -1
-        total = sparse.csr_array((size, self.mean.size))
-        for number, (resolution, to_cells) in enumerate(
-            zip(self.resolutions, self._to_cells, strict=True)
-        ):
-            if len(needed := np.flatnonzero((first == number).any(axis=1))):
-                conditional = Conditional(resolution.stats, resolution.priors.effects)
-                drawn = conditional.draw(*resolution.draw_models(len(needed), rng), rng)
-                drawn = (drawn @ to_cells).tocoo()
-                rows, columns = needed[drawn.row], drawn.col
-                used = first[rows, which.ravel()[columns // self.layout.powers]] == number
-                total += sparse.csr_array((drawn.data * used, (rows, columns)), shape=total.shape)
-        return total
+        parts = []
+        for number, resolution in enumerate(self.resolutions):
+            if not len(needed := np.flatnonzero((first == number).any(axis=1))):
+                continue
+            conditional = Conditional(resolution.stats, resolution.priors.effects)
+            drawn = conditional.draw(*resolution.draw_models(len(needed), rng), rng)
+            served, kind = np.unique(first[needed] == number, axis=0, return_inverse=True)
+            for code, own in enumerate(served):
+                alike = np.flatnonzero(kind.ravel() == code)
+                to_cells = sparse.csr_array(self._to_cells[number].multiply(own[pattern_of]))
+                parts.append(DrawnPart(needed[alike], drawn[alike].T.tocsr(), to_cells))
+        return Draws(size, self.mean.size, parts)

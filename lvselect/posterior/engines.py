@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,17 @@ def progress_bar(progress: bool | str, **options: Any) -> Any:
     return tqdm(disable=not progress, delay=3 if auto else 0, leave=not auto, **options)
 
 
+def in_parallel(tasks: Iterable[Any], n_jobs: int, **options: Any) -> Iterable[Any]:
+    """The results of joblib's `tasks`, in order: as they come, if the backend can do that."""
+    from joblib import Parallel
+
+    try:
+        parallel = Parallel(n_jobs, return_as="generator", **options)
+    except ValueError:  # the multiprocessing backend only returns lists
+        parallel = Parallel(n_jobs, **options)
+    return parallel(tasks)
+
+
 def find_posteriors(
     statistics: Sequence[RegionStatistics],
     priors: Priors,
@@ -88,7 +99,7 @@ def find_posteriors(
     seeded = list(zip(statistics, np.random.SeedSequence(seed).spawn(len(statistics)), strict=True))
     if n_jobs != 1:
         tasks = (delayed(sampled_posterior)(stats, priors, own) for stats, own in seeded)
-        done = Parallel(n_jobs, return_as="generator", max_nbytes=None)(tasks)
+        done = in_parallel(tasks, n_jobs, max_nbytes=None)
         return list(progress_bar(progress, iterable=done, total=len(seeded), unit=" resolutions"))
     posteriors = []
     with progress_bar(progress, unit=" sweeps", unit_scale=True) as bar:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ..design.layout import Layout
 from ..design.statistics import RegionStatistics
@@ -16,12 +15,16 @@ from ..formula.columns import Array, Schema
 from ..formula.parse import same_expression
 from ..formula.recipe import Recipe
 from ..posterior.average import Average
+from ..posterior.draws import Draws
 from ..posterior.posterior import Posterior
 from ..posterior.queries import Resolution
 from ..priors import Priors
 
 #: Draws behind what depends on several regions at once: stretches and predictions.
 JOINT_DRAWS = 4000
+#: Making a draw takes about 60 bytes a coefficient, so the largest models get fewer.
+DRAWN_AT_ONCE = 8_000_000
+_FEWEST_DRAWS = 400
 #: What an effect is the logarithm of, by family.
 RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 
@@ -60,8 +63,9 @@ class Fit:
         return Average(self.layout, [Resolution(*pair, self.priors) for pair in pairs])
 
     @functools.cached_property
-    def draws(self) -> sparse.csc_array:
-        return self.average.draw(JOINT_DRAWS, seed=0).tocsc()
+    def draws(self) -> Draws:
+        size = np.clip(DRAWN_AT_ONCE // self.average.largest, _FEWEST_DRAWS, JOINT_DRAWS)
+        return self.average.draw(int(size), np.random.default_rng(0))
 
     def term_number(self, name: str) -> int:
         names = [term.name for term in self.schema.terms]

@@ -67,7 +67,7 @@ def _thinned(count: int, most: int) -> Array:
 
 def _draw_data(fit: Fit, ax: Any, rows: Rows, member: Array, colour: str, marker: str) -> str:
     """Draw one class of rows, and say how they are shown if not each as it is."""
-    z, y = rows.by[0], rows.outcome
+    z, y = panels.position(fit, rows.by[0]), rows.outcome
     if fit.recipe.family != "gaussian":
         bins = np.digitize(z[member], np.linspace(z.min(), z.max(), 21)[1:-1])
         weights = np.ones(len(bins)) if rows.weights is None else rows.weights[member]
@@ -103,7 +103,13 @@ def _map_fit(fit: Fit, refitted: Refit, rows: Rows, ax: Any) -> Any:
     remark = f" ({len(shown):,} of {len(rows):,} rows)" if len(shown) < len(rows) else ""
     for panel, values, title in zip(axes, (shown.outcome, fitted), ("data", "fitted"), strict=True):
         image = panel.scatter(
-            *shown.by, c=values, s=7, cmap="cividis", vmin=low, vmax=high, linewidths=0
+            *panels.positions(fit, shown.by),
+            c=values,
+            s=7,
+            cmap="cividis",
+            vmin=low,
+            vmax=high,
+            linewidths=0,
         )
         maps.label_map(fit, panel, image, title + remark, fit.schema.outcome)
     return figure
@@ -119,7 +125,9 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any) 
         chosen = chosen[:1]
     figure, axes = panels.make_axes(ax, len(chosen), 3.0, remark)
     baseline = fit.layout.baseline
-    x, inside = (np.clip(v, baseline.low, baseline.high) for v in panels.trace(fit, 10))
+    x, inside = panels.trace(fit, 10)
+    x = np.clip(x, *panels.position(fit, [baseline.low, baseline.high]))
+    inside = np.clip(inside, baseline.low, baseline.high)
     for term, panel in zip(chosen, axes, strict=True):
         entries, how, markers = [], "", itertools.cycle("o^sDvP")
         classes = _classes(fit, rows, term)

@@ -48,8 +48,8 @@ def _empty(fit: Fit) -> Array:
 
 def _outline(fit: Fit, ax: Any, cells: Array) -> None:
     """Outline the cells in the mask, and dot those with rows."""
-    ax.plot(*fit.layout.cells.centres[:, cells & ~_empty(fit)], **_DOTS)
-    u, v = fit.layout.cells.breaks
+    ax.plot(*panels.positions(fit, fit.layout.cells.centres[:, cells & ~_empty(fit)]), **_DOTS)
+    u, v = panels.positions(fit, fit.layout.cells.breaks)
     inside = np.pad(cells.reshape(fit.layout.cells.shape), 1)
     across, up = np.diff(inside, axis=0)[:, 1:-1], np.diff(inside, axis=1)[1:-1]
     sides = [[(u[i], v[j]), (u[i], v[j + 1])] for i, j in np.argwhere(across)]
@@ -88,7 +88,14 @@ def plot(fit: Fit, kind: str, ax: Any, terms: list[int], remark: str, threshold:
     for (term, column), panel in zip(wanted, axes, strict=True):
         prob = average.tests.prob[:, term]
         if column is None:
-            image = _paint(panel, list(cells.breaks), prob + blank, cmap="cividis", vmin=0, vmax=1)
+            image = _paint(
+                panel,
+                panels.positions(fit, cells.breaks),
+                prob + blank,
+                cmap="cividis",
+                vmin=0,
+                vmax=1,
+            )
             label_map(fit, panel, image, fit.schema.terms[term].name, "probability of an effect")
         else:
             values = estimate[:, column]
@@ -99,7 +106,7 @@ def plot(fit: Fit, kind: str, ax: Any, terms: list[int], remark: str, threshold:
                 scale = {"cmap": "viridis", "vmin": -reach, "vmax": reach}
             else:
                 scale = {"cmap": "Blues" if high > -low else "Oranges_r", "vmin": low, "vmax": high}
-            image = _paint(panel, edges, values, **scale)
+            image = _paint(panel, panels.positions(fit, edges), values, **scale)
             label_map(fit, panel, image, fit.schema.columns[column], effect_label(fit))
         _outline(fit, panel, prob >= threshold)
     if ax is None:

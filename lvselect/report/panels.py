@@ -70,10 +70,21 @@ def make_axes(
     return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
 
 
+def position(fit: Fit, values: Any, number: int = 0) -> Array:
+    """Where values of a coordinate go on a matplotlib axis, whose date epoch may not be 1970."""
+    dated = fit.schema.coordinates[number].kind == "date"
+    return np.asarray(values) + (dates.date2num(np.datetime64("1970-01-01")) if dated else 0.0)
+
+
+def positions(fit: Fit, points: Any) -> list[Array]:
+    """`position` for each coordinate."""
+    return [position(fit, values, number) for number, values in enumerate(points)]
+
+
 def label_axis(fit: Fit, axis: Any, number: int, *, named: bool = True) -> None:
     """Make a matplotlib axis speak in the coordinate's own terms."""
     coordinate = fit.schema.coordinates[number]
-    if coordinate.kind == "date":  # matplotlib also counts days from 1970
+    if coordinate.kind == "date":
         zone = coordinate.to_values([0]).tz
         locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=6)
         axis.axis_date(zone)
@@ -117,9 +128,9 @@ def key(figure: Any, entries: Sequence[tuple[Any, str]]) -> None:
 
 
 def trace(fit: Fit, points: int) -> tuple[Array, Array]:
-    """Positions along one coordinate, `points` in each cell with both its ends; and the same
-    moved just inside the cell, so that steps are drawn as steps."""
+    """Positions on the axis, `points` in each cell with both its ends; and the coordinate's
+    values there, moved just inside the cell, so that steps are drawn as steps."""
     low, high = (corner[0][:, None] for corner in fit.layout.cells.corners)
     x = low + (high - low) * np.linspace(0, 1, points)
     margin = np.minimum(3 * fit.layout.cells.tolerance[0], (high - low) / 2)
-    return x.ravel(), np.clip(x, low + margin, high).reshape(1, -1)
+    return position(fit, x.ravel()), np.clip(x, low + margin, high).reshape(1, -1)

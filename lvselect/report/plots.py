@@ -22,7 +22,8 @@ _THRESHOLD: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
 
 def _shade(fit: Fit, ax: Any, cells: Array, **style: Any) -> None:
     for part in connected(fit.layout.cells, cells):
-        ax.axvspan(*np.ravel(bounds(fit.layout.cells, part)), **{"zorder": 0, **style})
+        ends = panels.position(fit, np.ravel(bounds(fit.layout.cells, part)))
+        ax.axvspan(*ends, **{"zorder": 0, **style})
 
 
 def _frame(fit: Fit, ax: Any, term: int | None, threshold: float) -> None:
@@ -31,7 +32,7 @@ def _frame(fit: Fit, ax: Any, term: int | None, threshold: float) -> None:
         prob = fit.average.tests.prob[:, term]
         _shade(fit, ax, prob >= threshold, **FOUND)
         _shade(fit, ax, np.isnan(prob), **MISSING)
-    ax.set_xlim(*fit.layout.cells.breaks[0][[0, -1]])
+    ax.set_xlim(*panels.position(fit, fit.layout.cells.breaks[0][[0, -1]]))
     ax.spines[["top", "right"]].set_visible(False)
     panels.label_axis(fit, ax.xaxis, 0)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import special
 from ..design.families import mean_of, statsmodels_family
 from ..design.grid import Grid
 from ..design.refit import Refit, cell_rows, refit
-from ..errors import check_probability
+from ..errors import OptionError, check_probability
 from ..formula.columns import Array, Rows, Source
 from .fit import Fit
 from .points import check_inside
@@ -30,10 +31,15 @@ def _critical_value(fit: Fit, alpha: float) -> float:
     return float(special.stdtrit(min(df, 1e9), 1 - alpha / 2))
 
 
+def _moves(fit: Fit, refitted: Refit) -> Array:
+    """(draws, alpha): how the baseline and the fixed terms move with each draw of the effects."""
+    return -fit.draws.project(refitted.cross.T.tocsr()) @ refitted.inverse.T
+
+
 def fixed_terms(fit: Fit, refitted: Refit, alpha: float) -> pd.DataFrame:
     fixed = slice(fit.layout.baseline.size, None)
     estimate = np.where(refitted.aliased, np.nan, refitted.coefficients[fixed])
-    moved = (fit.draws @ refitted.slope[fixed].T).var(axis=0) if len(estimate) else 0
+    moved = _moves(fit, refitted)[:, fixed].var(axis=0) if len(estimate) else 0
     sd = np.sqrt(refitted.covariance.diagonal()[fixed] + moved) + 0 * estimate
     margin = _critical_value(fit, alpha) * sd
     table = {"estimate": estimate, "sd": sd, "lower": estimate - margin, "upper": estimate + margin}
@@ -45,21 +51,27 @@ def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = Fa
     layout, baseline, effects = fit.layout, fit.layout.baseline, fit.average.mean
     ends = Grid(tuple(np.column_stack([baseline.low, baseline.high])), baseline.tolerance)
     check_inside(fit.schema, ends, rows.by)
-    moves = fit.draws @ refitted.slope.T if spread else np.empty(0)  # of alpha, with the effects
-    covariances: dict[int, Array] = {}
+    moves = _moves(fit, refitted) if spread else np.empty(0)
+    width = effects.shape[1]
+    batch = max(1, 512 // width)  # cells whose draws are held at once
+
+    @functools.lru_cache(maxsize=1)
+    def drawn(number: int) -> Array:
+        places = np.arange(effects.size)[number * batch * width :][: batch * width]
+        return fit.draws.take(places).reshape(fit.draws.size, -1, width)
+
     out = []
     for chunk in rows.chunks():
         found = np.zeros((2, len(chunk)))
         for cell, index, columns, design, tested, _ in cell_rows(layout, fit.trend, chunk):
             found[0, index] = refitted.coefficients[columns] @ design + effects[cell] @ tested
             if spread:
-                if cell not in covariances:
-                    own = fit.draws[:, cell * len(tested) : (cell + 1) * len(tested)].toarray()
-                    covariance = covariances[cell] = np.cov(np.hstack([moves[:, columns], own]).T)
-                    given = refitted.covariance[np.ix_(columns, columns)]
-                    covariance[: len(columns), : len(columns)] += given
+                own = drawn(cell // batch)[:, cell % batch]
+                covariance = np.atleast_2d(np.cov(np.hstack([moves[:, columns], own]).T))
+                given = refitted.covariance[np.ix_(columns, columns)]
+                covariance[: len(columns), : len(columns)] += given
                 both = np.vstack([design, tested])
-                found[1, index] = np.einsum("kn,kn->n", covariances[cell] @ both, both)
+                found[1, index] = np.einsum("kn,kn->n", covariance @ both, both)
         found[0] += layout.outcome_centre + (0 if chunk.offset is None else chunk.offset)
         out.append(found)
     return np.hstack(out)
@@ -104,6 +116,30 @@ class Prediction:
         if fit.recipe.family != "gaussian":  # with a canonical link, the slope is the variance
             self.se_mean *= statsmodels_family(fit.recipe.family).variance(self.predicted_mean)
 
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Intervals for the predictions.
+
+        Parameters
+        ----------
+        obs : bool, default False
+            Whether they are for a new observation of a Gaussian outcome, and not for the mean.
+        alpha : float, default 0.05
+            The intervals have a probability of ``1 - alpha``.
+
+        Returns
+        -------
+        ndarray
+            A row for each prediction, with its lower and its upper limit.
+        """
+        family = self._fit.recipe.family
+        if not isinstance(obs, bool | np.bool_):
+            raise OptionError(f"obs={obs!r} must be True or False. Did you mean alpha={obs!r}?")
+        if obs and family != "gaussian":
+            raise OptionError("obs=True is only for a Gaussian outcome.")
+        critical = _critical_value(self._fit, check_probability("alpha", alpha))
+        margin = critical * np.sqrt(self._variance + obs * self._scale)
+        return to_mean(family, self._predictor[:, None] + np.outer(margin, [-1, 1]))
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions as a table.
 
@@ -118,14 +154,10 @@ class Prediction:
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a Gaussian
             outcome also ``obs_ci_lower`` and ``obs_ci_upper``, for a new observation.
         """
-        family = self._fit.recipe.family
-        critical = _critical_value(self._fit, check_probability("alpha", alpha))
         table = {"mean": self.predicted_mean, "mean_se": self.se_mean}
-        noise = {"mean": 0.0, "obs": self._scale} if family == "gaussian" else {"mean": 0.0}
-        for name, extra in noise.items():
-            margin = critical * np.sqrt(self._variance + extra)
-            table[f"{name}_ci_lower"] = to_mean(family, self._predictor - margin)
-            table[f"{name}_ci_upper"] = to_mean(family, self._predictor + margin)
+        for name in ("mean", "obs") if self._fit.recipe.family == "gaussian" else ("mean",):
+            limits = self.conf_int(name == "obs", alpha)
+            table[f"{name}_ci_lower"], table[f"{name}_ci_upper"] = limits.T
         return pd.DataFrame(table, self._index)
 
 

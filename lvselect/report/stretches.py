@@ -57,8 +57,9 @@ def _mean_effect(fit: Fit, cells: Array, column: int, alpha: float) -> tuple[flo
         return np.nan, np.nan, np.nan
     places = (cells * len(fit.schema.columns) + column) * layout.powers  # the polynomials' means
     weights = layout.cells.volumes[cells] / layout.cells.volumes[cells].sum()
-    estimate = float(fit.average.mean.ravel()[places] @ weights)
-    draws = fit.draws[:, places] @ weights
+    functional = np.bincount(places, weights, fit.average.mean.size)
+    estimate = float(fit.average.mean.ravel() @ functional)
+    draws = fit.draws.project(functional[:, None])[:, 0]
     if (active := draws != 0).mean() > 0.5:
         draws[active] += (estimate - draws.mean()) / active.mean()
     lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2])

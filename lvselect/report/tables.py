@@ -6,14 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .. import limits
 from ..design.build import describe_knots
 from ..errors import OptionError, check_whole
 from ..formula.columns import Array
 from ..posterior.options import groupings, option_counts
-from .fit import Fit
+from .fit import DRAWN_AT_ONCE, Fit
 from .points import coordinate_columns, read_points
+
+#: Above this many rows, a table of draws holds its labels as categories, to halve its size.
+_COMPACT_ROWS = 5_000_000
 
 
 def _labels(names: list[str], which: Array) -> Any:
@@ -79,21 +83,60 @@ def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(_effect_labels(fit, points, point, column) | found)
 
 
+def point_weights(fit: Fit, points: Array, point: Array, column: Array) -> sparse.csr_array:
+    """The map from the cells' coefficients to the effects of (point, column) pairs."""
+    layout, cells = fit.layout, fit.layout.cells.locate(points)
+    powers = layout.cells.powers(points, cells, layout.degree)[:, point]  # (powers, pairs)
+    first = (cells[point] * len(fit.schema.columns) + column) * layout.powers
+    power, pair = np.indices(powers.shape).reshape(2, -1)
+    entries = powers.ravel(), (first[pair] + power, pair)
+    return sparse.csr_array(entries, shape=(fit.average.mean.size, len(point)))
+
+
 def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
     draws, seed = check_whole("draws", draws, 1), check_whole("seed", seed, 0)
-    layout, points = fit.layout, read_points(fit.schema, fit.layout, at)
+    points = read_points(fit.schema, fit.layout, at)
     point, column = _effect_rows(fit, points)
     size = draws * max(len(point), max(stats.estimable.size for stats in fit.statistics))
     limits.check(size, limits.DRAWN_VALUES, "values to draw", "Ask for fewer draws or points.")
-    cells = layout.cells.locate(points)
-    drawn = fit.average.draw(draws, seed).tocsc()
-    first = (cells[point] * len(fit.schema.columns) + column) * layout.powers
-    values = np.where(fit.average.estimable[cells[point], column], np.zeros((draws, 1)), np.nan)
-    for power, weights in enumerate(layout.cells.powers(points, cells, layout.degree)):
-        values += drawn[:, first + power].toarray() * weights[point]
-    labels = _effect_labels(fit, points, np.tile(point, draws), np.tile(column, draws))
-    draw = np.repeat(np.arange(draws), len(point))
-    return pd.DataFrame({"draw": draw, **labels, "effect": values.ravel()})
+    weights, rng = point_weights(fit, points, point, column), np.random.default_rng(seed)
+    values = np.empty((draws, len(point)))
+    batch = max(1, DRAWN_AT_ONCE // 2 // max(fit.average.largest, len(point)))
+    for start in range(0, draws, batch):
+        part = values[start : start + batch]
+        part[:] = fit.average.draw(len(part), rng).project(weights)
+    values[:, ~fit.average.estimable[fit.layout.cells.locate(points)[point], column]] = np.nan
+    compact = values.size > _COMPACT_ROWS
+    table = {"draw": np.repeat(np.arange(draws, dtype=np.int32 if compact else int), len(point))}
+    for name, labels in _effect_labels(fit, points, point, column).items():
+        table[name] = _tiled(labels, draws, compact)
+    return pd.DataFrame(table | {"effect": values.ravel()}, copy=False)
+
+
+def _tiled(labels: Any, times: int, compact: bool) -> Any:
+    """`labels` many times over, without an index array as long as the result."""
+    series = pd.Series(labels)
+    if compact and series.dtype.kind not in "fmM":
+        codes, names = pd.factorize(series)
+        return pd.Categorical.from_codes(np.tile(codes.astype(np.int16), times), names)
+    if isinstance(series.dtype, np.dtype):
+        return np.tile(series.to_numpy(), times)
+    return series.array.take(np.tile(np.arange(len(series), dtype=np.int32), times))
+
+
+def covariance(fit: Fit) -> pd.DataFrame:
+    """The covariance of `by_cell`'s estimates: the draws' correlations, at the exact variances."""
+    centres = fit.layout.cells.centres
+    column, point = np.indices((len(fit.schema.columns), centres.shape[1])).reshape(2, -1)
+    remedy = "Use sample() at the points that you need."
+    limits.check(len(point) ** 2, limits.DRAWN_VALUES, "entries for cov_params()", remedy)
+    sd = by_cell(fit, None)["sd"]
+    drawn = fit.draws.project(point_weights(fit, centres, point, column))
+    drawn -= drawn.mean(axis=0)
+    drawn *= sd.to_numpy() / np.maximum(np.linalg.norm(drawn, axis=0), 1e-300)
+    matrix = drawn.T @ drawn
+    np.fill_diagonal(matrix, sd.to_numpy() ** 2)  # also of effects that no draw has
+    return pd.DataFrame(matrix, sd.index, sd.index, copy=False)
 
 
 def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 import lvselect as lv
-from lvselect.report.storage import FORMAT
+from lvselect.report.records import FORMAT
 
 HERE = Path(__file__).parent
 CASES = {

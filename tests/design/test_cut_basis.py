@@ -104,3 +104,11 @@ def test_connected_cells_and_empty_regions():
     np.testing.assert_allclose(table.estimate, 1, atol=0.1)
     assert results.resolutions.regions[0] == 8 and "without rows" in notes(results)
     assert np.isnan(results.tests({"u": [2.5], "v": [0.5]}).prob[0])
+
+
+def test_regions_with_fewer_spare_rows_than_tests():
+    rng = np.random.default_rng(0)
+    data = dict(zip("zuxv", rng.random((4, 18_000)), strict=True))
+    data["y"] = data["x"] + rng.normal(size=18_000)
+    found = lv.lvs("y ~ local(x + v, by=[z, u], knots=32)", data).fit()._fit.statistics[0]
+    assert np.linalg.eigvalsh(found.gram).min() > -1e-12

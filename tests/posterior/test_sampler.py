@@ -213,3 +213,11 @@ def test_the_default_path_loads_neither_numba_nor_matplotlib():
         "print({'numba', 'matplotlib', 'dask'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_compiling_needs_no_writable_folder():
+    code = (
+        "from numba.core import caching; caching.CacheImpl._locator_classes = [];"
+        "from lvselect.posterior import kernel; print(type(kernel.run._cache).__name__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "NullCache"

@@ -1,6 +1,7 @@
 import io
 import warnings
 
+import matplotlib.dates
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -102,3 +103,11 @@ def test_maps(data):
     assert len(meshes) == 2 and rendered(results.plot_fit()).axes[1].get_title() == "fitted"
     with pytest.raises(lv.OptionError, match="three coordinates"):
         fit(data, "y ~ local(b, by=[z, a, x], knots=2)").plot()
+
+
+def test_dates_under_another_epoch(data, monkeypatch):
+    monkeypatch.setattr(matplotlib.dates, "_epoch", "0000-12-31T00:00:00")
+    found = fit(data.assign(z=pd.Timestamp("2020-01-01") + pd.to_timedelta(data.z, "D")))
+    for figure in (found.plot(), found.plot_fit()):
+        middle = matplotlib.dates.num2date(np.mean(figure.axes[0].get_xlim()))
+        assert (middle.year, middle.month) == (2020, 1)

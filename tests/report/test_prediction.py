@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+import lvselect as lv
+
 from .. import brute_force as brute
 from ..helpers import FORMULA, curves, fit, simulate
 
@@ -69,3 +71,28 @@ def test_a_missing_value_gives_nan(data, results):
     assert results.predict(new).isna().tolist() == [True, True, True, False]
     assert results.get_prediction(new.head(1)).summary_frame().isna().all(axis=None)
     assert results.predict(new.head(0)).empty
+
+
+def test_the_spellings_of_statsmodels(data, results):
+    found = results.get_prediction(exog=data)
+    table = found.summary_frame(0.1)
+    np.testing.assert_allclose(results.predict(exog=data), table["mean"])
+    np.testing.assert_allclose(found.conf_int(alpha=0.1), table.filter(like="mean_ci"))
+    np.testing.assert_allclose(found.conf_int(obs=True, alpha=0.1), table.filter(like="obs_ci"))
+
+
+def test_arrays_predict_from_arrays(data):
+    y, z, a, x = *data[["y", "z", "a"]].to_numpy().T, data[["x", "b"]].to_numpy()
+    found = lv.LocalSelection(y, x, z, fixed=a).fit()
+    np.testing.assert_allclose(found.predict(x, by=z, fixed=a), found.fittedvalues)
+    np.testing.assert_allclose(found.predict(np.column_stack([x, z, a])), found.fittedvalues)
+    with pytest.raises(lv.DataError, match="'x1', 'x2', 'z', 'a1'"):
+        found.predict(x)
+
+
+def test_cov_params(results):
+    found, centres = results.cov_params(), [1.25, 3.75, 6.25, 8.75]
+    np.testing.assert_allclose(np.sqrt(np.diag(found)), results.bse)
+    drawn = results.sample(20_000, centres, seed=1).query("term == 'x'").effect
+    expected = np.cov(drawn.to_numpy().reshape(-1, 4).T)
+    np.testing.assert_allclose(found.loc["x", "x"], expected, atol=0.05 * expected.max())

@@ -1,8 +1,12 @@
+import datetime
+import inspect
+import io
 import json
 import os
 import pickle
 import subprocess
 import sys
+import types
 import zipfile
 
 import numpy as np
@@ -11,7 +15,7 @@ import pytest
 
 import lvselect as lv
 from lvselect import limits
-from lvselect.report import storage
+from lvselect.report import records
 
 from ..data.make_saved import CASES, answers
 from ..helpers import DATA, assert_same, curves, fit
@@ -23,7 +27,7 @@ def path(tmp_path, results):
     return tmp_path / "fit.lvs"
 
 
-@pytest.mark.parametrize("version", range(1, storage.FORMAT + 1))
+@pytest.mark.parametrize("version", range(1, records.FORMAT + 1))
 @pytest.mark.parametrize("case", CASES)
 def test_files_of_every_format_still_open(version, case):
     results = lv.load(DATA / f"format{version}_{case}.lvs")
@@ -130,3 +134,69 @@ def test_results_pickle_with_lambdas_and_modules():
 def test_a_loaded_result_saves_again(path, data):
     lv.load(path).save(path)
     assert_same(lv.load(path), fit(data), 0)
+
+
+def test_file_objects_and_permissions(path, results):
+    results.save(buffer := io.BytesIO())
+    assert_same(lv.load(io.BytesIO(buffer.getvalue())), results, 0)
+    with pytest.raises(lv.SavedFileError, match="'wb'"):
+        results.save(io.StringIO())
+    path.chmod(0o600)
+    results.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_an_array_named_twice_is_refused(path):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    document = json.loads(members["lvselect.json"])
+    document["fit"]["fields"]["notes"] = [{"array": 0}] * 1000
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in (members | {"lvselect.json": json.dumps(document)}).items():
+            archive.writestr(name, content)
+    with pytest.raises(lv.SavedFileError, match="named twice"):
+        lv.load(path)
+
+
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [
+        ("g.isin(own)", {"A"}),
+        ("g.isin(own)", np.array(["A"])),
+        ("g.isin(own)", pd.Index(["A", "C"])),
+        ("b.isin(own)", range(1)),
+        ("g.map(own)", pd.Series({"A": 0.5, "B": 1.0, "C": 4.0})),
+        ("I(day > own)", pd.Timestamp("2020-01-02")),
+        ("I(day > own)", np.datetime64("2020-01-02")),
+        ("I(day.dt.date > own)", datetime.date(2020, 1, 1)),
+        ("I(day.dt.tz_localize('UTC') > own)", pd.Timestamp("2020-01-02", tz="Asia/Tokyo")),
+        ("I(pd.to_timedelta(a, 'D') > own)", datetime.timedelta(hours=5)),
+    ],
+)
+def test_the_formulas_values_are_saved(data, path, term, value):
+    own = value
+    data["day"] = pd.Timestamp("2020-01-02") + pd.to_timedelta(data.a, "D")
+    results = lv.lvs(f"y ~ local({term}, by=z)", data).fit()
+    results.save(path)
+    if isinstance(own, pd.Series):
+        own[:] = 0
+    own = None
+    for found in (results, lv.load(path)):
+        np.testing.assert_allclose(found.predict(data), results.fittedvalues)
+
+
+def test_an_object_that_cannot_be_saved_must_be_the_same(data, path):
+    own = types.SimpleNamespace(power=2)
+    results = lv.lvs("y ~ local(I(x**own.power), by=z)", data).fit()
+    results.save(path)
+    np.testing.assert_allclose(lv.load(path).predict(data), results.fittedvalues)
+    own.power = 3
+    np.testing.assert_allclose(results.predict(data), results.fittedvalues)
+    with pytest.raises(lv.FormulaError, match="'own' is not what it was"):
+        lv.load(path).predict(data)
+
+
+@pytest.mark.parametrize("name", records.RECORDS)
+def test_every_attribute_has_a_saved_field(name):
+    kind, attributes = records.RECORDS[name]
+    assert sorted(attributes.values()) == sorted(inspect.signature(kind).parameters)

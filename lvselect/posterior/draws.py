@@ -1,0 +1,41 @@
+"""Joint posterior draws of the effects, and linear functions of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ..formula.columns import Array
+
+
+class DrawnPart(NamedTuple):
+    """Draws in the coefficients of one resolution, which are far fewer than the cells'."""
+
+    draws: Array  # (k,): which of all the draws these are
+    values: sparse.csr_array  # (own coefficients, k)
+    to_cells: sparse.csr_array  # (own coefficients, cells' coefficients)
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`size` draws of the cells' coefficients, ordered by cell, then column, then power."""
+
+    size: int
+    coefficients: int
+    parts: list[DrawnPart]
+
+    def project(self, weights: Any) -> Array:
+        """(size, k): the draws times the dense or sparse (coefficients, k) `weights`."""
+        out = np.zeros((self.size, weights.shape[1]))
+        for draws, values, to_cells in self.parts:
+            found = (to_cells @ weights).T @ values
+            out[draws] += (found.toarray() if sparse.issparse(found) else found).T
+        return out
+
+    def take(self, places: Array) -> Array:
+        """(size, places): the draws of some coefficients."""
+        picks = np.ones(len(places)), (places, np.arange(len(places)))
+        return self.project(sparse.csr_array(picks, shape=(self.coefficients, len(places))))
