@@ -4,7 +4,7 @@ Only the names listed here are public.
 """
 
 from . import datasets
-from .curves import long_frame
+from .data.curves import long_frame
 from .errors import (
     DataError,
     FormulaError,

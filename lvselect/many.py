@@ -12,22 +12,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .design.families import family_name
+from .data import clean
+from .data.containers import Table
+from .data.frames import Dataset, load_frame
+from .data.names import bind_names, caller_context
+from .data.partitioned import is_dask
+from .data.recipe import Recipe, take_rows
+from .datatypes import Rows
 from .design.layout import check_size_early
-from .errors import DataError, LVSelectError, Notes, OptionError, listing, reject_unknown
-from .formula import clean
-from .formula.columns import Rows
+from .design.rowwise.families import family_name
+from .errors import (
+    DataError,
+    LVSelectError,
+    Notes,
+    OptionError,
+    check_probability,
+    listing,
+    reject_unknown,
+)
+from .fitting import Plan, check_running, make_plan, pose_problem, solve
+from .formula.basis_options import evaluate_options
 from .formula.expressions import Factor
-from .formula.frames import Dataset, load_frame
-from .formula.options import evaluate_options
-from .formula.parse import bind_names, caller_context, parse_recipe
-from .formula.partitioned import is_dask
-from .formula.recipe import take_rows
+from .formula.parse import parse_formula
 from .formula.split import split_formula
-from .formula.table import Table
-from .model import LocalSelection, check_running
-from .posterior.engines import choose_method, in_parallel, progress_bar
-from .priors import Priors
+from .model import LocalSelection
+from .posterior.engines import in_parallel, progress_bar
+from .report import tidy
 from .report.points import coordinate_columns, read_points
 
 
@@ -36,19 +46,11 @@ def _with_defaults(function: Callable[..., Any], options: dict[str, Any]) -> dic
     return {p.name: options.get(p.name, p.default) for p in parameters if p.default is not p.empty}
 
 
-def _model(
-    dataset: Dataset, notes: Notes, basis: dict[str, Any], options: dict[str, Any]
-) -> LocalSelection:
-    model = LocalSelection.__new__(LocalSelection)
-    model._set_up(None, dataset, basis, options["cov_struct"], options["adjust"], notes)
-    return model
-
-
 def _fit_one(
     prepared: tuple[Dataset, Notes] | str,
     basis: dict[str, Any],
     options: dict[str, Any],
-    fitting: dict[str, Any],
+    plan: Plan,
     at: Any,
     alpha: float,
 ) -> tuple[pd.DataFrame | None, str]:
@@ -56,14 +58,15 @@ def _fit_one(
     if isinstance(prepared, str):
         return None, prepared
     try:
-        results, notes = _model(*prepared, basis, options)._fit(**fitting)
-        table, tests = results.effects(at, alpha), results.tests(at)
+        dataset, own = prepared
+        problem = pose_problem(None, dataset, basis, options["cov_struct"], options["adjust"], own)
+        fit, notes = solve(problem, plan)
+        table, tests = tidy.effects(fit, at, alpha), tidy.tests(fit, at)
     except Exception as error:  # whatever it is, the other outcomes go on
         return None, str(error) if isinstance(error, LVSelectError) else repr(error)
-    fit = results._fit
     log10_bf = tests["log10_bf"].to_numpy().reshape(len(fit.schema.terms), -1)
     by_row = [np.repeat(bf, width) for bf, width in zip(log10_bf, fit.schema.widths, strict=True)]
-    table = table.assign(log10_bf=np.concatenate(by_row), nobs=results.nobs)
+    table = table.assign(log10_bf=np.concatenate(by_row), nobs=fit.layout.rows)
     return table, " ".join(prepared[1].pending + notes.pending)
 
 
@@ -120,6 +123,7 @@ def fit_many(
 
     reject_unknown(options, LocalSelection.from_formula, LocalSelection.fit)
     check_running(n_jobs, progress)
+    alpha = check_probability("alpha", alpha)
     if is_dask(data) or "subset" in options:
         raise OptionError("fit_many does not support a Dask DataFrame or subset=. Select first.")
     names = [outcomes] if isinstance(outcomes, str) else [str(name) for name in outcomes]
@@ -129,7 +133,7 @@ def fit_many(
     options = _with_defaults(LocalSelection.from_formula, options)
     notes, context, parts = Notes(), caller_context(), split_formula(formula, outcome=False)
     basis, table = evaluate_options(parts, context), Table(data)
-    blank = parse_recipe(parts, family_name(options["family"]), notes)
+    blank = Recipe(*parse_formula(parts, notes), family_name(options["family"]))
     columns = bind_names(blank, table, context)
     choice: dict[str, Any] = {
         "roles": {role: options[role] for role in ("groups", "weights", "offset")}
@@ -143,11 +147,9 @@ def fit_many(
 
     # What is wrong for all outcomes alike is raised here, once.
     shared = load({}, notes)
-    model = _model(shared, notes, basis, options)
-    priors = Priors.from_options(fitting["prior"], fitting["model_prior"])
-    choose_method(fitting["method"], model._layout, shared.schema, priors, options["adjust"])
-    model._cov_type(fitting["cov_type"])
-    empty = coordinate_columns(shared.schema, read_points(shared.schema, model._layout, at)[:, :0])
+    problem = pose_problem(None, shared, basis, options["cov_struct"], options["adjust"], notes)
+    plan = make_plan(problem, **fitting)
+    empty = coordinate_columns(shared.schema, read_points(shared.schema, problem.layout, at)[:, :0])
 
     def prepare() -> Iterator[tuple[Dataset, Notes] | str]:
         for name in names:
@@ -165,7 +167,7 @@ def fit_many(
             except LVSelectError as error:
                 yield str(error)
 
-    tasks = (delayed(_fit_one)(each, basis, options, fitting, at, alpha) for each in prepare())
+    tasks = (delayed(_fit_one)(each, basis, options, plan, at, alpha) for each in prepare())
     done = in_parallel(tasks, n_jobs)
     tables, failed, warned = [], [], []
     bar = progress_bar(progress, iterable=done, total=len(names), unit=" outcomes")

@@ -3,38 +3,28 @@
 from __future__ import annotations
 
 import functools
-import numbers
 from typing import Any, Self
 
-import cloudpickle
 import numpy as np
 from statsmodels.base.model import Model
 
-from .design.build import Likelihood, build_design
-from .design.checks import check_knots
-from .design.covariance import STRUCTURES, Kernel
-from .design.families import family_name
-from .design.layout import check_size_early, make_layout
-from .errors import Notes, OptionError, check_choice, check_whole, reject_unknown
-from .formula.arrays import load_arrays
-from .formula.columns import Rows
-from .formula.frames import Dataset, load_frame
-from .formula.options import check_options, evaluate_options
-from .formula.parse import bind_names, caller_context, parse_recipe
-from .formula.partitioned import is_dask, load_partitions
+from .data.arrays import load_arrays
+from .data.containers import Table
+from .data.frames import load_frame
+from .data.names import bind_names, caller_context
+from .data.partitioned import is_dask, load_partitions
+from .data.recipe import Recipe
+from .datatypes import Rows
+from .design.layout import check_size_early
+from .design.rowwise.covariance import Kernel
+from .design.rowwise.families import family_name
+from .errors import Notes, reject_unknown
+from .fitting import Problem, make_plan, pose_problem, solve
+from .formula.basis_options import evaluate_options
+from .formula.parse import parse_formula
 from .formula.split import split_formula
-from .formula.table import Table
-from .posterior.engines import choose_method, find_posteriors
-from .priors import ICAR, PMOM, Complexity, Normal, Priors
-from .report.fit import Fit, Settings, note_sampler_errors
+from .priors import ICAR, PMOM, Complexity, Normal
 from .results import LocalSelectionResults
-
-
-def check_running(n_jobs: Any, progress: Any) -> None:
-    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-        raise OptionError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for all cores.")
-    if not isinstance(progress, bool) and progress != "auto":
-        raise OptionError(f"progress={progress!r} must be True, False or 'auto'.")
 
 
 class LocalSelection(Model):
@@ -116,7 +106,7 @@ class LocalSelection(Model):
             missing=missing,
             vet=vet,
         )
-        self._set_up(None, dataset, basis, cov_struct, adjust, notes)
+        self._set_up(pose_problem(None, dataset, basis, cov_struct, adjust, notes))
         notes.issue()
 
     @classmethod
@@ -177,7 +167,7 @@ class LocalSelection(Model):
         reject_unknown(unknown, cls.from_formula)
         notes, context, parts = Notes(), caller_context(), split_formula(formula)
         basis = evaluate_options(parts, context)
-        recipe = parse_recipe(parts, family_name(family), notes)
+        recipe = Recipe(*parse_formula(parts, notes), family_name(family))
         choice: dict[str, Any] = {"missing": missing, "subset": subset}
         choice["roles"] = {"groups": groups, "weights": weights, "offset": offset}
         choice["vet"] = functools.partial(check_size_early, basis)
@@ -187,58 +177,18 @@ class LocalSelection(Model):
             table = Table(data)
             dataset = load_frame(recipe, table, bind_names(recipe, table, context), notes, **choice)
         model = cls.__new__(cls)
-        model._set_up(formula, dataset, basis, cov_struct, adjust, notes)
+        model._set_up(pose_problem(formula, dataset, basis, cov_struct, adjust, notes))
         notes.issue()
         return model
 
-    def _set_up(
-        self,
-        formula: str | None,
-        dataset: Dataset,
-        basis: dict[str, Any],
-        cov_struct: str | Kernel,
-        adjust: str,
-        notes: Notes,
-    ) -> None:
-        schema, rows, recipe = dataset.schema, dataset.rows, dataset.recipe
-        if not callable(cov_struct):
-            check_choice("cov_struct", cov_struct, STRUCTURES)
-        if "groups" not in recipe.roles and cov_struct not in ("auto", "independent"):
-            raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
-        self._cov_struct = cov_struct
-        self._adjust = check_choice("adjust", adjust, ("local", "global"))
-        options = check_options(schema.coordinates, **basis)
-        self._layout = make_layout(rows, schema, options, recipe.family)
-        if basis.get("knots") is not None:
-            check_knots(options.knots, self._layout, schema, notes)
-        self._dataset, self._notes, self.formula = dataset, notes, formula
+    def _set_up(self, problem: Problem) -> None:
+        schema, rows = problem.dataset.schema, problem.dataset.rows
+        self._problem, self.formula = problem, problem.formula
         if isinstance(rows, Rows):
             super().__init__(rows.outcome, rows.tested.T, hasconst=False)
         else:
             super().__init__(np.empty(0), np.empty((0, len(schema.columns))), hasconst=False)
         self.data.ynames, self.data.xnames = schema.outcome, schema.columns
-
-    def __getstate__(self) -> dict[str, Any]:
-        # A covariance function may be a lambda, which is beyond plain pickle.
-        return {**self.__dict__, "_cov_struct": cloudpickle.dumps(self._cov_struct)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _cov_struct=cloudpickle.loads(state["_cov_struct"]))
-
-    def _cov_type(self, cov_type: str | None) -> str:
-        recipe = self._dataset.recipe
-        if cov_type is None:
-            robust = {"groups", "weights"} & set(recipe.roles) or recipe.family == "poisson"
-            cov_type = "robust" if robust else "nonrobust"
-        if check_choice("cov_type", cov_type, ("nonrobust", "robust")) == "robust":
-            if not self._layout.cut:
-                raise OptionError(
-                    'cov_type="robust", the default with groups=, weights= or counts, is not '
-                    'supported with cut=False. Pass cov_type="nonrobust".'
-                )
-            if not isinstance(self._dataset.rows, Rows):
-                raise OptionError('cov_type="robust" is not supported with a Dask DataFrame.')
-        return cov_type
 
     def fit(
         self,
@@ -277,50 +227,13 @@ class LocalSelection(Model):
         LocalSelectionResults
         """
         reject_unknown(unknown, self.fit)
-        results, notes = self._fit(prior, model_prior, cov_type, method, seed, n_jobs, progress)
-        notes.issue()
-        return results
-
-    def _fit(
-        self,
-        prior: object,
-        model_prior: object,
-        cov_type: str | None,
-        method: str,
-        seed: int,
-        n_jobs: int,
-        progress: bool | str,
-    ) -> tuple[LocalSelectionResults, Notes]:
-        schema, rows, recipe = self._dataset.schema, self._dataset.rows, self._dataset.recipe
-        seed = check_whole("seed", seed, 0)
-        check_running(n_jobs, progress)
-        priors, cov_type = Priors.from_options(prior, model_prior), self._cov_type(cov_type)
-        method = choose_method(method, self._layout, schema, priors, self._adjust)
-
-        notes = Notes(list(self._notes.lines))
-        likelihood = Likelihood(recipe.family, self._adjust, self._cov_struct, cov_type == "robust")
-        design = build_design(rows, self._layout, schema, likelihood, notes)
-        posteriors = find_posteriors(
-            design.statistics, priors, method, seed=seed, n_jobs=n_jobs, progress=progress
-        )
-
-        settings = Settings(
-            formula=self.formula,
-            adjust=self._adjust,
-            cov_type=cov_type,
-            groups=rows.group_count if isinstance(rows, Rows) else 0,
-            cov_struct=design.covariance.name,
-            cov_parameter=design.covariance.parameter,
-            cov_step=design.covariance.step,
-            method=method,
-            seed=seed,
-        )
-        fit = Fit(
-            schema, recipe, settings, priors, design.layout, design.trend,
-            design.statistics, posteriors, notes.lines,
+        plan = make_plan(
+            self._problem, prior=prior, model_prior=model_prior, cov_type=cov_type, method=method,
+            seed=seed, n_jobs=n_jobs, progress=progress,
         )  # fmt: skip
-        note_sampler_errors(fit, notes)
-        return LocalSelectionResults(fit, self), notes
+        fit, notes = solve(self._problem, plan)
+        notes.issue()
+        return LocalSelectionResults(fit, self, self._problem.dataset)
 
 
 lvs = LocalSelection.from_formula

@@ -10,17 +10,18 @@ from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from .data.arrays import is_array, new_arrays
+from .data.frames import Dataset, new_rows
+from .data.names import caller_context
+from .datatypes import Array, Rows
 from .design.refit import Refit
 from .errors import DataError, OptionError, check_probability, reject_unknown
-from .formula.arrays import is_array, new_arrays
-from .formula.columns import Array, Rows
-from .formula.frames import new_rows
-from .formula.parse import caller_context
-from .report import evidence, models, prediction, storage, stretches, tables
+from .report import best_models, evidence, prediction, stretches, tidy
 from .report.evidence import BayesFactor
-from .report.fit import Fit
+from .report.fit_record import Fit
 from .report.prediction import Prediction
-from .report.summary import Summary, summarise
+from .report.saved import archive
+from .report.summary.document import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,9 +55,15 @@ class LocalSelectionResults:
         The model; None for a result that was loaded from a file.
     """
 
-    def __init__(self, fit: Fit, model: LocalSelection | None, refit: Refit | None = None) -> None:
-        self._fit, self.model, self._stored_refit = fit, model, refit
-        if model is not None and not isinstance(model._dataset.rows, Rows):
+    def __init__(
+        self,
+        fit: Fit,
+        model: LocalSelection | None,
+        dataset: Dataset | None,
+        refit: Refit | None = None,
+    ) -> None:
+        self._fit, self.model, self._dataset, self._stored_refit = fit, model, dataset, refit
+        if dataset is not None and not isinstance(dataset.rows, Rows):
             self._refit()  # now, since the files behind a Dask frame may change
 
     def __repr__(self) -> str:
@@ -65,8 +72,8 @@ class LocalSelectionResults:
 
     def _refit(self) -> Refit:
         if self._stored_refit is None:
-            assert self.model is not None
-            self._stored_refit = prediction.refit_of(self._fit, self.model._dataset.rows)
+            assert self._dataset is not None
+            self._stored_refit = prediction.refit_of(self._fit, self._dataset.rows)
         return self._stored_refit
 
     def _rows(
@@ -77,7 +84,7 @@ class LocalSelectionResults:
             return new_rows(self._fit.recipe, self._fit.schema, data, context, **options)
         if options.get("offset") is not None:
             raise DataError("offset= goes with new data. Pass the data too.")
-        dataset = self.model._dataset if self.model is not None else None
+        dataset = self._dataset
         if dataset is None or not isinstance(dataset.rows, Rows):
             holder = "a saved file" if dataset is None else "a fit to a Dask DataFrame"
             raise DataError(
@@ -105,7 +112,7 @@ class LocalSelectionResults:
     @property
     def terms(self) -> pd.DataFrame:
         """``prob`` and ``log10_bf`` of an effect anywhere, indexed by term."""
-        return tables.terms(self._fit)
+        return tidy.terms(self._fit)
 
     @property
     def resolutions(self) -> pd.DataFrame:
@@ -113,7 +120,7 @@ class LocalSelectionResults:
 
         After the sampler, ``mcse`` is the Monte Carlo standard error of ``log10_bf``.
         """
-        return tables.resolutions(self._fit)
+        return tidy.resolutions(self._fit)
 
     @_strict
     def tests(self, at: Any = None) -> pd.DataFrame:
@@ -130,7 +137,7 @@ class LocalSelectionResults:
             ``term``, the coordinate, ``prob`` and ``log10_bf``. After the sampler, ``mcse`` is
             the Monte Carlo standard error of ``prob``.
         """
-        return tables.tests(self._fit, at)
+        return tidy.tests(self._fit, at)
 
     @_strict
     def effects(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -149,7 +156,7 @@ class LocalSelectionResults:
             ``term``, ``column``, the coordinate, ``estimate``, ``sd``, ``lower``, ``upper`` and
             the term's ``prob``.
         """
-        return tables.effects(self._fit, at, check_probability("alpha", alpha))
+        return tidy.effects(self._fit, at, check_probability("alpha", alpha))
 
     @_strict
     def regions(self, threshold: float = 0.95, alpha: float = 0.05) -> pd.DataFrame:
@@ -208,7 +215,7 @@ class LocalSelectionResults:
             ``knots``, the ``model`` in words, its ``size``, ``prob``, and ``log10_bf`` against
             the most probable. That leaves out the prior, so it can be positive.
         """
-        return models.best_models(self._fit, n)
+        return best_models.best_models(self._fit, n)
 
     @_strict
     def partitions(self, term: str, at: Any = None) -> pd.DataFrame:
@@ -226,7 +233,7 @@ class LocalSelectionResults:
         DataFrame
             ``term``, the coordinate, ``partition`` (such as ``{A, B} {C}``) and ``prob``.
         """
-        return tables.partitions(self._fit, term, at)
+        return tidy.partitions(self._fit, term, at)
 
     @_strict
     def sample(self, draws: int, at: Any = None, seed: int = 0) -> pd.DataFrame:
@@ -248,17 +255,17 @@ class LocalSelectionResults:
             of ``effects(at)``, in their order. Above five million rows, ``term`` and ``column``
             are categorical.
         """
-        return tables.sample(self._fit, draws, at, seed)
+        return tidy.sample(self._fit, draws, at, seed)
 
     @property
     def params(self) -> pd.Series:
         """Each column's effect at the centre of each cell between the knots of all resolutions."""
-        return tables.by_cell(self._fit, None)["estimate"].rename(None)
+        return tidy.by_cell(self._fit, None)["estimate"].rename(None)
 
     @property
     def bse(self) -> pd.Series:
         """The posterior standard deviations of `params`."""
-        return tables.by_cell(self._fit, None)["sd"].rename(None)
+        return tidy.by_cell(self._fit, None)["sd"].rename(None)
 
     @_strict
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -274,7 +281,7 @@ class LocalSelectionResults:
         DataFrame
             The lower limits in the column ``0`` and the upper in ``1``.
         """
-        table = tables.by_cell(self._fit, check_probability("alpha", alpha))
+        table = tidy.by_cell(self._fit, check_probability("alpha", alpha))
         return table[["lower", "upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
@@ -286,7 +293,7 @@ class LocalSelectionResults:
         -------
         DataFrame
         """
-        return tables.covariance(self._fit)
+        return tidy.covariance(self._fit)
 
     @_strict
     def fixed_terms(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -424,9 +431,9 @@ class LocalSelectionResults:
         -------
         matplotlib.figure.Figure
         """
-        from .report import plots
+        from .report.plots import effects
 
-        return plots.plot(self._fit, "both", ax, terms, threshold, alpha)
+        return effects.plot(self._fit, "both", ax, terms, threshold, alpha)
 
     @_strict
     def plot_effects(
@@ -443,9 +450,9 @@ class LocalSelectionResults:
         -------
         matplotlib.figure.Figure
         """
-        from .report import plots
+        from .report.plots import effects
 
-        return plots.plot(self._fit, "effects", ax, terms, threshold, alpha)
+        return effects.plot(self._fit, "effects", ax, terms, threshold, alpha)
 
     @_strict
     def plot_probabilities(
@@ -462,9 +469,9 @@ class LocalSelectionResults:
         -------
         matplotlib.figure.Figure
         """
-        from .report import plots
+        from .report.plots import effects
 
-        return plots.plot(self._fit, "probabilities", ax, terms, threshold, 0.05)
+        return effects.plot(self._fit, "probabilities", ax, terms, threshold, 0.05)
 
     def plot_fit(
         self, ax: Any = None, *, terms: Any = None, data: Any = None, **unknown: Any
@@ -485,11 +492,11 @@ class LocalSelectionResults:
         -------
         matplotlib.figure.Figure
         """
-        from .report import fit_plot
+        from .report.plots import fitted
 
         reject_unknown(unknown, self.plot_fit)
         rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
-        return fit_plot.plot_fit(self._fit, self._refit(), rows, ax, terms)
+        return fitted.plot_fit(self._fit, self._refit(), rows, ax, terms)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the result to one file, atomically, without pickle or any of the data's rows.
@@ -500,7 +507,7 @@ class LocalSelectionResults:
             The file. One that exists is replaced, and keeps its permissions. The usual suffix is
             ``.lvs``.
         """
-        storage.save(self._fit, self._refit(), path)
+        archive.save(self._fit, self._refit(), path)
 
 
 def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
@@ -518,5 +525,5 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     -------
     LocalSelectionResults
     """
-    fit, refit = storage.load(path)
-    return LocalSelectionResults(fit, None, refit)
+    fit, refit = archive.load(path)
+    return LocalSelectionResults(fit, None, None, refit)

@@ -7,7 +7,7 @@ import pandas as pd
 
 import lvselect as lv
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "saved"
 FORMULA = "y ~ local(x + g, by=z, knots=[3, 5]) + fixed(a)"
 
 

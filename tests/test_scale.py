@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import lvselect as lv
+from lvselect import datatypes
 from lvselect.design import products
-from lvselect.formula import columns
 
 from .helpers import FORMULA, assert_same, curves, fit, simulate
 
@@ -83,7 +83,7 @@ def test_dask_refuses_by_name(client, data, term, options, message):
 def test_chunks_add_up(monkeypatch):
     data = simulate(10_000)
     expected = fit(data)
-    monkeypatch.setattr(columns, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(datatypes, "_CHUNK_VALUES", 1)
     monkeypatch.setattr(products, "_BLOCK_VALUES", 1)
     found = fit(data)
     assert_same(found, expected, 1e-8)

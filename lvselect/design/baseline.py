@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from .. import limits
-from ..formula.columns import Array
+from ..datatypes import Array
 from .grid import Grid, tensor_product
 
 MOST_KNOTS = 20

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DataError, Notes
-from ..formula.columns import Array, Rows, Schema, Source
-from . import checks, shortfalls
-from .covariance import Kernel, WorkingCovariance
+from ..datatypes import Array, Rows, Schema, Source
+from ..errors import DataError
 from .cut import CutFit, NullFit, cut_statistics, fit_null
 from .grid import Grid
 from .layout import Layout
 from .linalg import blocks_of
+from .overview import Overview, survey_terms
 from .products import Products, plain_products
-from .robust import calibrate
-from .rowwise import SortedRows
+from .rowwise.calibration import calibrate
+from .rowwise.covariance import Kernel, WorkingCovariance
+from .rowwise.regions import Events, SortedRows
 from .statistics import RegionStatistics
 from .uncut import uncut_statistics
 
@@ -32,14 +33,28 @@ class Likelihood:
     robust: bool
 
 
+class Resolved(NamedTuple):
+    """One resolution's statistics, and what was met on the way to them."""
+
+    statistics: RegionStatistics
+    lost: Array  # (regions, terms): tests with too few groups to calibrate
+    fit: CutFit | None = None  # if the statistics came from sums alone
+    events: Events | None = None  # if they came from the rows
+
+
 @dataclass(frozen=True)
 class Design:
     """The statistics of each resolution that groups the rows in its own way."""
 
     layout: Layout
-    statistics: list[RegionStatistics]
+    resolutions: list[Resolved]
     covariance: WorkingCovariance
-    trend: Array
+    overview: Overview
+    twins: list[tuple[Grid, Grid]]  # resolutions left out, each with the one that stands for it
+
+    @property
+    def statistics(self) -> list[RegionStatistics]:
+        return [resolution.statistics for resolution in self.resolutions]
 
 
 def without_offset(source: Source, family: str) -> Source:
@@ -54,19 +69,16 @@ def describe_knots(grid: Grid) -> int | str:
     return counts[0] if len(set(counts)) == 1 else " x ".join(map(str, counts))
 
 
-def _distinct_resolutions(layout: Layout, counts: Array, notes: Notes) -> list[int]:
-    """Of the resolutions that group the rows alike, keep the coarsest."""
+def _representatives(layout: Layout, counts: Array) -> list[int]:
+    """For each resolution, the coarsest one that groups the rows as it does."""
     occupied = layout.cells.centres[:, counts > 0]
     kept: dict[bytes, int] = {}
+    found = {}
     for number, grid in sorted(enumerate(layout.grids), key=lambda item: item[1].size):
         _, first, groups = np.unique(grid.locate(occupied), return_index=True, return_inverse=True)
         key = first[groups] if layout.cut or not layout.degree else np.concatenate(grid.breaks)
-        if (twin := kept.setdefault(key.tobytes(), number)) != number:
-            notes.add(
-                f"The resolution with {describe_knots(grid)} knots groups the rows as the one "
-                f"with {describe_knots(layout.grids[twin])} does, so they count once."
-            )
-    return sorted(kept.values())
+        found[number] = kept.setdefault(key.tobytes(), number)
+    return [found[number] for number in range(len(found))]
 
 
 def _information(stats: RegionStatistics, column_variance: Array, unit: float) -> Array:
@@ -85,8 +97,7 @@ class _Builder:
     schema: Schema
     likelihood: Likelihood
     null: NullFit
-    overview: checks.Overview
-    notes: Notes
+    overview: Overview
 
     @property
     def variance(self) -> float:
@@ -103,56 +114,27 @@ class _Builder:
         stats = dataclasses.replace(stats, information=information)
         return stats if self.layout.cut else uncut_statistics(stats, products, self.layout, grid)
 
-    def _design(
-        self, statistics: list[RegionStatistics], covariance: WorkingCovariance, lost: Array
-    ) -> Design:
-        excluded = self.overview.excluded
-        shortfalls.note_estimability(statistics, lost, excluded, self.schema, self.notes)
-        return Design(self.layout, statistics, covariance, self.overview.trend)
+    def from_sums(self, products: Products, grid: Grid) -> Resolved:
+        fit = self._cut(products, self.null)
+        stats = self._finish(fit.statistics, products, grid)
+        return Resolved(stats, np.zeros_like(stats.estimable), fit=fit)
 
-    def from_sums(self, plain: list[Products], rows: Rows | None) -> Design:
-        fits = [self._cut(products, self.null) for products in plain]
-        coarse = min(fits, key=lambda fit: (len(fit.regressions) < 3, len(fit.regressions)))
-        checks.check_equal_variance(coarse, self.notes)
-        if rows is not None and len(rows.by) == 1:
-            checks.check_serial_correlation(rows, self.layout, self.notes)
-        statistics = map(self._finish, [fit.statistics for fit in fits], plain, self.layout.grids)
-        return self._design(list(statistics), WorkingCovariance(), np.array(False))
-
-    def from_rows(self, rows: Rows) -> Design:
-        layout, schema, likelihood = self.layout, self.schema, self.likelihood
-        gaussian = likelihood.family == "gaussian"
-        if likelihood.robust:
-            shortfalls.check_groups(rows, schema)
-        blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
-        ordered = SortedRows.of(rows, layout, blocks, likelihood.family)
-        covariance, obstacle = ordered.covariance(likelihood.cov_struct)
-        if obstacle:
-            self.notes.add(f"The working covariance is independence, because {obstacle}.")
+    def from_rows(self, rows: SortedRows, covariance: WorkingCovariance, grid: Grid) -> Resolved:
+        likelihood, gaussian = self.likelihood, self.likelihood.family == "gaussian"
+        own, null = rows.whitened(grid, covariance, likelihood.robust), self.null
         # Whitening changes the null fit, but only these two cases read it.
-        refit_null = likelihood.adjust == "global" or (gaussian and not likelihood.robust)
-        statistics, lost, found = [], [], []
-        for grid in layout.grids:
-            own = ordered.whitened(grid, covariance, likelihood.robust)
-            null = fit_null(own.products, layout, schema) if refit_null else self.null
-            fit = self._cut(own.products, null)
-            stats = (
-                calibrate(fit, own.regions, self.variance) if likelihood.robust else fit.statistics
-            )
-            df = stats.df if gaussian else np.inf
-            stats = dataclasses.replace(stats, size=own.cells, correction=own.correction, df=df)
-            statistics.append(self._finish(stats, own.products, grid))
-            lost.append(fit.statistics.estimable & ~stats.estimable)
-            found.append(own._replace(regions=[]))
-        shortfalls.note_events(found, schema, self.notes)
-        shortfalls.note_calibration(statistics, lost, rows, layout, schema, self.notes)
-        return self._design(statistics, covariance, np.any(np.concatenate(lost), axis=0))
+        if likelihood.adjust == "global" or (gaussian and not likelihood.robust):
+            null = fit_null(own.products, self.layout, self.schema)
+        fit = self._cut(own.products, null)
+        stats = calibrate(fit, own.regions, self.variance) if likelihood.robust else fit.statistics
+        df = stats.df if gaussian else np.inf
+        stats = dataclasses.replace(stats, size=own.cells, correction=own.correction, df=df)
+        lost = fit.statistics.estimable & ~stats.estimable
+        return Resolved(self._finish(stats, own.products, grid), lost, events=own.events)
 
 
-def build_design(
-    source: Source, layout: Layout, schema: Schema, likelihood: Likelihood, notes: Notes
-) -> Design:
-    """Compute the statistics, and note what the data cannot support."""
+def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Likelihood) -> Design:
+    """The region statistics of every resolution."""
     gaussian = likelihood.family == "gaussian"
     source = without_offset(source, likelihood.family)
     rows = source if isinstance(source, Rows) else None
@@ -164,10 +146,20 @@ def build_design(
             f"The baseline and the fixed terms fit the outcome {schema.outcome!r} exactly in all "
             f"{layout.rows:,} rows, so nothing is left to test."
         )
-    overview = checks.survey_terms(source, plain[0], layout, schema, notes)
-    kept = _distinct_resolutions(layout, counts, notes)
-    layout = dataclasses.replace(layout, grids=tuple(layout.grids[i] for i in kept))
-    builder = _Builder(layout, schema, likelihood, null, overview, notes)
+    overview = survey_terms(source, plain[0], layout, schema)
+
+    grids, stand_ins = layout.grids, _representatives(layout, counts)
+    kept = sorted(set(stand_ins))
+    twins = [(grids[own], grids[other]) for own, other in enumerate(stand_ins) if own != other]
+    layout = dataclasses.replace(layout, grids=tuple(grids[number] for number in kept))
+
+    builder = _Builder(layout, schema, likelihood, null, overview)
     if rows is not None and by_rows:
-        return builder.from_rows(rows)
-    return builder.from_sums([plain[number] for number in kept], rows)
+        blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
+        ordered = SortedRows.of(rows, layout, blocks, likelihood.family)
+        covariance = ordered.covariance(likelihood.cov_struct)
+        resolutions = [builder.from_rows(ordered, covariance, grid) for grid in layout.grids]
+    else:
+        covariance = WorkingCovariance()
+        resolutions = [builder.from_sums(plain[number], grids[number]) for number in kept]
+    return Design(layout, resolutions, covariance, overview, twins)

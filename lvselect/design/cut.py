@@ -1,7 +1,12 @@
-"""The orthogonal cut basis, from cross-products.
+"""The orthogonal cut basis, from cross-products (docs/method.rst, "The orthogonal cut basis").
 
-In region b the tested columns are regressed on the region's rows of [W0, A], which leaves
-W_b; then G_b = W_b' W_b and c_b = W_b' y.
+In region b the tested columns X are regressed on the region's rows of the baseline W0 and the
+fixed terms A. What is left is W_b, and
+
+    G_b = W_b' W_b,    c_b = W_b' y.
+
+Below, B is the number of regions and q the number of tested columns in each. Block-diagonal
+matrices, with a block for each term, are stored flat: see `linalg.Blocks`.
 """
 
 from __future__ import annotations
@@ -10,52 +15,76 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..datatypes import Array, Schema
 from ..errors import DataError, counted
-from ..formula.columns import Array, Schema
 from .layout import Layout
-from .linalg import Blocks, Regression, blocks_of, orthonormaliser, regress
+from .linalg import Blocks, Regression, blocks_of, orthonormaliser, regress, transpose
 from .products import Products
 from .statistics import RegionStatistics
 
 #: A tested direction has no variation left when less than this share of it remains.
 ESTIMABLE_SHARE = 1e-9
+#: With fewer residual degrees of freedom, the error variance has no posterior mean.
 LEAST_DF = 3
+#: Relative rounding error of a cross-product, with room for a few dozen operations on it.
+_ROUNDING = 1e-14
+#: A region's noise is at least this share of the mean region's. Otherwise a column that happens
+#: to be near its overall mean in one region would count its rounding error as variation.
+_SHARED_NOISE = 1e-6
+#: A coefficient is estimable when less than this share of it lies in unidentified directions.
+_UNIDENTIFIED_SHARE = 1e-8
+#: A direction counts as measured in other regions when it is this far above the noise there.
+_MEASURED_ELSEWHERE = 1e3
 #: A region is crowded when its tested columns leave fewer rows than this.
 _CROWDED = 5
 
 
 class Orthonormal(NamedTuple):
-    basis: Array
-    inverse: Array
-    identified: Array
-    estimable: Array  # whether each coefficient can be estimated on its own
+    """For each test's block G, a T with T' G T = I on the directions that vary."""
+
+    basis: Array  # (B, entries): T, with columns of zeros for the other directions
+    inverse: Array  # (B, entries): T' G, which takes the user's coefficients to T's
+    identified: Array  # (B, q): which columns of T are not zero
+    estimable: Array  # (B, q): whether each of the user's coefficients can be estimated alone
+
+
+def _least_norm(root: Array, free: Array, metric: Array) -> Array:
+    """Of the bases that differ from `root` only along the unidentified directions `free`, the
+    one with the smallest coefficients in `metric`: root - F (F' M F)^+ F' M root.
+
+    M is the term's G summed over regions, so no coding of a factor changes the choice.
+    """
+    weighed = transpose(free) @ metric  # F' M
+    values, vectors = np.linalg.eigh(weighed @ free)
+    reciprocal = np.where(values > _MEASURED_ELSEWHERE, 1 / np.maximum(values, 1), 0)
+    pseudo_inverse = (vectors * reciprocal[..., None, :]) @ transpose(vectors)
+    return root - free @ pseudo_inverse @ weighed @ root
 
 
 def orthonormalise(flat: Array, noise: Array, blocks: Blocks) -> Orthonormal:
-    """For each test's block G of `flat`, a T with T' G T = I on the directions above `noise`."""
+    """Orthonormalise each test's block of `flat` (B, entries), above the `noise` (B, q).
+
+    With D = diag(noise)^(-1/2) and D G D = V diag(values) V', the directions with values above 1
+    vary by more than the noise, and T = D V diag(values)^(-1/2) on those.
+    """
     basis, inverse = np.zeros((2, *flat.shape))
     identified, estimable = np.zeros((2, *noise.shape), dtype=bool)
-    for _, columns, entries in blocks.groups:
-        scale = noise[:, columns] ** -0.5
-        scaled = flat[:, entries] * scale[..., None] * scale[..., None, :]
-        scalar = columns.shape[1] == 1
-        values, vectors = (
-            (scaled[..., 0], np.ones(scaled.shape)) if scalar else np.linalg.eigh(scaled)
-        )
-        kept = values > 1
-        null = vectors * ~kept[..., None, :]
-        root = scale[..., None] * vectors * (kept / np.sqrt(np.maximum(values, 1)))[..., None, :]
-        if (kept.any(axis=-1) & ~kept.all(axis=-1)).any():
-            # Of the equivalent coefficients, take the smallest in a norm that no coding changes.
-            free, metric = scale[..., None] * null, flat[:, entries].sum(axis=0)
-            weighed = free.swapaxes(-1, -2) @ metric
-            inner = weighed @ free
-            values, vectors = np.linalg.eigh(inner)
-            shrink = np.where(values > 1e3, 1 / np.maximum(values, 1), 0)[..., None, :]
-            root -= free @ (vectors * shrink) @ vectors.swapaxes(-1, -2) @ weighed @ root
-        basis[:, entries], identified[:, columns] = root, kept
-        inverse[:, entries] = root.swapaxes(-1, -2) @ flat[:, entries]
-        estimable[:, columns] = (null**2).sum(axis=-1) < 1e-8
+    for _, columns, entries in blocks.groups:  # all the terms of one width d at once
+        gram = flat[:, entries]  # (B, terms, d, d)
+        scale = noise[:, columns, None] ** -0.5
+        scaled = scale * gram * transpose(scale)
+        if columns.shape[1] == 1:
+            values, vectors = scaled[..., 0], np.ones(scaled.shape)
+        else:
+            values, vectors = np.linalg.eigh(scaled)
+        varies = values > 1
+        silent = vectors * ~varies[..., None, :]
+        root = scale * vectors * (varies / np.sqrt(np.maximum(values, 1)))[..., None, :]
+        if (varies.any(axis=-1) & ~varies.all(axis=-1)).any():  # such as with an absent level
+            root = _least_norm(root, scale * silent, gram.sum(axis=0))
+        basis[:, entries], inverse[:, entries] = root, transpose(root) @ gram
+        identified[:, columns] = varies
+        estimable[:, columns] = (silent**2).sum(axis=-1) < _UNIDENTIFIED_SHARE
     return Orthonormal(basis, inverse, identified, estimable)
 
 
@@ -81,7 +110,7 @@ def fit_null(products: Products, layout: Layout, schema: Schema) -> NullFit:
     rest = regress(whole, size).residual
     dependent = np.append(rest.diagonal()[:-1] < ESTIMABLE_SHARE * whole.diagonal()[size:-1], False)
     rest[dependent] = rest[:, dependent] = 0
-    return NullFit(rss if rss > 1e-13 * whole[-1, -1] else 0.0, layout.rows - rank, rest)
+    return NullFit(rss if rss > 10 * _ROUNDING * whole[-1, -1] else 0.0, layout.rows - rank, rest)
 
 
 class CutFit(NamedTuple):
@@ -97,7 +126,7 @@ def rounding_noise(raw: Array, nuisance: Array, coefficients: Array) -> Array:
 
     The second part bounds the rounding error of a regression on nearly dependent columns.
     """
-    return ESTIMABLE_SHARE * raw + 1e-14 * nuisance @ coefficients**2 + 1e-200
+    return ESTIMABLE_SHARE * raw + _ROUNDING * nuisance @ coefficients**2 + 1e-200
 
 
 def _limit_rank(gram: Array, score: Array, spare: Array, identified: Array) -> None:
@@ -114,40 +143,72 @@ def _limit_rank(gram: Array, score: Array, spare: Array, identified: Array) -> N
         score[region] = directions @ (score[region] @ directions)
 
 
+def _residualise(products: Products, local: int) -> tuple[list[Regression], Array]:
+    """Regress each region's later columns on its splines and the first `local` fixed columns.
+
+    Also returns, as (B, later columns), how much of each could be left by rounding alone.
+    """
+    regressions, noise = [], []
+    for gram, splines in zip(products.grams, products.splines, strict=True):
+        nuisance, squares = len(splines) + local, gram.diagonal()
+        regressions.append(fit := regress(gram, nuisance))
+        noise.append(rounding_noise(squares[nuisance:], squares[:nuisance], fit.coefficients))
+    return regressions, np.array(noise)
+
+
+def _adjust_globally(
+    gram: Array, score: Array, overlap: Array, null: NullFit
+) -> tuple[Array, Array, Array]:
+    """Take the fixed terms out over all rows, and not region by region.
+
+    Let U be an orthonormal basis of the fixed terms after the baseline, and R_b = W_b' U. Then G
+    is the blocks G_b less R R', and c_b loses R_b U' y. `overlap` is W_b' A, as (B, q, fixed).
+    Returns c, R, and the fixed terms' coefficients in the model with all the tests.
+    """
+    to_orthonormal = orthonormaliser(null.fixed[:-1, :-1])
+    coupling = overlap @ to_orthonormal  # R, (B, q, rank)
+    explained = to_orthonormal.T @ null.fixed[:-1, -1]  # U' y
+    # Eliminating the tests from the normal equations: (I - R' G^+ R) a = U' y - R' G^+ c.
+    solved = np.linalg.pinv(gram, ESTIMABLE_SHARE, hermitian=True) @ coupling
+    left = np.eye(len(explained)) - np.einsum("bqr,bqs->rs", coupling, solved)
+    right = explained - np.einsum("bqr,bq->r", solved, score)
+    fixed_fit = to_orthonormal @ np.linalg.lstsq(left, right, rcond=ESTIMABLE_SHARE)[0]
+    return score - coupling @ explained, coupling.reshape(score.size, -1), fixed_fit
+
+
 def cut_statistics(
     products: Products, layout: Layout, schema: Schema, null: NullFit, adjust: str, excluded: Array
 ) -> CutFit:
-    """The statistics of one resolution, without the terms in the mask `excluded`."""
+    """G_b and c_b of one resolution, without the terms in the mask `excluded`."""
     blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
-    shared = len(schema.fixed) if adjust == "global" else 0  # fixed columns left for later
+    shared = len(schema.fixed) if adjust == "global" else 0  # fixed columns left for step 4
     tested = slice(shared, -1)
-    regressions, noise = [], []
-    for gram, splines in zip(products.grams, products.splines, strict=True):
-        first = len(splines) + len(schema.fixed) - shared
-        regressions.append(fit := regress(gram, first))
-        squares = gram.diagonal()
-        noise.append(rounding_noise(squares[first:], squares[:first], fit.coefficients)[tested])
+
+    # 1. What each region's nuisance columns leave of [shared fixed columns, X, y].
+    regressions, noise = _residualise(products, len(schema.fixed) - shared)
     residual = np.array([fit.residual for fit in regressions])
-    spare = products.counts - [fit.root.shape[1] for fit in regressions]
-    live = (spare > 0)[:, None] & ~excluded[blocks.term]
-    raw = residual[:, tested, tested] * live[:, :, None] * live[:, None, :]
-    floor = np.array(noise)
-    floor += 1e-6 * floor.mean(axis=0)
-    flat = raw[:, blocks.row, blocks.column]
-    basis, inverse, identified, estimable = orthonormalise(flat, floor, blocks)
-    transposed = basis[:, blocks.transposed]
-    gram, score = blocks.congruence(basis, raw), blocks.apply(transposed, residual[:, -1, tested])
+    spare = products.counts - [fit.root.shape[1] for fit in regressions]  # rows left, (B,)
+    live = (spare > 0)[:, None] & ~excluded[blocks.term]  # (B, q)
+    raw_gram = residual[:, tested, tested] * live[:, :, None] * live[:, None, :]  # (B, q, q)
+    raw_score = residual[:, -1, tested]  # (B, q)
+
+    # 2. Make each test's own columns orthonormal, and find those with no variation left.
+    floor = noise[:, tested] + _SHARED_NOISE * noise[:, tested].mean(axis=0)
+    own_blocks = raw_gram[:, blocks.row, blocks.column]
+    basis, inverse, identified, estimable = orthonormalise(own_blocks, floor, blocks)
+
+    # 3. In those columns, G_b is T' G T and c_b is T' c.
+    basis_transposed = basis[:, blocks.transposed]
+    gram = blocks.congruence(basis, raw_gram)
+    score = blocks.apply(basis_transposed, raw_score)
     _limit_rank(gram, score, spare, identified)
-    coupling, fixed_fit = np.zeros((score.size, 0)), np.zeros(shared)
+
+    # 4. Fixed terms that are adjusted for over all rows couple the regions.
+    coupling, fixed_fit = np.zeros((score.size, 0)), np.zeros(0)
     if shared:
-        root = orthonormaliser(null.fixed[:-1, :-1])
-        cross = blocks.apply(transposed, residual[:, :shared, tested]).swapaxes(1, 2) @ root
-        explained = root.T @ null.fixed[:-1, -1]
-        solved = np.linalg.pinv(gram, 1e-9, hermitian=True) @ cross
-        left = np.eye(len(explained)) - np.einsum("bqr,bqs->rs", cross, solved)
-        right = explained - np.einsum("bqr,bq->r", solved, score)
-        fixed_fit = root @ np.linalg.lstsq(left, right, rcond=1e-9)[0]
-        score, coupling = score - cross @ explained, cross.reshape(score.size, -1)
+        overlap = transpose(blocks.apply(basis_transposed, residual[:, :shared, tested]))
+        score, coupling, fixed_fit = _adjust_globally(gram, score, overlap, null)
+
     statistics = RegionStatistics(
         widths=schema.widths,
         levels=schema.partition_levels,

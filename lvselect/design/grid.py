@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..formula.columns import Array
+from ..datatypes import Array
 
 
 @dataclass(frozen=True)

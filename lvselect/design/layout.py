@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..datatypes import Array, Coordinate, Rows, Schema, Source
 from ..errors import DataError, FormulaError, counted
-from ..formula.columns import Array, Coordinate, Rows, Schema, Source
-from ..formula.options import BasisOptions, check_options
+from ..formula.basis_options import BasisOptions, check_options
 from .baseline import Baseline, default_knots
 from .grid import Grid, refine
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from ..formula.columns import Array
+from ..datatypes import Array
 
 #: A column is dependent when the others leave less than this share of its sum of squares.
 RANK_TOLERANCE = 1e-10
@@ -49,6 +49,11 @@ def regress(gram: Array, first: int) -> Regression:
     root = orthonormaliser(gram[:first, :first])
     explained = root.T @ gram[:first, first:]
     return Regression(root, root @ explained, gram[first:, first:] - explained.T @ explained)
+
+
+def transpose(matrices: Array) -> Array:
+    """Each matrix of a stack, transposed."""
+    return matrices.swapaxes(-1, -2)
 
 
 def matrix_power(matrices: Array, power: float) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formula.columns import Array, Rows, Source, add_arrays
+from ..datatypes import Array, Rows, Source, add_arrays
 from .baseline import SplineValues
 from .grid import Grid, tensor_product
 from .layout import Layout

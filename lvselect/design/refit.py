@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..formula.columns import Array, Rows, Source, add_arrays
+from ..datatypes import Array, Rows, Source, add_arrays
 from .build import without_offset
 from .cut import ESTIMABLE_SHARE
-from .families import mean_of, null_predictor, statsmodels_family
 from .grid import tensor_product
 from .layout import Layout
 from .linalg import orthonormaliser, regress
 from .products import region_blocks, root_weights
+from .rowwise.families import mean_of, null_predictor, statsmodels_family
 
 
 class CellRows(NamedTuple):

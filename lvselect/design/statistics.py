@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..formula.columns import Array
+from ..datatypes import Array
 from .linalg import Blocks, blocks_of
 
 

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ..formula.columns import Array
+from ..datatypes import Array
 from .baseline import clamp
 from .cut import orthonormalise, rounding_noise
 from .grid import Grid, tensor_product

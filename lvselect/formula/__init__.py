@@ -1,1 +1,1 @@
-"""Text and a data frame in, named numeric columns out."""
+"""Text -> a parsed formula. This is the only importer of formulaic."""

@@ -10,8 +10,8 @@ import pandas as pd
 from formulaic.transforms import C, hashed
 from formulaic.transforms.contrasts import CustomContrasts, SumContrasts, TreatmentContrasts
 
+from ..datatypes import Array
 from ..errors import FormulaError, listing
-from .columns import Array
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,9 +18,9 @@ from formulaic.utils.cast import as_columns
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from .. import limits
+from ..datatypes import Array
 from ..errors import FormulaError, listing
 from . import contrasts
-from .columns import Array
 from .expressions import Factor
 from .split import expansion
 from .text import Piece

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..formula.columns import Array
+from ..datatypes import Array
 
 
 class DrawnPart(NamedTuple):

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..datatypes import Array
 from ..design.linalg import matrix_power
 from ..design.statistics import RegionStatistics
-from ..formula.columns import Array
 from ..priors import ICAR, PMOM, EffectPrior
 
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from .. import limits
+from ..datatypes import Schema
 from ..design.layout import Layout
 from ..design.statistics import RegionStatistics
 from ..errors import LimitError, OptionError, check_choice
-from ..formula.columns import Schema
 from ..priors import ICAR, PMOM, Priors
-from .exact import exact_posterior
-from .options import option_counts
+from .exact.engine import exact_posterior
+from .groupings import option_counts
 from .posterior import Posterior
-from .sampler import sampled_posterior
+from .sampler.engine import sampled_posterior
 
 
 def _too_large(layout: Layout, schema: Schema) -> str:

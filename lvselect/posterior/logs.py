@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..formula.columns import Array
+from ..datatypes import Array
 
 _LOWEST = -1e300
 
@@ -50,3 +50,9 @@ def draw(logs: Array, size: int, rng: np.random.Generator) -> Array:
     edges = edges / edges[:, -1:] + rows[:, None]
     points = rows + rng.uniform(1e-9, 1 - 1e-9, (size, len(logs)))
     return np.searchsorted(edges.ravel(), points) - rows * logs.shape[1]
+
+
+def some_active(none: Array, each: Array) -> Array:
+    """log P(some test is active), from log P(none is) and the log of the sum of the tests'
+    probabilities. Below exp(-16), 1 - P(none) is lost to rounding and the sum takes over."""
+    return np.where(each < -16, each, log_complement(np.minimum(none, -1e-300)))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import gammaln, roots_sh_legendre
 
-from ..formula.columns import Array
+from ..datatypes import Array
 from ..priors import Complexity, ModelPrior
 from .logs import log, log_complement, log_sum
 

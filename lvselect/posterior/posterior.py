@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..formula.columns import Array
+from ..datatypes import Array
 
 #: The most Normal components that describe the shape of a test's posterior.
 COMPONENTS = 96

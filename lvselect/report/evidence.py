@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ..datatypes import Array
 from ..errors import OptionError, suggest
-from ..formula.columns import Array
-from .fit import Fit
+from .fit_record import Fit
 from .points import check_inside
 
 #: With less information than this many rows, a 95% interval cannot exclude that one standard

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..data.containers import Table
+from ..datatypes import Array, Schema
 from ..design.grid import Grid
 from ..design.layout import Layout
 from ..errors import DataError
-from ..formula.columns import Array, Schema
-from ..formula.table import Table
 
 _GRID_POINTS = {1: 100, 2: 25, 3: 10}
 #: A coordinate with one of these names gets a trailing underscore in the tables.

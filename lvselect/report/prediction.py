@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..design.families import mean_of, statsmodels_family
+from ..datatypes import Array, Rows, Source
 from ..design.grid import Grid
 from ..design.refit import Refit, cell_rows, refit
+from ..design.rowwise.families import mean_of, statsmodels_family
 from ..errors import OptionError, check_probability
-from ..formula.columns import Array, Rows, Source
-from .fit import Fit
+from .fit_record import Fit
 from .points import check_inside
 
 

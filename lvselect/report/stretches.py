@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..datatypes import Array
 from ..design.grid import Grid
-from ..formula.columns import Array
-from .fit import Fit
+from .fit_record import Fit
 
 
 class Stretch(NamedTuple):

@@ -7,8 +7,8 @@ from scipy import linalg, stats
 
 import lvselect as lv
 from benchmarks import false_discoveries, simulations
-from lvselect.design.covariance import WorkingCovariance
-from lvselect.design.robust import widening
+from lvselect.design.rowwise.calibration import widening
+from lvselect.design.rowwise.covariance import WorkingCovariance
 
 from .. import brute_force as brute
 from ..helpers import assert_same, curves, fit, notes, simulate

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import lvselect as lv
 from lvselect.errors import Notes
-from lvselect.formula.parse import parse_recipe
+from lvselect.formula.parse import parse_formula
 from lvselect.formula.split import split_formula
 
 from ..helpers import simulate
@@ -39,7 +39,7 @@ FRAGMENTS = st.lists(st.sampled_from(TOKENS), max_size=14).map("".join)
 )
 def test_any_text_parses_or_is_pointed_at(text):
     try:
-        recipe = parse_recipe(split_formula(text), "gaussian", Notes())
+        recipe = parse_formula(split_formula(text), Notes())
     except lv.FormulaError as error:
         assert str(error).splitlines()[-1].strip().startswith("^")
     else:

@@ -1,0 +1,34 @@
+"""All the checks of a design, in the order in which the summary gives their notes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..datatypes import Rows, Schema, Source
+from ..design.build import Design, describe_knots
+from ..errors import Notes
+from . import assumptions, shortfalls
+
+
+def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> None:
+    """Note what the data cannot support, and where they contradict the model."""
+    shortfalls.note_terms(design.overview, schema, notes)
+    for grid, twin in design.twins:
+        notes.add(
+            f"The resolution with {describe_knots(grid)} knots groups the rows as the one "
+            f"with {describe_knots(twin)} does, so they count once."
+        )
+    if obstacle := design.covariance.obstacle:
+        notes.add(f"The working covariance is independence, because {obstacle}.")
+    lost = [resolution.lost for resolution in design.resolutions]
+    if fits := [own.fit for own in design.resolutions if own.fit is not None]:
+        coarse = min(fits, key=lambda fit: (len(fit.regressions) < 3, len(fit.regressions)))
+        assumptions.check_equal_variance(coarse, notes)
+        if isinstance(source, Rows) and len(source.by) == 1:
+            assumptions.check_serial_correlation(source, design.layout, notes)
+    elif isinstance(source, Rows):
+        events = [own.events for own in design.resolutions if own.events is not None]
+        shortfalls.note_events(events, schema, notes)
+        shortfalls.note_calibration(design.statistics, lost, source, design.layout, schema, notes)
+    ever_lost, excluded = np.any(np.concatenate(lost), axis=0), design.overview.excluded
+    shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)

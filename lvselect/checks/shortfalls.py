@@ -1,0 +1,129 @@
+"""Say where the regions had too few rows, groups or events."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..datatypes import Array, Rows, Schema
+from ..design.layout import Layout
+from ..design.linalg import blocks_of
+from ..design.overview import Overview
+from ..design.rowwise.families import FEW_EVENTS
+from ..design.rowwise.regions import Events
+from ..design.statistics import RegionStatistics
+from ..errors import DataError, Notes, counted, listing
+
+
+def note_terms(overview: Overview, schema: Schema, notes: Notes) -> None:
+    for term, reason in overview.reasons.items():
+        notes.warn(f"The term {schema.terms[term].name!r} is not estimable anywhere: {reason}.")
+    if overview.collinear.any():
+        names = listing(schema.terms[term].name for term in np.flatnonzero(overview.collinear))
+        notes.warn(
+            f"The tested terms {names} are identical or collinear, so the data cannot tell their "
+            "effects apart and they share the probability. Keep one of them."
+        )
+
+
+def note_events(found: list[Events], schema: Schema, notes: Notes) -> None:
+    events = np.concatenate([own.total for own in found])
+    if empty := int((events == 0).sum()):
+        notes.warn(
+            f"Nothing is estimable in {counted(empty, 'region')} (over all resolutions) with no "
+            "events, or with only events."
+        )
+    if few := int(((events > 0) & (events < FEW_EVENTS)).sum()):
+        notes.add(
+            f"The Laplace approximation is rough in {counted(few, 'region')} (over all "
+            f"resolutions) with fewer than {FEW_EVENTS} events. Use fewer knots."
+        )
+    if (separated := np.any([own.separated.any(axis=0) for own in found], axis=0)).any():
+        names = listing(schema.terms[j].name for j in np.flatnonzero(separated))
+        notes.warn(
+            f"There is perfect or nearly perfect separation by {names} in some regions. Only "
+            "shrinkage keeps the estimate finite there, so its size means little."
+        )
+
+
+def note_estimability(
+    statistics: list[RegionStatistics], lost: Array, excluded: Array, schema: Schema, notes: Notes
+) -> None:
+    names = np.array([term.name for term in schema.terms], dtype=object)
+    somewhere = np.any([stats.estimable.any(axis=0) for stats in statistics], axis=0)
+    rows = int(statistics[0].rows.sum())
+    most = max(int(stats.rows.max()) for stats in statistics)
+    if not somewhere.any() and not excluded.all() and most <= len(schema.fixed) + 10:
+        raise DataError(
+            f"There are too few rows to test anything: {counted(rows, 'row')}, and at most "
+            f"{most:,} in a region, where the baseline and the fixed terms use them up. Use "
+            'fewer knots, a simpler baseline(), or adjust="global".'
+        )
+    if len(nowhere := names[~somewhere & ~excluded & ~lost]):
+        notes.warn(f"{listing(nowhere)} is not estimable anywhere: no region leaves it variation.")
+    regions = np.concatenate([stats.estimable[stats.rows > 0] for stats in statistics])
+    columns = np.concatenate([stats.estimable_columns[stats.rows > 0] for stats in statistics])
+    complete = blocks_of(schema.widths).total(~columns) == 0
+    if len(partly := names[somewhere & ~(regions & complete).all(axis=0)]):
+        notes.add(
+            f"Not estimable in some regions, in whole or in part: {listing(partly)}. Results "
+            "there average over the resolutions that can estimate them, and are "
+            "missing if none can."
+        )
+    if any((stats.rows == 0).any() for stats in statistics):
+        notes.add("Regions without rows are not estimable, and are left out.")
+
+
+def _lone_level(rows: Rows, schema: Schema) -> str:
+    """A sentence on the first level of a term that only one group has, if there is one."""
+    units = np.arange(len(rows)) if rows.groups is None else rows.groups
+    term_of = blocks_of(schema.widths).term
+    for number, term in enumerate(schema.terms):
+        if number in rows.levels:
+            codes, labels = rows.levels[number], list(term.levels)
+        else:
+            values, codes = np.unique(rows.tested[term_of == number][0], return_inverse=True)
+            labels = [f"{value:g}" for value in values] if len(values) == 2 else []
+        for code, label in enumerate(labels):
+            if np.ptp(units[codes == code]) == 0:
+                return (
+                    f"The level {label} of {term.name!r} has a single "
+                    f"{'row' if rows.groups is None else 'group'}, so the data cannot show how "
+                    "much that level varies. A robust test needs two or more at each level."
+                )
+    return ""
+
+
+def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None:
+    groups = rows.group_count or len(rows)
+    needed, noun = len(schema.columns) + 2, "row" if rows.groups is None else "group"
+    if nothing_left or (rows.groups is not None and groups < needed):
+        if groups >= needed and (lone := _lone_level(rows, schema)):
+            raise DataError(f"There are too few {noun}s for a robust fit. {lone}")
+        raise DataError(
+            f"There are too few {noun}s for a robust fit: {counted(groups, noun)} for "
+            f"{counted(len(schema.columns), 'tested column')}. A region needs at least {needed}, "
+            f"and two {noun}s or more at each level of a term. Test fewer terms."
+        )
+
+
+def note_calibration(
+    statistics: list[RegionStatistics],
+    lost: list[Array],
+    rows: Rows,
+    layout: Layout,
+    schema: Schema,
+    notes: Notes,
+) -> None:
+    """Say which tests had too few groups. It is a warning only if no resolution stands in."""
+    regions = [grid.locate(layout.cells.centres) for grid in layout.grids]
+    failed = np.any([own[cells] for own, cells in zip(lost, regions, strict=True)], axis=0)
+    served = np.any([s.estimable[cells] for s, cells in zip(statistics, regions, strict=True)], 0)
+    if failed.any():
+        check_groups(rows, schema, nothing_left=not served.any())
+        names = listing(schema.terms[j].name for j in np.flatnonzero(failed.any(axis=0)))
+        noun = "rows" if rows.groups is None else "groups"
+        text = f"Some regions have too few {noun} to calibrate {names}"
+        if (failed & ~served).any():
+            notes.warn(f"{text}, which is not estimable there. {_lone_level(rows, schema)}".strip())
+        else:
+            notes.add(f"{text}. Other resolutions cover them.")

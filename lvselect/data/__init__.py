@@ -1,0 +1,1 @@
+"""A frame, arrays or Dask partitions -> clean, named numeric columns."""

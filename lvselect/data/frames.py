@@ -1,0 +1,255 @@
+"""Apply a recipe to data in memory: choose the rows, then build the columns."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..datatypes import Array, Coordinate, Rows, Schema, Source, Term
+from ..errors import DataError, FormulaError, Notes, check_choice, counted, listing
+from ..formula import language
+from ..formula.parse import is_partition
+from . import clean
+from .containers import Table
+from .objects import recall
+from .recipe import Recipe, take_rows
+
+#: Given the coordinates and the numbers of tested and fixed columns, refuses too large a model.
+Vet = Callable[[tuple[Coordinate, ...], int, int], None]
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A model's rows, their names, and the means to build the same columns for new rows."""
+
+    rows: Source
+    schema: Schema
+    recipe: Recipe
+    index: pd.Index | None  # the user's labels of the rows used
+    positions: Array | None = None  # their places among the rows chosen; None for all
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The complete rows of some columns, as plain values."""
+
+    variables: dict[str, Any]
+    size: int
+    kept: Array | None  # positions; None for all
+    total: int
+    missing: dict[str, int]
+    weightless: int
+    dtypes: dict[str, Any]
+
+
+def role_key(recipe: Recipe, role: str) -> str:
+    """The name under which the values of groups=, weights= or offset= are kept and reported."""
+    return recipe.roles[role] or f"{role}="
+
+
+def role_columns(recipe: Recipe, table: Table, roles: Mapping[str, Any]) -> dict[str, Any]:
+    """The values of the roles that are given; the recipe records which those are."""
+    columns = {}
+    for role, value in roles.items():
+        if value is not None:
+            named = isinstance(value, str)
+            recipe.roles[role] = value if named else None
+            values = table.column(value) if named else table.align(value, role)
+            if values.ndim != 1:
+                raise DataError(f"{role}= must be a column's name, or one value a row.")
+            columns[role_key(recipe, role)] = values
+    return columns
+
+
+def select_rows(columns: Mapping[str, Any], total: int, weights: str | None = None) -> Selection:
+    """Drop, from all columns alike, the rows with a missing value or a weight of zero."""
+    drop, missing = clean.missing_rows(columns, total)
+    weightless = 0
+    if weights is not None and not drop.all():
+        rest = np.flatnonzero(~drop)
+        values = clean.plain(take_rows(columns[weights], rest), weights)
+        values = clean.numbers(values, weights, "weights")
+        clean.check_weights(values, weights)
+        drop[rest[values == 0]] = True
+        weightless = int(np.count_nonzero(values == 0))
+    kept = np.flatnonzero(~drop) if drop.any() else None
+    variables = {name: clean.plain(take_rows(v, kept), name) for name, v in columns.items()}
+    dtypes = {name: values.dtype for name, values in columns.items()}
+    size = total if kept is None else len(kept)
+    return Selection(variables, size, kept, total, missing, weightless, dtypes)
+
+
+def report_dropped(selection: Selection, missing: str, notes: Notes) -> None:
+    """Say which rows were left out, or refuse to."""
+    check_choice("missing", missing, ("drop", "raise"))
+    count = selection.total - selection.size - selection.weightless
+    where = ", ".join(f"{name!r} ({n:,})" for name, n in selection.missing.items())
+    if count and missing == "raise":
+        raise DataError(f"Values are missing in {where}. Pass missing='drop' to drop those rows.")
+    if not selection.size:
+        causes = [f"values are missing in {where}"] if count else []
+        causes += [f"{selection.weightless:,} have a weight of 0"] if selection.weightless else []
+        cause = ": " + " and ".join(causes) if causes else ""
+        raise DataError(f"No rows are left: 0 of {selection.total:,}{cause}.")
+    if count:
+        notes.add(f"Dropped {counted(count, 'row')} with missing values, in {where}.")
+    if selection.weightless:
+        notes.add(f"Dropped {counted(selection.weightless, 'row')} with a weight of 0.")
+
+
+def build_rows(
+    recipe: Recipe,
+    selection: Selection,
+    notes: Notes,
+    coordinates: tuple[Coordinate, ...] = (),
+    *,
+    outcome: bool = True,
+    vet: Vet = lambda *_: None,
+) -> tuple[Rows, Schema]:
+    """Evaluate the recipe on the selected rows."""
+    variables, size = selection.variables, selection.size
+    by, coordinates = recipe.coordinates(variables, size, coordinates, selection.dtypes)
+    response, labels = recipe.response(variables, size) if outcome else (np.zeros(size), [])
+    matrices, codes = recipe.matrices(variables, size, functools.partial(vet, coordinates))
+    (tested, tested_names), (fixed, fixed_names) = matrices
+    keys = {role: role_key(recipe, role) for role in recipe.roles}
+    roles = {
+        role: clean.group_codes(variables[key], key, notes)
+        if role == "groups"
+        else np.array(clean.numbers(variables[key], key, role))
+        for role, key in keys.items()
+        if key in variables
+    }
+    for name, levels in recipe.levels.items():
+        clean.check_labels(levels or [], name, notes)
+    terms: list[Term] = []
+    level_codes = {}
+    plain_by = {factor.text for factor in recipe.by if factor.method == "lookup"}
+    for product, names in zip(recipe.tested, tested_names, strict=True):
+        name = term_name(product)
+        if not names:  # keep its place, so that it is reported as not estimable
+            tested = np.insert(tested, sum(len(term.columns) for term in terms), 0.0, axis=0)
+        levels = [str(level) for level in recipe.levels.get(name) or []]
+        if is_partition(product[0]):
+            remedy = "Merge some levels, or test the factor without partition()."
+            limits.check(len(levels), limits.PARTITION_LEVELS, f"levels in {name}", remedy)
+        if levels:
+            level_codes[len(terms)] = codes[name]
+            clean.check_stray_labels(codes[name], levels, name, notes)
+        partition = is_partition(product[0]) and len(levels) > 1
+        derived = set(recipe.columns_of([f for f in product if f.method != "literal"])) <= plain_by
+        terms.append(Term(name, tuple(names or [name]), tuple(levels), partition, derived))
+    for product, names in zip(recipe.fixed, fixed_names, strict=True):
+        if not names:
+            notes.add(
+                f"The fixed term {term_name(product)!r} has one level, so it adjusts nothing."
+            )
+    name = recipe.outcome.text if recipe.outcome else ""
+    if len(labels) == 2:
+        notes.add(f"The outcome counts {name} = {labels[1]!r} as 1 and {labels[0]!r} as 0.")
+    schema = Schema(
+        name,
+        tuple(terms),
+        tuple(column for names in fixed_names for column in names),
+        coordinates,
+        selection.total - size,
+        keys.get("weights"),
+        keys.get("offset"),
+    )
+    return Rows(response, tested, fixed, by, **roles, levels=level_codes), schema
+
+
+def possible_codes(recipe: Recipe, selection: Selection) -> dict[str, set[float] | None]:
+    """For each tested column of numbers, its values if they are few and whole."""
+    names = [f.text for product in recipe.tested for f in product if f.method == "lookup"]
+    columns = {name: selection.variables[name] for name in names}
+    return {
+        name: clean.few_whole_values(np.asarray(values))
+        for name, values in columns.items()
+        if values.ndim == 1 and values.dtype.kind in "iuf"
+    }
+
+
+def term_name(product: language.Product) -> str:
+    return ":".join(factor.text for factor in product)
+
+
+def load_frame(
+    recipe: Recipe,
+    table: Table,
+    columns: dict[str, Any],
+    notes: Notes,
+    *,
+    roles: Mapping[str, Any],
+    missing: str,
+    vet: Vet,
+    subset: Any = None,
+) -> Dataset:
+    """Build a model's rows from the `columns` of `table` that the recipe reads."""
+    columns = {**columns, **role_columns(recipe, table, roles)}
+    chosen = table.select(subset)
+    index = table.index if chosen is None else table.index[chosen]
+    used = {name: take_rows(values, chosen) for name, values in columns.items()}
+    weights = role_key(recipe, "weights") if "weights" in recipe.roles else None
+    selection = select_rows(used, len(index), weights)
+    report_dropped(selection, missing, notes)
+    if selection.size < len(table):
+        for name, values in selection.variables.items():
+            clean.remember_culprit(values, columns[name])
+    rows, schema = build_rows(recipe, selection, notes, vet=vet)
+    for name, values in possible_codes(recipe, selection).items():
+        clean.note_codes(name, values, notes)
+    index = index.copy() if selection.kept is None else index[selection.kept]
+    return Dataset(rows, schema, recipe, index, selection.kept)
+
+
+def new_rows(
+    recipe: Recipe,
+    schema: Schema,
+    data: Any,
+    context: Mapping[str, Any],
+    *,
+    offset: Any = None,
+    outcome: bool = False,
+) -> tuple[Rows | None, pd.Index, Array]:
+    """The fitted recipe on other data: the complete rows, all labels, and those rows' places."""
+    if recipe.contextual:
+        raise FormulaError(
+            f"{listing(recipe.contextual)} depends on all the rows at once, so it cannot be "
+            "repeated on new data. Compute it as a column before the fit, or use center() or "
+            "scale(), which remember their statistics."
+        )
+    table = Table(data)
+    recipe = dataclasses.replace(
+        recipe,
+        context=dict(recipe.context),
+        roles=dict(recipe.roles),
+        categories=dict(recipe.categories),
+    )
+    factors = recipe.factors(outcome=outcome)
+    notes = Notes()
+    for name in (name for factor in factors for name in recipe.compile(factor).others):
+        if name in recipe.unsaved:
+            recipe.context[name] = recall(name, recipe.digests.get(name), context, notes)
+    notes.issue()
+    if "offset" not in recipe.roles and offset is not None:
+        raise DataError("offset= was given, but the model was fitted without one.")
+    if "offset" in recipe.roles and offset is None and (offset := recipe.roles["offset"]) is None:
+        raise DataError("The model's offset was an array. Pass offset= for the new rows too.")
+    groups = recipe.roles.get("groups") if outcome else None
+    recipe.roles = {}
+    columns = {name: table.column(name) for name in recipe.columns_of(factors)}
+    columns |= role_columns(recipe, table, {"offset": offset, "groups": groups})
+    selection = select_rows(columns, len(table))
+    kept = np.arange(len(table)) if selection.kept is None else selection.kept
+    if not selection.size:
+        return None, table.index, kept
+    rows, _ = build_rows(recipe, selection, Notes(), schema.coordinates, outcome=outcome)
+    return rows, table.index, kept

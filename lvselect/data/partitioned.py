@@ -1,0 +1,223 @@
+"""A Dask DataFrame as a source of rows. No process ever holds more than a partition."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from .. import limits
+from ..datatypes import Array, Coordinate, Rows
+from ..errors import DataError, FormulaError, LVSelectError, Notes, OptionError, listing
+from ..formula.contrasts import Categories
+from ..formula.expressions import Factor
+from . import clean
+from .containers import Table, library_of
+from .frames import Dataset, Selection, Vet, build_rows, possible_codes, report_dropped, select_rows
+from .names import bind_names
+from .recipe import Recipe, same_values, take_rows
+
+T = TypeVar("T")
+
+
+def is_dask(data: object) -> bool:
+    return library_of(data) in ("dask", "dask_expr") and hasattr(data, "to_delayed")
+
+
+def _select(frame: pd.DataFrame) -> Selection:
+    table = Table(frame)
+    return select_rows({name: table.column(name) for name in table.names}, len(table))
+
+
+def _over_partitions(frame: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:
+    import dask
+
+    return list(dask.compute(*[dask.delayed(function)(part) for part in frame.to_delayed()]))
+
+
+def _fingerprint(selection: Selection) -> Array:
+    """Cross-products of 1 and all columns, with labels hashed. They add over partitions, and do
+    not depend on the rows' order."""
+    columns = [np.ones(selection.size)]
+    for values in selection.variables.values():
+        if values.dtype.kind not in "biuf":
+            values = pd.util.hash_pandas_object(values, index=False) / 2.0**64
+        columns.append(np.clip(values.to_numpy(dtype=float), -1e100, 1e100))
+    matrix = np.array(columns)
+    return matrix @ matrix.T
+
+
+@dataclass(frozen=True)
+class Partitions:
+    """The rows of a Dask DataFrame, built anew at each visit and compared with the first."""
+
+    frame: Any
+    recipe: Recipe
+    coordinates: tuple[Coordinate, ...]
+    fingerprint: Array
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
+        recipe, coordinates = self.recipe, self.coordinates
+
+        def visit(frame: pd.DataFrame) -> tuple[Array, list[T]]:
+            selection = _select(frame)
+            if not selection.size:
+                return _fingerprint(selection), []
+            rows, _ = build_rows(recipe, selection, Notes(), coordinates)
+            return _fingerprint(selection), [rows.reduce(function, combine)]
+
+        results = _over_partitions(self.frame, visit)
+        self._check_unchanged(np.sum([fingerprint for fingerprint, _ in results], axis=0))
+        return functools.reduce(combine, (value for _, found in results for value in found))
+
+    def _check_unchanged(self, found: Array) -> None:
+        first, size = self.fingerprint, np.sqrt(self.fingerprint.diagonal())
+        if found[0, 0] != first[0, 0] or (abs(found - first) > 1e-10 * np.outer(size, size)).any():
+            raise DataError(
+                f"The Dask DataFrame changed between two passes: {first[0, 0]:,.0f} rows, then "
+                f"{found[0, 0]:,.0f} other ones. Its files may be changing, or it may have a "
+                "random step. Call .persist() on it, or write it to Parquet first."
+            )
+
+
+class _Survey(NamedTuple):
+    """What one partition shows."""
+
+    selection: Selection  # its counts, with the first row as a specimen
+    fingerprint: Array
+    recipe: Recipe  # as it alone would teach it
+    values: dict[Factor, Any]  # of each expression, in the specimen
+    codes: dict[str, set[float] | None]
+
+
+def _survey(frame: pd.DataFrame, recipe: Recipe) -> _Survey:
+    selection, recipe = _select(frame), copy.deepcopy(recipe)
+    variables, size = selection.variables, selection.size
+    specimen = {name: values.iloc[:1].copy() for name, values in variables.items()}
+    summary = dataclasses.replace(selection, variables=specimen, kept=None)
+    survey = _Survey(summary, _fingerprint(selection), recipe, {}, {})
+    if not size:
+        return survey
+    terms = {factor for term in (*recipe.tested, *recipe.fixed) for factor in term}
+    for factor in recipe.factors(outcome=True):
+        recipe.state = {}
+        value, extra = recipe.evaluate(factor, variables, size)
+        survey.values[factor] = np.array(take_rows(value, np.array([0])))
+        declared = isinstance(extra, Categories)
+        if any(recipe.state.values()):
+            recipe.contextual.append(factor.text)
+        else:
+            recipe.check_rowwise(factor, value, variables)
+        if factor in terms:
+            labelled = declared or clean.is_text(value)
+            levels = clean.factorize(value, factor.text, declared)[1] if labelled else None
+            recipe.levels[factor.text] = levels
+            if categories := clean.categories_of(value):
+                recipe.categories[factor.text] = categories
+    return survey._replace(codes=possible_codes(recipe, selection))
+
+
+def _reads_other_rows(factor: Factor, recipe: Recipe, surveys: list[_Survey]) -> bool:
+    """Whether an expression changes when a row of each partition is put side by side.
+
+    No single partition can show this of ``year - year.min()`` when each holds one year.
+    """
+    if factor.method != "python":
+        return False
+    pooled = {}
+    for name in recipe.columns_of([factor]):
+        parts = [survey.selection.variables[name] for survey in surveys]
+        pooled[name] = pd.concat(parts, ignore_index=True)
+        if isinstance(parts[0].dtype, pd.CategoricalDtype):
+            pooled[name] = pooled[name].astype("category")
+    try:
+        together, _ = copy.deepcopy(recipe).evaluate(factor, pooled, len(surveys))
+    except LVSelectError:
+        return True
+    apart = np.concatenate([survey.values[factor] for survey in surveys])
+    return not same_values(np.asarray(together), apart)
+
+
+def _merge_levels(name: str, found: list[Any], orders: list[list[Any]]) -> list[Any] | None:
+    """The levels of all partitions, sorted, or in the order of categories that they all declare."""
+    if all(levels is None for levels in found):
+        return None
+    if any(levels is None for levels in found):
+        raise DataError(f"{name!r} holds numbers in some partitions and text in others.")
+    union = clean.sort_levels([level for levels in found for level in levels])
+    limits.check(len(union), limits.LEVELS, f"levels in the factor {name!r}", "Merge some.")
+    if all(order == clean.sort_levels(order) for order in orders):
+        return union
+    if any(order != orders[0] for order in orders):
+        raise DataError(
+            f"The categories of {name!r} differ between the partitions. Give it one "
+            "CategoricalDtype, or convert it to text."
+        )
+    return [level for level in orders[0] if level in union]
+
+
+def load_partitions(
+    recipe: Recipe,
+    data: Any,
+    context: Mapping[str, Any],
+    notes: Notes,
+    *,
+    roles: Mapping[str, Any],
+    missing: str,
+    vet: Vet,
+    subset: Any,
+) -> Dataset:
+    """Settle the levels in one pass over the partitions, and refuse what they cannot share."""
+    given = {**roles, "subset": subset}
+    refused = [f"{name}=" for name, value in given.items() if value is not None]
+    refused += [f"family={recipe.family!r}"] if recipe.family != "gaussian" else []
+    if refused:
+        raise OptionError(
+            f"{refused[0]} is not supported with a Dask DataFrame, which serves independent "
+            "Gaussian rows. Call .compute() on the frame first."
+        )
+    table = Table(data._meta)
+    bind_names(recipe, table, context)
+    frame = data[[table.names[name] for name in recipe.variables]]
+    surveys = _over_partitions(frame, functools.partial(_survey, recipe=recipe))
+    selections = [survey.selection for survey in surveys]
+    first = next((selection for selection in selections if selection.size), selections[0])
+    overall = dataclasses.replace(
+        first,
+        size=sum(selection.size for selection in selections),
+        total=sum(selection.total for selection in selections),
+        missing=dict(sum((Counter(selection.missing) for selection in selections), Counter())),
+    )
+    report_dropped(overall, missing, notes)
+    filled = [survey for survey in surveys if survey.selection.size]
+    learnt = [survey.recipe for survey in filled]
+    contextual = dict.fromkeys(text for found in learnt for text in found.contextual)
+    for factor in recipe.factors(outcome=True):
+        if _reads_other_rows(factor, recipe, filled):
+            contextual[factor.text] = None
+    if contextual:
+        raise FormulaError(
+            f"{listing(contextual)} depends on all the rows at once, so it would differ between "
+            "the partitions of a Dask DataFrame. Compute it as a column first."
+        )
+    for name in learnt[0].levels:
+        found = [each.levels[name] for each in learnt]
+        orders = [each.categories[name] for each in learnt if name in each.categories]
+        recipe.levels[name] = _merge_levels(name, found, orders)
+    for name, categories in learnt[0].categories.items():
+        shared = all(each.categories.get(name) == categories for each in learnt)
+        recipe.categories[name] = categories if shared else recipe.levels.get(name) or categories
+    _, schema = build_rows(recipe, dataclasses.replace(first, size=1), notes, vet=vet)
+    for name in filled[0].codes:
+        seen: list[Any] = [survey.codes.get(name) for survey in filled]
+        clean.note_codes(name, None if None in seen else set().union(*seen), notes)
+    schema = dataclasses.replace(schema, dropped=overall.total - overall.size)
+    fingerprint = np.sum([survey.fingerprint for survey in surveys], axis=0)
+    return Dataset(Partitions(frame, recipe, schema.coordinates, fingerprint), schema, recipe, None)

@@ -1,0 +1,178 @@
+"""What the formula layer hands on: numbers (`Rows`) and their names (`Schema`)."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from .errors import DataError
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+_CHUNK_VALUES = 2**22
+#: From here on, floats cannot tell neighbouring integers apart.
+EXACT_INTEGERS = 2**53
+
+
+@dataclass(frozen=True)
+class Term:
+    """A tested term. `levels` is set for a single factor."""
+
+    name: str
+    columns: tuple[str, ...]
+    levels: tuple[str, ...] = ()
+    partition: bool = False
+    of_coordinates: bool = False  # its expression reads nothing but the coordinates
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """A coordinate's name, and how its values map to numbers. Times are counted in days."""
+
+    name: str
+    kind: str = "number"  # or "date", "duration"
+    zone: str | None = None
+    epsilon: float = float(np.finfo(float).eps)  # of the type that the values came in
+
+    def to_numbers(self, values: Any) -> Array:
+        """Convert values in the user's terms, such as those of ``at=``."""
+        series = pd.Series(values)
+        if isinstance(series.dtype, pd.ArrowDtype):
+            series = pd.Series(series.to_numpy(dtype=object, na_value=None))
+        try:
+            if self.kind == "number":
+                if series.dtype.kind in "mM":
+                    raise TypeError("they are times")
+                return series.to_numpy(dtype=float, na_value=np.nan)
+            if series.dtype.kind in "biuf":
+                raise TypeError("they are numbers")
+            return self._days(series)
+        except (TypeError, ValueError) as error:
+            message = f"Values of {self.name!r} must be {self.kind}s, as in the fit ({error})."
+            raise DataError(message) from None
+
+    def _days(self, series: pd.Series) -> Array:
+        if self.kind == "duration":
+            spans = pd.to_timedelta(series)
+        else:
+            try:
+                times = pd.to_datetime(series)
+            except pd.errors.OutOfBoundsDatetime:  # pandas 2 reads objects as nanoseconds
+                times = pd.Series(np.array(list(series), dtype="M8[us]"))
+            if times.dt.tz is None and self.zone is not None:
+                times = times.dt.tz_localize(self.zone)
+            elif times.dt.tz is not None and self.zone is None:
+                raise TypeError("they have a time zone")
+            spans = times - pd.Timestamp(0, unit="s", tz=times.dt.tz and "UTC")
+        return np.asarray(spans) / np.timedelta64(1, "D")
+
+    def to_values(self, numbers: Any) -> Any:
+        """Convert numbers back to the user's terms."""
+        numbers = np.asarray(numbers, dtype=float)
+        if self.kind == "number":
+            return numbers
+        if self.kind == "duration":
+            return pd.to_timedelta(np.round(numbers * 86_400e9).astype("m8[ns]"))
+        # Days since 1970 hold a time to a few microseconds, so prefer a whole millisecond.
+        micro, milli = np.round(numbers * 86_400e6), 1000 * np.round(numbers * 86_400e3)
+        micro = np.where(abs(micro - milli) <= 4, milli, micro)
+        times = pd.DatetimeIndex(micro.astype("int64").astype("M8[us]"))
+        return times if self.zone is None else times.tz_localize("UTC").tz_convert(self.zone)
+
+    def show(self, number: float, span: float) -> str:
+        """A value as short text, with the digits that a range of `span` calls for."""
+        if self.kind == "number":
+            if span < 1e-4 or span > 1e12:
+                return f"{number:.4g}"
+            digits = max(0, 3 - int(np.floor(np.log10(span))))
+            text = f"{round(number, digits) + 0.0:.{digits}f}"
+            return text.rstrip("0").rstrip(".") if digits else text
+        value = self.to_values([number])[0]
+        if self.kind == "duration":
+            return str(value.round("s" if span > 0.01 else "us")).removeprefix("0 days ")
+        if span > 30:
+            return str(value.strftime("%Y-%m-%d"))
+        return str(value.strftime("%Y-%m-%d %H:%M:%S" + ("" if span > 0.001 else ".%f")))
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The names of a model's parts, and the count of rows that were left out."""
+
+    outcome: str
+    terms: tuple[Term, ...]
+    fixed: tuple[str, ...]
+    coordinates: tuple[Coordinate, ...]
+    dropped: int = 0
+    weights: str | None = None
+    offset: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for term in self.terms for column in term.columns]
+
+    @property
+    def widths(self) -> tuple[int, ...]:
+        return tuple(len(term.columns) for term in self.terms)
+
+    @property
+    def partition_levels(self) -> tuple[int, ...]:
+        """The levels of each partition() term; 0 for the others."""
+        return tuple(len(term.levels) * term.partition for term in self.terms)
+
+
+class Source(Protocol):
+    """Rows that can be visited a chunk at a time."""
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T: ...
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Rows in memory. The last axis of each array runs over the rows."""
+
+    outcome: Array
+    tested: Array
+    fixed: Array
+    by: Array
+    groups: Array | None = None
+    weights: Array | None = None
+    offset: Array | None = None
+    levels: dict[int, Array] = field(default_factory=dict)  # term -> each row's level
+
+    def __len__(self) -> int:
+        return self.by.shape[1]
+
+    @property
+    def group_count(self) -> int:
+        """0 without groups."""
+        return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    def take(self, index: Array | slice) -> Rows:
+        def part(values: Any) -> Any:
+            if values is None:
+                return None
+            return values[..., index] if isinstance(index, slice) else values.take(index, axis=-1)
+
+        arrays = self.outcome, self.tested, self.fixed, self.by, self.groups, self.weights
+        return Rows(*map(part, (*arrays, self.offset)))
+
+    def chunks(self) -> Iterator[Rows]:
+        size = max(4096, _CHUNK_VALUES // (len(self.tested) + len(self.fixed) + 16))
+        for start in range(0, len(self), size):
+            yield self.take(slice(start, start + size))
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
+        return functools.reduce(combine, map(function, self.chunks()))
+
+
+def add_arrays(first: list[Array], second: list[Array]) -> list[Array]:
+    """Combine two chunks' sums."""
+    return [a + b for a, b in zip(first, second, strict=True)]

@@ -1,0 +1,1 @@
+"""Statistics that need the rows themselves: other families, whitening, robust variances."""

@@ -1,0 +1,139 @@
+"""Robust calibration: rescale each test to its jackknife variance, widened for small samples.
+
+For a test of one column, let phi be that variance over the one that inv(G) implies. Then G is
+scaled by phi^(-1/2) on both sides, c = G beta, and the engine runs with sigma^2 = 1. For several
+columns phi^(1/2) is a matrix S. See docs/method.rst, "Robust calibration".
+
+Making each test orthonormal again gives back the same G. So only the basis and c change:
+
+    T -> T S,    beta -> inv(S) beta,    c = G beta.
+
+Below, B is the number of regions, q the tested columns in each, and d the width of a test.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ...datatypes import Array
+from ..cut import ESTIMABLE_SHARE, CutFit
+from ..linalg import matrix_power
+from ..statistics import RegionStatistics
+from .jackknife import Jackknife, Whitened, jackknife
+
+#: The widening is 0 / 0 at a statistic of 0, and has reached its limit by this much a column.
+_LEAST_STATISTIC = 1e-2
+#: Tail probabilities below this are too near underflow to invert.
+_LEAST_TAIL = 1e-290
+#: Hotelling's test needs as many degrees of freedom as columns, up to this rounding error.
+_DF_SLACK = 0.01
+#: Where all curves are equal the jackknife's variance is rounding error. This share of the
+#: outcome's variance is above that, and far below any real noise.
+_VARIANCE_FLOOR = 1e-16
+
+
+def widening(statistic: Array, rank: Array, df: Array) -> Array:
+    """The factor on a variance that brings a Wald statistic's chi-square tail to its Hotelling
+    tail. For one column those are the Normal and the Student tail."""
+    statistic = np.maximum(statistic, _LEAST_STATISTIC * rank)
+    denominator_df = df - rank + 1
+    tail = special.fdtrc(rank, denominator_df, statistic * denominator_df / (df * rank))
+    chi_square = special.chdtri(rank, np.maximum(tail, _LEAST_TAIL))
+    bartlett = (df - rank / 2) * np.log1p(statistic / df)  # nearly the same, and never underflows
+    return statistic / np.where(tail > _LEAST_TAIL, chi_square, bartlett)
+
+
+def _jackknife_regions(fit: CutFit, regions: Sequence[Whitened]) -> Jackknife:
+    """The jackknife of each region, stacked; zeros where nothing is estimable."""
+    stats = fit.statistics
+    shapes = stats.score.shape, stats.basis.shape, stats.basis.shape, stats.estimable.shape
+    stacked = Jackknife(*map(np.zeros, shapes))
+    values, vectors = np.linalg.eigh(stats.gram)
+    for rows in regions:
+        if stats.estimable[region := rows.region].any():
+            found = jackknife(rows, fit, (values[region], vectors[region]))
+            for whole, part in zip(stacked, found, strict=True):
+                whole[region] = part
+    return stacked
+
+
+def _stretch(robust: Array, implied: Array, beta: Array, live: Array, df: Array) -> Array:
+    """phi^(1/2) of the tests of one width: the symmetric S with S M S = w V.
+
+    V is `robust` and M is `implied`, both (B, terms, d, d), and w is the widening. `beta` and the
+    mask `live` are (B, terms, d). The solution is M^(-1/2) (M^(1/2) w V M^(1/2))^(1/2) M^(-1/2).
+    """
+    rank = np.maximum(live.sum(axis=-1), 1)
+    inside = live[..., None] & live[..., None, :]
+    padding = np.eye(live.shape[-1]) * ~live[..., None]  # keeps the matrices invertible
+    # V is split into a size and a shape near I, so that the padding is of the same order.
+    size = np.einsum("btii->bt", robust * inside) / rank
+    size = np.where(live.any(axis=-1), size, 1)
+    shape = robust * inside / size[..., None, None] + padding
+
+    standardised = (matrix_power(shape, -0.5) @ beta[..., None])[..., 0]
+    wald = (standardised**2).sum(axis=-1) / size  # beta' inv(V) beta
+    widened_size = size * widening(wald, rank, np.maximum(df, rank))
+
+    model = implied * inside + padding
+    half, inverse_half = matrix_power(model, 0.5), matrix_power(model, -0.5)
+    unit_stretch = inverse_half @ matrix_power(half @ shape @ half, 0.5) @ inverse_half
+    return unit_stretch * np.sqrt(widened_size)[..., None, None]
+
+
+def _eliminate_lost(stats: RegionStatistics, live: Array) -> tuple[Array, Array]:
+    """G and its coupling, after the `live` columns are regressed on those that were lost."""
+    gram, lost = stats.gram.copy(), stats.identified & ~live
+    coupling = stats.coupling.reshape(*live.shape, stats.coupling.shape[1]).copy()
+    for region in np.flatnonzero(lost.any(axis=1)):
+        own, gone, kept = gram[region], lost[region], live[region][:, None]
+        slopes = own[:, gone] @ np.linalg.pinv(own[np.ix_(gone, gone)], ESTIMABLE_SHARE)
+        gram[region] = (own - slopes @ own[gone]) * kept * kept.T
+        coupling[region] = (coupling[region] - slopes @ coupling[region][gone]) * kept
+    return gram, coupling.reshape(stats.coupling.shape)
+
+
+def calibrate(
+    fit: CutFit, regions: Sequence[Whitened], outcome_variance: float
+) -> RegionStatistics:
+    """Statistics with a known variance of 1. Tests with too few groups to calibrate leave the
+    model space, and the others stay adjusted for them."""
+    stats, blocks = fit.statistics, fit.statistics.blocks
+
+    # 1. Each test's estimate and jackknife variance, and whether enough groups stand behind it.
+    estimate, variance, implied, df = _jackknife_regions(fit, regions)
+    variance += _VARIANCE_FLOOR * outcome_variance * implied
+    usable = stats.estimable & (df > blocks.total(stats.identified) - _DF_SLACK)  # (B, terms)
+    live = stats.identified & usable[:, blocks.term]  # (B, q)
+    estimate *= live
+
+    # 2. Stretch each test's basis by S, and shrink its estimate to match.
+    basis, inverse = np.zeros((2, *stats.basis.shape))
+    for terms, columns, entries in blocks.groups:  # all the terms of one width at once
+        beta, own = estimate[:, columns], live[:, columns]
+        stretch = _stretch(variance[:, entries], implied[:, entries], beta, own, df[:, terms])
+        inside = own[..., None] & own[..., None, :]
+        shrink = matrix_power(stretch, -1) * inside
+        estimate[:, columns] = (shrink @ beta[..., None])[..., 0]
+        basis[:, entries] = stats.basis[:, entries] @ (stretch * inside)
+        inverse[:, entries] = shrink @ stats.inverse[:, entries]
+
+    # 3. c = G beta, where G is the regions' blocks less the coupling R R'.
+    gram, coupling = _eliminate_lost(stats, live)
+    score = (gram @ estimate[..., None]).ravel() - coupling @ (estimate.ravel() @ coupling)
+    return dataclasses.replace(
+        stats,
+        gram=gram,
+        coupling=coupling,
+        score=score.reshape(live.shape),
+        basis=basis,
+        inverse=inverse,
+        identified=live,
+        df=np.inf,
+        estimable=usable,
+        estimable_columns=stats.estimable_columns & np.repeat(usable, stats.widths, axis=1),
+    )

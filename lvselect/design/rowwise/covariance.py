@@ -1,0 +1,134 @@
+"""Working covariances of the rows of one group in one region, and whitening by them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.optimize import minimize_scalar
+
+from ...datatypes import Array
+from ...errors import DataError, OptionError
+
+STRUCTURES = ("auto", "independent", "ar1", "ma1")
+Kernel = Callable[[Any, Any], Any]
+
+
+def runs_by_length(starts: Array, total: int) -> Iterator[tuple[Array, Array]]:
+    """For each length, the runs of that length and their (runs, length) rows."""
+    lengths = np.append(starts[1:], total) - starts
+    for length in np.flatnonzero(np.bincount(lengths)):
+        runs = np.flatnonzero(lengths == length)
+        yield runs, starts[runs, None] + np.arange(length)
+
+
+@dataclass(frozen=True)
+class WorkingCovariance:
+    """A correlation structure. For AR(1), `parameter` is the correlation at a distance of `step`;
+    for MA(1) it is that of successive rows."""
+
+    name: str = "independent"
+    parameter: float = 0.0
+    step: float = 1.0
+    kernel: Kernel | None = None
+    obstacle: str = ""  # why it is independence, where the data could not choose
+
+    def whiten(self, matrix: Array, points: Array, first: Array) -> Array:
+        """Whiten (columns, rows) sorted by group and coordinate; `first` marks the groups."""
+        if self.name == "ar1":
+            gaps = np.where(first[1:], np.inf, np.diff(points[0]) / self.step)
+            exponent = math.log(self.parameter) * gaps
+            spread = np.sqrt(-np.expm1(2 * exponent))
+            matrix[:, 1:] = (matrix[:, 1:] - np.exp(exponent) * matrix[:, :-1]) / spread
+        elif self.name == "ma1" and len(first) > 1:
+            diagonal, below, _ = lapack.dpttrf(np.ones(len(first)), self.parameter * ~first[1:])
+            band = np.array([diagonal, np.append(below, 0)])
+            solved, _ = lapack.dtbtrs(band, matrix.T, uplo="L", diag="U")
+            matrix = solved.T / np.sqrt(diagonal)
+        elif self.kernel is not None:
+            for _, rows in runs_by_length(np.flatnonzero(first), len(first)):
+                grids = points[:, rows].transpose(1, 2, 0)
+                distinct, which = np.unique(grids, axis=0, return_inverse=True)
+                for number, grid in enumerate(distinct):
+                    alike = rows[which.ravel() == number]
+                    matrix[:, alike] = matrix[:, alike] @ _inverse_root(self.kernel, grid).T
+        return matrix
+
+
+def _inverse_root(kernel: Kernel, grid: Array) -> Array:
+    """The inverse Cholesky factor of the user's covariance at the (points, coordinates) `grid`."""
+    values = grid[:, 0] if grid.shape[1] == 1 else grid
+    try:
+        matrix = np.asarray(kernel(values[:, None], values[None, :]), dtype=float)
+    except Exception:  # a function of two single points; a real fault shows again below
+        matrix = np.empty(0)
+    if matrix.shape != (len(grid),) * 2:
+        try:
+            matrix = np.array([[float(kernel(a, b)) for b in values] for a in values])
+        except Exception as error:
+            message = f"cov_struct must be a function k(z1, z2) that gives a number ({error!r})."
+            raise OptionError(message) from error
+    symmetric = np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, rtol=1e-8, atol=0)
+    root, failed = lapack.dpotrf(matrix, lower=True)
+    if not symmetric or failed or (root.diagonal() ** 2 < 1e-10 * matrix.diagonal()).any():
+        raise DataError(
+            f"The covariance from cov_struct is not symmetric positive definite on a group's "
+            f"{len(grid)} rows from {grid.min():g} to {grid.max():g}. Check the function, add a "
+            "small variance where z1 == z2, and do not use it when z repeats within a group."
+        )
+    return lapack.dtrtri(root, lower=True)[0]
+
+
+def _fit_ar1(residuals: Array, gaps: Array, first: Array) -> tuple[float, WorkingCovariance]:
+    """Maximum likelihood, from the sums of products at each distinct gap."""
+    later = np.flatnonzero(~first)
+    step = float(np.median(gaps[later]))
+    distinct, which = np.unique((gaps[later] / step).astype(np.float32), return_inverse=True)
+    now, before = residuals[later], residuals[later - 1]
+    count, squares, cross, lagged = (
+        np.bincount(which, weights) for weights in (None, now**2, now * before, before**2)
+    )
+    opening, distances = float(residuals[first] @ residuals[first]), distinct.astype(float)
+
+    def deviance(log_rate: float) -> float:
+        exponent = -math.exp(log_rate) * distances
+        r, share = np.exp(exponent), -np.expm1(2 * exponent)
+        total = opening + ((squares - 2 * r * cross + r * r * lagged) / share).sum()
+        return float(len(residuals) * math.log(total) + count @ np.log(share))
+
+    # Correlations from 0.999 down to 0.001: any nearer 1 leaves nothing of a curve's level.
+    best = minimize_scalar(deviance, bounds=(math.log(1e-3), math.log(7)), options={"xatol": 1e-6})
+    return best.fun, WorkingCovariance("ar1", math.exp(-math.exp(best.x)), step)
+
+
+def _fit_ma1(residuals: Array, gaps: Array, first: Array) -> tuple[float, WorkingCovariance]:
+    ones, linked = np.ones(len(first)), (~first[1:]).astype(float)
+
+    def deviance(correlation: float) -> float:
+        diagonal, below, _ = lapack.dpttrf(ones, correlation * linked)
+        solved, _ = lapack.dpttrs(diagonal, below, residuals)
+        return float(len(first) * math.log(residuals @ solved) + np.log(diagonal).sum())
+
+    best = minimize_scalar(deviance, bounds=(-0.49, 0.49), options={"xatol": 1e-5})
+    return best.fun, WorkingCovariance("ma1", float(best.x))
+
+
+def estimate_covariance(
+    structure: str, residuals: Array, coordinate: Array, first: Array
+) -> WorkingCovariance:
+    """Fit `structure` to residuals pooled over all curves, or choose one by BIC if it is "auto"."""
+    if first.all() or not residuals.any():
+        return WorkingCovariance()
+    residuals = residuals / math.sqrt(residuals @ residuals)
+    gaps = np.diff(coordinate, prepend=0)
+    fitters = {"ar1": _fit_ar1, "ma1": _fit_ma1}
+    if structure != "auto":
+        return fitters[structure](residuals, gaps, first)[1]
+    deviance, best = min(
+        (fit(residuals, gaps, first) for fit in fitters.values()), key=lambda f: f[0]
+    )
+    return best if deviance + math.log(len(first)) < 0 else WorkingCovariance()

@@ -1,0 +1,166 @@
+"""Yes/no and count outcomes: a quadratic expansion of each region's log likelihood."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...datatypes import Array
+from ...errors import OptionError, check_choice
+from ..linalg import Blocks, orthonormaliser, regress
+
+_LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+#: Events that the shrinkage adds for each column of a region.
+PRIOR_EVENTS = 0.1
+#: A region with fewer events than this gets a warning.
+FEW_EVENTS = 10
+
+
+def family_name(family: Any) -> str:
+    """The name of a family given by name, or as a statsmodels class or object."""
+    kind = family if isinstance(family, type) else type(family)
+    spelt = family if isinstance(family, str) else kind.__name__
+    if re.match(r"neg.*bin|nb2?$|quasi.?poisson", spelt.lower()):
+        raise OptionError(
+            f'The family {spelt} is not supported. For overdispersed counts use family="poisson", '
+            "which is robust to overdispersion by default."
+        )
+    if family is None or isinstance(family, str):
+        return check_choice("family", "gaussian" if family is None else family.lower(), _LINKS)
+    family = family() if isinstance(family, type) else family
+    name = check_choice("family", type(family).__name__.lower(), _LINKS)
+    link = type(getattr(family, "link", None)).__name__
+    if link.lower() != _LINKS[name]:
+        raise OptionError(
+            f"The link {link} is not supported: the {name} family uses {_LINKS[name]}."
+        )
+    return name
+
+
+def statsmodels_family(name: str) -> Any:
+    from statsmodels.genmod import families
+
+    return getattr(families, name.capitalize())()
+
+
+def mean_of(family: Any, predictor: Array) -> Array:
+    return family.link.inverse(
+        np.clip(predictor, -30, 30) if is_binomial(family) else np.clip(predictor, -300, 300)
+    )
+
+
+def is_binomial(family: Any) -> bool:
+    return type(family).__name__ == "Binomial"
+
+
+def count_events(family: Any, outcome: Array) -> float:
+    """The total count, or the rows of the rarer of two outcomes."""
+    total = float(outcome.sum())
+    return min(total, len(outcome) - total) if is_binomial(family) else total
+
+
+def null_predictor(family: Any, outcome: Array, weights: Array, offset: Array) -> Array:
+    """The linear predictor of a model with only an intercept (nearly, for a binomial offset)."""
+    offset = offset - np.average(offset, weights=weights)
+    mean = np.average(outcome, weights=weights)
+    if is_binomial(family):
+        return family.link(mean) + offset
+    return np.log(mean / np.average(np.exp(offset), weights=weights)) + offset
+
+
+def _log_likelihood(family: Any, predictor: Array, outcome: Array, weights: Array) -> float:
+    cumulant = np.logaddexp(0, predictor) if is_binomial(family) else mean_of(family, predictor)
+    return float(weights @ (outcome * predictor - cumulant))
+
+
+class _Quadratic(NamedTuple):
+    """The log likelihood's expansion at some linear predictor, along the rows of a basis."""
+
+    step: Array  # Newton's, in the basis
+    peak: float  # the expansion's greatest value
+    log_det: float  # of the curvature
+
+
+def _quadratic(
+    family: Any, basis: Array, predictor: Array, outcome: Array, weights: Array
+) -> _Quadratic:
+    mean = mean_of(family, predictor)
+    curvature = (basis * (weights * family.variance(mean))) @ basis.T + 1e-12 * np.eye(len(basis))
+    gradient = basis @ (weights * (outcome - mean))
+    step = np.linalg.solve(curvature, gradient)
+    peak = _log_likelihood(family, predictor, outcome, weights) + gradient @ step / 2
+    return _Quadratic(step, peak, np.linalg.slogdet(curvature)[1])
+
+
+def _maximise(family: Any, basis: Array, start: Array, outcome: Array, weights: Array) -> Array:
+    """The linear predictor, within `start` plus the span of `basis`, of greatest likelihood."""
+    predictor, value = start, _log_likelihood(family, start, outcome, weights)
+    for _ in range(100):
+        step = _quadratic(family, basis, predictor, outcome, weights).step @ basis
+        if abs(step).max() < 1e-5:
+            return predictor + step
+        for _ in range(40):
+            better = _log_likelihood(family, predictor + step, outcome, weights)
+            if better >= value - 1e-12 * abs(value):
+                break
+            step /= 2
+        predictor, value = predictor + step, better
+    return predictor
+
+
+class Expansion(NamedTuple):
+    response: Array  # the working response
+    variance: Array  # the working weights, before the sampling weights
+    separated: Array  # by term: whether only the shrinkage keeps its estimate finite
+    correction: Array  # by term: what the expansion misses of its log Bayes factor
+
+
+def expand(
+    family: Any, matrix: Array, weights: Array, offset: Array, blocks: Blocks, correct: bool
+) -> Expansion:
+    """Expand the log likelihood of one region around a slightly shrunken fit of all its columns.
+
+    The shrinkage is prior data at the region's mean, spread over the rows by their leverage. So
+    the fit is finite under separation, and no coding or unit of the columns changes it. The
+    expansion is of the real data's likelihood, so it takes nearly all of the shrinkage back.
+
+    The expansion is poor far from the fit, which is where a test has no effect. To `correct` it,
+    the region is refitted without each test, and expanded there too.
+    """
+    design, outcome = matrix[:-1], matrix[-1]
+    gram = (design * weights) @ design.T
+    root = orthonormaliser(gram)
+    basis = root.T @ design
+    start = null_predictor(family, outcome, weights, offset)
+    prior_mean = mean_of(family, start)
+    prior = PRIOR_EVENTS * weights * (basis**2).sum(axis=0) / family.variance(prior_mean)
+    pooled = (weights * outcome + prior * prior_mean) / (weights + prior), weights + prior
+    predictor = _maximise(family, basis, start, *pooled)
+    mean = mean_of(family, predictor)
+    variance, full = family.variance(mean), _quadratic(family, basis, predictor, outcome, weights)
+    response = predictor - offset + (outcome - mean) / variance
+    # Under separation a Newton step on the real data moves the predictor by about 1, forever.
+    owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
+    moves = ((root @ full.step)[:, None] * design)[owner >= 0]
+    separated = np.ptp(blocks.total(moves.T), axis=0) > 0.8
+    correction = np.zeros(len(separated))
+    if correct:
+        working = np.vstack([design, response])
+        working = (working * (weights * variance)) @ working.T
+        rss = regress(working, len(design)).residual[0, 0]
+        for term in range(len(correction)):
+            kept = np.flatnonzero(owner != term)
+            without = working[np.ix_(np.append(kept, -1), np.append(kept, -1))]
+            wald = regress(without, len(kept)).residual[0, 0] - rss
+            if wald > 1 or separated[term]:  # nearer than that, the expansion is good
+                rest = orthonormaliser(gram[np.ix_(kept, kept)]).T @ design[kept]
+                there = _quadratic(
+                    family, rest, _maximise(family, rest, start, *pooled), outcome, weights
+                )
+                here = _quadratic(family, rest, predictor, outcome, weights)
+                correction[term] = (
+                    full.peak - there.peak + (there.log_det - here.log_det - wald) / 2
+                )
+    return Expansion(response, variance, separated, correction)

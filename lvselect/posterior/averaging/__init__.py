@@ -1,0 +1,1 @@
+"""The average over resolutions, and the questions that it answers."""

@@ -1,0 +1,1 @@
+"""The exact engine, which sums over all models."""

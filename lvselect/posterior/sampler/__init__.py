@@ -1,0 +1,1 @@
+"""The sampler, for coupled regions and for many terms."""

@@ -1,0 +1,102 @@
+"""Everything that a fit found, without the rows. It is what a saved file holds."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ..data.recipe import Recipe
+from ..datatypes import Array, Schema
+from ..design.layout import Layout
+from ..design.statistics import RegionStatistics
+from ..errors import Notes, OptionError, suggest
+from ..formula.parse import same_expression
+from ..posterior.averaging.average import Average
+from ..posterior.averaging.resolution import Resolution
+from ..posterior.draws import Draws
+from ..posterior.posterior import Posterior
+from ..priors import Priors
+
+#: Draws behind what depends on several regions at once: stretches and predictions.
+JOINT_DRAWS = 4000
+#: Making a draw takes about 60 bytes a coefficient, so the largest models get fewer.
+DRAWN_AT_ONCE = 8_000_000
+_FEWEST_DRAWS = 400
+#: What an effect is the logarithm of, by family.
+RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
+
+
+@dataclass(frozen=True)
+class Settings:
+    formula: str | None
+    adjust: str
+    cov_type: str
+    groups: int  # their number; 0 without groups=
+    cov_struct: str
+    cov_parameter: float
+    cov_step: float
+    method: str
+    seed: int
+
+
+@dataclass(frozen=True)
+class Fit:
+    schema: Schema
+    recipe: Recipe
+    settings: Settings
+    priors: Priors
+    layout: Layout
+    trend: Array
+    statistics: list[RegionStatistics]
+    posteriors: list[Posterior]
+    notes: list[str]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @functools.cached_property
+    def average(self) -> Average:
+        pairs = zip(self.statistics, self.posteriors, strict=True)
+        return Average(self.layout, [Resolution(*pair, self.priors) for pair in pairs])
+
+    @functools.cached_property
+    def draws(self) -> Draws:
+        size = np.clip(DRAWN_AT_ONCE // self.average.largest, _FEWEST_DRAWS, JOINT_DRAWS)
+        return self.average.draw(int(size), np.random.default_rng(0))
+
+    def term_number(self, name: str) -> int:
+        names = [term.name for term in self.schema.terms]
+        if name in names:
+            return names.index(name)
+        for number, own in enumerate(names):
+            if own in (f"partition({name})", str(name).strip("`")) or same_expression(
+                own, str(name)
+            ):
+                return number
+        raise OptionError(f"There is no tested term {name!r}. {suggest(name, names)}")
+
+    def show(self, axis: int, value: float) -> str:
+        """A value of a coordinate, as short text."""
+        baseline = self.layout.baseline
+        return self.schema.coordinates[axis].show(value, baseline.high[axis] - baseline.low[axis])
+
+
+def sampler_errors(fit: Fit) -> tuple[float, float]:
+    """The largest Monte Carlo standard errors: of a probability, and of a resolution's log10 BF."""
+    evidence = max(posterior.log_bf_error for posterior in fit.posteriors) / np.log(10)
+    return float(np.nan_to_num(fit.average.tests.error).max()), float(evidence)
+
+
+def note_sampler_errors(fit: Fit, notes: Notes) -> None:
+    if fit.settings.method != "mcmc":
+        return
+    probability, evidence = sampler_errors(fit)
+    if probability > 0.025 or evidence > 0.1:
+        notes.warn(
+            f"The sampler's Monte Carlo errors are large: up to {probability:.3f} in a probability "
+            f"and {evidence:.2f} in a resolution's log10 Bayes factor. Compare with another seed, "
+            "or use fewer knots or fewer correlated terms."
+        )

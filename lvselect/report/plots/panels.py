@@ -1,0 +1,136 @@
+"""What all plots share: styles, the grid of panels, axes and legends."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+
+from ...datatypes import Array
+from ...errors import OptionError
+from ..fit_record import Fit
+
+# Okabe and Ito's colours, each with a dash of its own so that grey print tells them apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
+FOUND: dict[str, Any] = {"facecolor": "#FBF6D2", "edgecolor": "none", "zorder": 0}
+MISSING: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.7", "hatch": "///", "linewidth": 0}
+#: Users' text is never read as mathematics.
+PLAIN: dict[str, Any] = {"parse_math": False}
+
+
+def styles() -> Iterator[dict[str, Any]]:
+    for colour, dash in zip(itertools.cycle(_COLOURS), itertools.cycle(_DASHES)):
+        yield {"color": colour, "linestyle": dash, "linewidth": 1.6}
+
+
+def choose_terms(fit: Fit, terms: Any) -> tuple[list[int], str]:
+    """The terms to draw, and a remark if that is not all of them by the user's wish."""
+    if len(fit.schema.coordinates) > 2:
+        raise OptionError("Plots are not supported with three coordinates. Use effects(at=...).")
+    if terms is not None:
+        if not len(terms):
+            raise OptionError("terms= is empty. Name at least one term.")
+        return [
+            fit.term_number(name) for name in ([terms] if isinstance(terms, str) else terms)
+        ], ""
+    count = len(fit.schema.terms)
+    if count <= 24:
+        return list(range(count)), ""
+    best = np.argsort(-np.nan_to_num(fit.average.terms.prob), kind="stable")[:12]
+    return sorted(map(int, best)), f"The likeliest 12 of {count} terms"
+
+
+def make_axes(
+    ax: Any, count: int, height: float, remark: str = "", across: int | None = None
+) -> tuple[Any, list[Any]]:
+    """The figure and its `count` axes: the user's, or new ones."""
+    if ax is not None:
+        axes = list(np.ravel(ax))
+        if len(axes) < count:
+            raise OptionError(
+                f"This plot has {count} panels, but ax= gives {len(axes)}. Pass one Axes for "
+                "each, or choose with terms=."
+            )
+        figure: Any = axes[0].figure
+        return getattr(figure, "figure", figure), axes[:count]
+    import matplotlib.pyplot as plt
+
+    across = across or (1 if count == 1 else 2 if count in (2, 4) else 3)
+    down = math.ceil(count / across)
+    width, height = (5.6, 1.25 * height) if count == 1 else (3.7 * across, height)
+    figure = plt.figure(figsize=(width, height * down + 0.4), layout="constrained")
+    figure.get_layout_engine().set(h_pad=0.08)
+    if remark:
+        figure.suptitle(remark, fontsize="medium")
+    return figure, [figure.add_subplot(down, across, number + 1) for number in range(count)]
+
+
+def position(fit: Fit, values: Any, number: int = 0) -> Array:
+    """Where values of a coordinate go on a matplotlib axis, whose date epoch may not be 1970."""
+    dated = fit.schema.coordinates[number].kind == "date"
+    return np.asarray(values) + (dates.date2num(np.datetime64("1970-01-01")) if dated else 0.0)
+
+
+def positions(fit: Fit, points: Any) -> list[Array]:
+    """`position` for each coordinate."""
+    return [position(fit, values, number) for number, values in enumerate(points)]
+
+
+def label_axis(fit: Fit, axis: Any, number: int, *, named: bool = True) -> None:
+    """Make a matplotlib axis speak in the coordinate's own terms."""
+    coordinate = fit.schema.coordinates[number]
+    if coordinate.kind == "date":
+        zone = coordinate.to_values([0]).tz
+        locator = dates.AutoDateLocator(tz=zone, minticks=3, maxticks=6)
+        axis.axis_date(zone)
+        axis.set_major_locator(locator)
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+    elif coordinate.kind == "duration":
+        span = fit.layout.baseline.high[number] - fit.layout.baseline.low[number]
+        units = {"d": 1, "h": 24, "min": 1440, "s": 86_400, "ms": 86_400e3}
+        unit, per_day = next(
+            (item for item in units.items() if span * item[1] >= 3), ("ms", 86_400e3)
+        )
+        ends = np.array(fit.layout.cells.breaks[number][[0, -1]]) * per_day
+        axis.set_major_locator(
+            ticker.FixedLocator(
+                [tick / per_day for tick in ticker.MaxNLocator(5).tick_values(*ends)]
+            )
+        )
+        axis.set_major_formatter(lambda value, _: f"{value * per_day:g} {unit}")
+    else:
+        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    if named:
+        axis.set_label_text(coordinate.name, **PLAIN)
+
+
+def title(ax: Any, text: str) -> None:
+    ax.set_title(text, fontsize="medium" if len(text) < 36 else "small", wrap=False, **PLAIN)
+
+
+def legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
+    """A legend whose labels stay literal, even with a leading underscore or a dollar sign."""
+    handles = [handle for handle, _ in entries]
+    box = owner.legend(handles, ["x"] * len(entries), fontsize="small", **options)
+    for text, (_, label) in zip(box.get_texts(), entries, strict=True):
+        text.set(text=label, **PLAIN)
+
+
+def key(figure: Any, entries: Sequence[tuple[Any, str]]) -> None:
+    """The legend that the panels of a new figure share."""
+    across = len(entries) if figure.get_figwidth() > 7 else 2
+    legend(figure, entries, loc="outside lower center", ncols=across, frameon=False)
+
+
+def trace(fit: Fit, points: int) -> tuple[Array, Array]:
+    """Positions on the axis, `points` in each cell with both its ends; and the coordinate's
+    values there, moved just inside the cell, so that steps are drawn as steps."""
+    low, high = (corner[0][:, None] for corner in fit.layout.cells.corners)
+    x = low + (high - low) * np.linspace(0, 1, points)
+    margin = np.minimum(3 * fit.layout.cells.tolerance[0], (high - low) / 2)
+    return position(fit, x.ravel()), np.clip(x, low + margin, high).reshape(1, -1)

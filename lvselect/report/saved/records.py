@@ -1,0 +1,120 @@
+"""The one mapping between a saved file's records and the package's classes.
+
+The left-hand names are the format, and never change within one. Renaming a class or an attribute
+changes only the right-hand side. Any other change needs a new `FORMAT`, an entry in `_UPGRADES`,
+and a saved file of the new format among the tests.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ... import priors
+from ...data.recipe import Recipe
+from ...datatypes import Coordinate, Schema, Term
+from ...design.baseline import Baseline
+from ...design.grid import Grid
+from ...design.layout import Layout
+from ...design.refit import Refit
+from ...design.statistics import RegionStatistics
+from ...formula.expressions import Factor
+from ...posterior.posterior import Chain, Posterior
+from ..fit_record import Fit, Settings
+
+FORMAT = 2
+Fields = dict[str, Any]
+
+
+class Record(NamedTuple):
+    """A class, and the attribute that holds each saved field."""
+
+    kind: type
+    attributes: dict[str, str]
+
+
+def _record(kind: type, same: str = "", **renamed: str) -> Record:
+    """The fields in `same` have their attribute's name; the others are ``saved="attribute"``."""
+    return Record(kind, {name: name for name in same.split()} | renamed)
+
+
+RECORDS = {
+    "Fit": _record(Fit, "schema recipe settings priors layout trend statistics posteriors notes"),
+    "Settings": _record(
+        Settings, "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed"
+    ),
+    "Schema": _record(Schema, "outcome terms fixed coordinates dropped weights offset"),
+    "Term": _record(Term, "name columns levels partition of_coordinates"),
+    "Coordinate": _record(Coordinate, "name kind zone epsilon"),
+    "Recipe": _record(
+        Recipe,
+        "outcome by tested fixed family variables context unsaved digests roles state levels "
+        "categories contextual",
+    ),
+    "Factor": _record(Factor, "text method"),
+    "Layout": _record(
+        Layout,
+        "grids baseline degree cut rows outcome_centre tested_centre fixed_centre mean_weight",
+    ),
+    "Grid": _record(Grid, "breaks tolerance"),
+    "Baseline": _record(Baseline, "low high tolerance knots degree"),
+    "RegionStatistics": _record(
+        RegionStatistics,
+        "widths levels powers shape gram coupling score basis inverse identified correction rss "
+        "df size pieces rows estimable estimable_columns information",
+    ),
+    "Posterior": _record(
+        Posterior,
+        "log_bf log_bf_error on off error term_on term_off options mean covariance "
+        "component_weight component_mean component_covariance scale chain",
+    ),
+    "Chain": _record(Chain, "states variance on off"),
+    "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale"),
+    "Priors": _record(priors.Priors, "effects models"),
+    "TwoLevel": _record(priors.TwoLevel),
+    "Normal": _record(priors.Normal, "g"),
+    "ICAR": _record(priors.ICAR, "g a"),
+    "PMOM": _record(priors.PMOM, "g"),
+    "Complexity": _record(priors.Complexity, "c max_size"),
+}
+NAMES = {record.kind: name for name, record in RECORDS.items()}
+
+
+def _with(**added: Callable[[], Any]) -> Callable[[Fields], Fields]:
+    """An upgrade that adds fields."""
+    return lambda fields: fields | {name: make() for name, make in added.items()}
+
+
+def _refit_from_1(fields: Fields) -> Fields:
+    """Format 1 held the product ``slope = -inverse @ cross``."""
+    slope = fields.pop("slope")
+    return fields | {
+        "inverse": -np.eye(len(fields["covariance"])),
+        "cross": sparse.csr_array(slope),
+    }
+
+
+#: For each old format, how its records become those of the next one.
+_UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
+    1: {
+        "Recipe": _with(digests=dict, categories=dict),
+        "Refit": _refit_from_1,
+    },
+}
+
+
+def to_fields(value: Any) -> tuple[str, Fields]:
+    """The name and the fields of the record that holds `value`."""
+    name = NAMES[type(value)]
+    return name, {field: getattr(value, own) for field, own in RECORDS[name].attributes.items()}
+
+
+def from_fields(name: str, fields: Fields, version: int) -> Any:
+    """The object that a record of format `version` holds."""
+    for old in range(version, FORMAT):
+        fields = _UPGRADES[old].get(name, dict)(fields)
+    kind, attributes = RECORDS[name]
+    return kind(**{own: fields[field] for field, own in attributes.items()})

@@ -1,0 +1,1 @@
+"""The summary, in text, LaTeX, HTML and CSV."""

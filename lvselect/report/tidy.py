@@ -1,0 +1,189 @@
+"""The tidy tables of a result."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .. import limits
+from ..datatypes import Array
+from ..design.build import describe_knots
+from ..errors import OptionError, check_whole
+from ..posterior.groupings import groupings, option_counts
+from .fit_record import DRAWN_AT_ONCE, Fit
+from .points import coordinate_columns, read_points
+
+#: Above this many rows, a table of draws holds its labels as categories, to halve its size.
+_COMPACT_ROWS = 5_000_000
+
+
+def _labels(names: list[str], which: Array) -> Any:
+    return pd.Index(names).take(which).array
+
+
+def terms(fit: Fit) -> pd.DataFrame:
+    found, names = fit.average.terms, [term.name for term in fit.schema.terms]
+    return pd.DataFrame(
+        {"prob": found.prob, "log10_bf": found.log10_bf}, pd.Index(names, name="term")
+    )
+
+
+def resolutions(fit: Fit) -> pd.DataFrame:
+    table = {
+        "knots": [describe_knots(grid) for grid in fit.layout.grids],
+        "regions": [int(np.count_nonzero(stats.rows)) for stats in fit.statistics],
+        "log10_bf": fit.average.log_bf / np.log(10),
+        "prob": fit.average.weights,
+    }
+    if fit.settings.method == "mcmc":
+        table["mcse"] = [posterior.log_bf_error / np.log(10) for posterior in fit.posteriors]
+    return pd.DataFrame(table)
+
+
+def tests(fit: Fit, at: Any) -> pd.DataFrame:
+    points, found = read_points(fit.schema, fit.layout, at), fit.average.tests
+    term, point = np.indices((len(fit.schema.terms), points.shape[1])).reshape(2, -1)
+    place = fit.layout.cells.locate(points)[point], term
+    table = {
+        "term": _labels([term.name for term in fit.schema.terms], term),
+        **coordinate_columns(fit.schema, points[:, point]),
+        "prob": found.prob[place],
+        "log10_bf": found.log10_bf[place],
+    }
+    if fit.settings.method == "mcmc":
+        table["mcse"] = found.error[place]
+    return pd.DataFrame(table)
+
+
+def _effect_rows(fit: Fit, points: Array) -> tuple[Array, Array]:
+    """The (point, column) of each row: by term, then by point, then by column."""
+    point, column = np.indices((points.shape[1], len(fit.schema.columns))).reshape(2, -1)
+    order = np.argsort(fit.average.term_of[column], kind="stable")
+    return point[order], column[order]
+
+
+def _effect_labels(fit: Fit, points: Array, point: Array, column: Array) -> dict[str, Any]:
+    return {
+        "term": _labels([term.name for term in fit.schema.terms], fit.average.term_of[column]),
+        "column": _labels(fit.schema.columns, column),
+        **coordinate_columns(fit.schema, points[:, point]),
+    }
+
+
+def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
+    points, average = read_points(fit.schema, fit.layout, at), fit.average
+    point, column = _effect_rows(fit, points)
+    cell = fit.layout.cells.locate(points)[point]
+    found = {name: v[point, column] for name, v in average.effects(points, alpha)._asdict().items()}
+    prob = average.tests.prob[cell, average.term_of[column]]
+    found["prob"] = np.where(average.estimable[cell, column], prob, np.nan)
+    return pd.DataFrame(_effect_labels(fit, points, point, column) | found)
+
+
+def point_weights(fit: Fit, points: Array, point: Array, column: Array) -> sparse.csr_array:
+    """The map from the cells' coefficients to the effects of (point, column) pairs."""
+    layout, cells = fit.layout, fit.layout.cells.locate(points)
+    powers = layout.cells.powers(points, cells, layout.degree)[:, point]  # (powers, pairs)
+    first = (cells[point] * len(fit.schema.columns) + column) * layout.powers
+    power, pair = np.indices(powers.shape).reshape(2, -1)
+    entries = powers.ravel(), (first[pair] + power, pair)
+    return sparse.csr_array(entries, shape=(fit.average.mean.size, len(point)))
+
+
+def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
+    draws, seed = check_whole("draws", draws, 1), check_whole("seed", seed, 0)
+    points = read_points(fit.schema, fit.layout, at)
+    point, column = _effect_rows(fit, points)
+    size = draws * max(len(point), max(stats.estimable.size for stats in fit.statistics))
+    limits.check(size, limits.DRAWN_VALUES, "values to draw", "Ask for fewer draws or points.")
+    weights, rng = point_weights(fit, points, point, column), np.random.default_rng(seed)
+    values = np.empty((draws, len(point)))
+    batch = max(1, DRAWN_AT_ONCE // 2 // max(fit.average.largest, len(point)))
+    for start in range(0, draws, batch):
+        part = values[start : start + batch]
+        part[:] = fit.average.draw(len(part), rng).project(weights)
+    values[:, ~fit.average.estimable[fit.layout.cells.locate(points)[point], column]] = np.nan
+    compact = values.size > _COMPACT_ROWS
+    table = {"draw": np.repeat(np.arange(draws, dtype=np.int32 if compact else int), len(point))}
+    for name, labels in _effect_labels(fit, points, point, column).items():
+        table[name] = _tiled(labels, draws, compact)
+    return pd.DataFrame(table | {"effect": values.ravel()}, copy=False)
+
+
+def _tiled(labels: Any, times: int, compact: bool) -> Any:
+    """`labels` many times over, without an index array as long as the result."""
+    series = pd.Series(labels)
+    if compact and series.dtype.kind not in "fmM":
+        codes, names = pd.factorize(series)
+        return pd.Categorical.from_codes(np.tile(codes.astype(np.int16), times), names)
+    if isinstance(series.dtype, np.dtype):
+        return np.tile(series.to_numpy(), times)
+    return series.array.take(np.tile(np.arange(len(series), dtype=np.int32), times))
+
+
+def covariance(fit: Fit) -> pd.DataFrame:
+    """The covariance of `by_cell`'s estimates: the draws' correlations, at the exact variances."""
+    centres = fit.layout.cells.centres
+    column, point = np.indices((len(fit.schema.columns), centres.shape[1])).reshape(2, -1)
+    remedy = "Use sample() at the points that you need."
+    limits.check(len(point) ** 2, limits.DRAWN_VALUES, "entries for cov_params()", remedy)
+    sd = by_cell(fit, None)["sd"]
+    drawn = fit.draws.project(point_weights(fit, centres, point, column))
+    drawn -= drawn.mean(axis=0)
+    drawn *= sd.to_numpy() / np.maximum(np.linalg.norm(drawn, axis=0), 1e-300)
+    matrix = drawn.T @ drawn
+    np.fill_diagonal(matrix, sd.to_numpy() ** 2)  # also of effects that no draw has
+    return pd.DataFrame(matrix, sd.index, sd.index, copy=False)
+
+
+def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
+    """The effects at the cells' centres, indexed by column and cell."""
+    cells = fit.layout.cells
+    intervals = [
+        pd.IntervalIndex.from_breaks(coordinate.to_values(breaks))
+        for coordinate, breaks in zip(fit.schema.coordinates, cells.breaks, strict=True)
+    ]
+    names = ["column", *coordinate_columns(fit.schema, cells.centres)]
+    index = pd.MultiIndex.from_product([fit.schema.columns, *intervals], names=names)
+    found = fit.average.effects(cells.centres, alpha)._asdict()
+    return pd.DataFrame({name: values.T.ravel() for name, values in found.items()}, index)
+
+
+def grouping_names(levels: tuple[str, ...]) -> list[str]:
+    return [
+        " ".join(
+            "{"
+            + ", ".join(level for level, own in zip(levels, groups, strict=True) if own == group)
+            + "}"
+            for group in range(max(groups) + 1)
+        )
+        for groups in groupings(len(levels))
+    ]
+
+
+def grouping_chances(fit: Fit, number: int) -> Array:
+    """(cells, groupings) of the partition() term `number`."""
+    counts = option_counts(fit.statistics[0].levels)
+    return fit.average.options(number, int(counts[:number].sum()), int(counts[number]))
+
+
+def partitions(fit: Fit, name: str, at: Any) -> pd.DataFrame:
+    number = fit.term_number(name)
+    term, points = fit.schema.terms[number], read_points(fit.schema, fit.layout, at)
+    if not term.partition:
+        raise OptionError(
+            f"{term.name!r} is not a partition() term. Fit local(partition({term.name}), ...)."
+        )
+    chances = grouping_chances(fit, number)[fit.layout.cells.locate(points)]
+    point, grouping = np.indices(chances.shape).reshape(2, -1)
+    return pd.DataFrame(
+        {
+            "term": term.name,
+            **coordinate_columns(fit.schema, points[:, point]),
+            "partition": _labels(grouping_names(term.levels), grouping),
+            "prob": chances.ravel(),
+        }
+    )

@@ -1,0 +1,41 @@
+"""Write the saved files of the current format, and what they must keep answering.
+
+Run it once for each new format, as ``python -m tests.saved.make_saved``. Never rewrite old ones.
+"""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+import lvselect as lv
+from lvselect.report.saved.records import FORMAT
+
+HERE = Path(__file__).parent
+CASES = {
+    "exact": ("y ~ local(center(x) + partition(g), by=z, knots=[3, 4]) + bs(a, df=4)", {}),
+    "mcmc": (
+        "y ~ local(x + C(g, Sum), by=z, knots=3, degree=1) + a",
+        {"prior": "icar", "model_prior": lv.Complexity(c=0.5), "cov_type": "robust"},
+    ),
+}
+
+
+def answers(results):
+    rows = pd.read_csv(HERE / "small.csv").head(5)
+    found = {
+        "effects": results.effects([1, 9]).select_dtypes(float),
+        "terms": results.terms,
+        "fixed": results.fixed_terms().estimate,
+        "predict": results.predict(rows),
+        "interval": pd.Series(results.bayes_factor(results.terms.index[0], (0, 6)).log10_bf),
+    }
+    return {name: table.to_numpy().tolist() for name, table in found.items()}
+
+
+if __name__ == "__main__":
+    for case, (formula, options) in CASES.items():
+        results = lv.lvs(formula, pd.read_csv(HERE / "small.csv")).fit(**options)
+        with open(HERE / f"format{FORMAT}_{case}.json", "x") as file:
+            json.dump(answers(results), file)
+        results.save(HERE / f"format{FORMAT}_{case}.lvs")
