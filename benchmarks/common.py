@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,12 @@ import lvselect as lv
 INTERVALS = ["(-3,-2]", "(-2,-1]", "(-1,0]", "(0,1]", "(1,2]", "(2,3]"]
 GRID = np.linspace(-3, 3, 1201)[:-1] + 0.0025  # 200 points inside each unit interval
 THRESHOLD = 0.95
+CURVES = {"knee": {"t": "z", "flexion": "y"}, "nlsy_wages": {"exper": "z", "lnw": "y"}}
 
 
-def options(description, **extra):
+def options(description, runs=400, **extra):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--runs", type=int, default=400)
+    parser.add_argument("--runs", type=int, default=runs)
     for name, text in extra.items():
         parser.add_argument(f"--{name}", help=text)
     return parser.parse_args()
@@ -31,6 +33,40 @@ def repeat(run, runs):
             return run(np.random.default_rng(seed))
 
     return np.array(Parallel(-1)(delayed(quietly)(seed) for seed in range(runs)))
+
+
+def over_seeds(run, runs):
+    """The mean of `run(seed)`, over seeds that were not used while the methods were developed."""
+    return np.nanmean(
+        repeat(lambda rng: run(10_000 + int(rng.integers(2**31))), runs).astype(float), axis=0
+    )
+
+
+def fit_case(data, formula="y ~ local(x, by=z)", **model):
+    """Fit one of `cases`, and keep its warnings' text."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", lv.LVSelectWarning)
+        results = lv.lvs(formula, data, **{"groups": "id" if "id" in data else None} | model).fit()
+    return results, " ".join(str(warning.message) for warning in caught)
+
+
+def in_stretches(results, points, term=None):
+    """Whether each of `points` lies in one of a term's stretches, by default the first term's."""
+    found = results.regions(terms=term or results.terms.index[0])
+    points = np.asarray(points)[:, None]
+    return ((found.start.to_numpy() <= points) & (points <= found.end.to_numpy())).any(axis=1)
+
+
+def real_curves(folder):
+    """The shipped growth curves, and those of the others that `folder` holds."""
+    found = {
+        "growth": lv.datasets.load_growth().rename(
+            columns={"child": "id", "age": "z", "height": "y"}
+        )
+    }
+    for name, columns in CURVES.items() if folder else ():
+        found[name] = pd.read_csv(Path(folder, f"{name}.csv.gz")).rename(columns=columns)
+    return {name: frame[["id", "z", "y"]] for name, frame in found.items()}
 
 
 def discovered(results, at=None):

@@ -8,12 +8,7 @@ import pandas as pd
 import lvselect as lv
 
 from . import simulations
-from .common import discovered, options, repeat, show
-
-CURVES = {
-    "knee": {"id": "id", "t": "z", "flexion": "y"},
-    "nlsy_wages": {"id": "id", "exper": "z", "lnw": "y"},
-}
+from .common import discovered, options, real_curves, repeat, show
 
 
 def labelled(rng, curves, subjects=None):
@@ -31,10 +26,8 @@ def study(runs, make, formula="y ~ local(x, by=z)", cov_type=None, **model):
 
 
 def main(runs, folder):
-    growth = lv.datasets.load_growth().rename(columns={"child": "id", "age": "z", "height": "y"})
-    sources = {"random level": simulations.random_levels, "growth": lambda rng: growth}
-    for name, columns in CURVES.items() if folder else ():
-        frame = pd.read_csv(Path(folder, f"{name}.csv.gz")).rename(columns=columns)
+    sources = {"random level": simulations.random_levels}
+    for name, frame in real_curves(folder).items():
         sources[name] = lambda rng, frame=frame: frame
     rows = {}
     for name, source in sources.items():

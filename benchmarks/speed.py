@@ -6,11 +6,11 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import argparse
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +20,7 @@ import lvselect as lv
 
 from . import simulations
 from .common import show
+from .peers import has_mgcv
 
 ROUNDS, REPEATS = 5, 7  # the two take turns, since a machine's speed drifts
 TEN = [f"x{j}" for j in range(1, 11)]
@@ -76,8 +77,7 @@ def time_ours(data, formula, options):
 
 def time_bam(data, formula):
     """NaN where R or mgcv is absent."""
-    probe = ["Rscript", "-e", "library(mgcv)"]
-    if not shutil.which("Rscript") or subprocess.run(probe, capture_output=True).returncode:
+    if not has_mgcv():
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
@@ -98,6 +98,7 @@ def import_time():
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", lv.LVSelectWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--salary", help="the paper's salary data, as CSV")
     rows = {}

@@ -30,6 +30,11 @@ class Term:
     levels: tuple[str, ...] = ()
     partition: bool = False
     of_coordinates: bool = False  # its expression reads nothing but the coordinates
+    #: For a factor that is not coded against a reference level: each level's row of the columns.
+    coding: tuple[tuple[float, ...], ...] = ()
+
+
+THE_MEAN = Term("Intercept", ("Intercept",), coding=((1.0,),))
 
 
 @dataclass(frozen=True)
@@ -113,10 +118,16 @@ class Schema:
     dropped: int = 0
     weights: str | None = None
     offset: str | None = None
+    rows: int = 0  # those used, if they stand for another number of observations
 
     @property
     def columns(self) -> list[str]:
         return [column for term in self.terms for column in term.columns]
+
+    @property
+    def tests_the_mean(self) -> bool:
+        """Whether the formula is ``local(1, ...)``."""
+        return self.terms[0] == THE_MEAN
 
     @property
     def widths(self) -> tuple[int, ...]:
@@ -145,6 +156,9 @@ class Rows:
     groups: Array | None = None
     weights: Array | None = None
     offset: Array | None = None
+    crossed: Array | None = None  # a second grouping, which crosses the first
+    copies: Array | None = None  # how many identical rows each one stands for
+    trials: Array | None = None  # how many yes/no results its outcome is the mean of
     levels: dict[int, Array] = field(default_factory=dict)  # term -> each row's level
 
     def __len__(self) -> int:
@@ -155,6 +169,23 @@ class Rows:
         """0 without groups."""
         return 0 if self.groups is None else int(self.groups.max()) + 1
 
+    def groupings(self) -> list[Array]:
+        """The groups, if any; for two crossed groupings, each of them and their intersections."""
+        if self.groups is None or self.crossed is None:
+            return [] if self.groups is None else [self.groups]
+        pairs = self.groups * (self.crossed.max() + 1) + self.crossed
+        return [self.groups, self.crossed, np.unique(pairs, return_inverse=True)[1]]
+
+    def observations(self, index: Array | slice = slice(None)) -> Array | None:
+        """How many observations each row stands for; None if one each."""
+        factors = [values[index] for values in (self.copies, self.trials) if values is not None]
+        return functools.reduce(np.multiply, factors) if factors else None
+
+    def count(self, index: Array) -> int:
+        """The observations in some rows."""
+        observations = self.observations(index)
+        return len(index) if observations is None else round(observations.sum())
+
     def take(self, index: Array | slice) -> Rows:
         def part(values: Any) -> Any:
             if values is None:
@@ -162,12 +193,15 @@ class Rows:
             return values[..., index] if isinstance(index, slice) else values.take(index, axis=-1)
 
         arrays = self.outcome, self.tested, self.fixed, self.by, self.groups, self.weights
-        return Rows(*map(part, (*arrays, self.offset)))
+        return Rows(*map(part, (*arrays, self.offset, self.crossed, self.copies, self.trials)))
+
+    @property
+    def chunk_size(self) -> int:
+        return max(4096, _CHUNK_VALUES // (len(self.tested) + len(self.fixed) + 16))
 
     def chunks(self) -> Iterator[Rows]:
-        size = max(4096, _CHUNK_VALUES // (len(self.tested) + len(self.fixed) + 16))
-        for start in range(0, len(self), size):
-            yield self.take(slice(start, start + size))
+        for start in range(0, len(self), self.chunk_size):
+            yield self.take(slice(start, start + self.chunk_size))
 
     def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
         return functools.reduce(combine, map(function, self.chunks()))

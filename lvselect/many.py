@@ -18,6 +18,7 @@ from .data.frames import Dataset, load_frame
 from .data.names import bind_names, caller_context
 from .data.partitioned import is_dask
 from .data.recipe import Recipe, take_rows
+from .data.roles import ROLES
 from .datatypes import Rows
 from .design.layout import check_size_early
 from .design.rowwise.families import family_name
@@ -66,7 +67,7 @@ def _fit_one(
         return None, str(error) if isinstance(error, LVSelectError) else repr(error)
     log10_bf = tests["log10_bf"].to_numpy().reshape(len(fit.schema.terms), -1)
     by_row = [np.repeat(bf, width) for bf, width in zip(log10_bf, fit.schema.widths, strict=True)]
-    table = table.assign(log10_bf=np.concatenate(by_row), nobs=fit.layout.rows)
+    table = table.assign(log10_bf=np.concatenate(by_row), nobs=fit.nobs)
     return table, " ".join(prepared[1].pending + notes.pending)
 
 
@@ -135,9 +136,7 @@ def fit_many(
     basis, table = evaluate_options(parts, context), Table(data)
     blank = Recipe(*parse_formula(parts, notes), family_name(options["family"]))
     columns = bind_names(blank, table, context)
-    choice: dict[str, Any] = {
-        "roles": {role: options[role] for role in ("groups", "weights", "offset")}
-    }
+    choice: dict[str, Any] = {"roles": {role: options[role] for role in ROLES}}
     choice |= {"missing": options["missing"], "vet": functools.partial(check_size_early, basis)}
 
     def load(outcome: dict[str, Any], notes: Notes) -> Dataset:
@@ -156,7 +155,8 @@ def fit_many(
             try:
                 values, own = table.column(name), Notes()
                 kept = take_rows(values, shared.positions)
-                if clean.missing_rows({name: kept}, len(kept))[1]:  # it has rows of its own
+                own_rows = clean.missing_rows({name: kept}, len(kept))[1]
+                if own_rows or "trials" in shared.recipe.roles:
                     yield load({name: values}, own), own
                     continue
                 outcome, _ = clean.outcome_values(clean.plain(kept, name), name, blank.family)

@@ -14,9 +14,9 @@ from .data.frames import load_frame
 from .data.names import bind_names, caller_context
 from .data.partitioned import is_dask, load_partitions
 from .data.recipe import Recipe
+from .data.roles import ROLES
 from .datatypes import Rows
 from .design.layout import check_size_early
-from .design.rowwise.covariance import Kernel
 from .design.rowwise.families import family_name
 from .errors import Notes, reject_unknown
 from .fitting import Problem, make_plan, pose_problem, solve
@@ -53,11 +53,13 @@ class LocalSelection(Model):
         The degree of an effect within a region.
     cut : bool, default True
         False gives ordinary splines, which make false discoveries.
+    spacing : {"even", "quantile"}, default "even"
+        Whether counted knots, the baseline's too, are equally spaced or at quantiles.
     baseline_knots : int, optional
         The count of the baseline's knots. The default grows with the rows, up to 20.
     baseline_degree : {0, 1, 2, 3}, default 3
         The baseline's degree.
-    groups, cov_struct, adjust, family, weights, offset, missing
+    groups, cov_struct, adjust, family, weights, offset, missing, trials, freq_weights, exposure
         As in :func:`lvs`.
 
     Attributes
@@ -79,21 +81,27 @@ class LocalSelection(Model):
         breaks: Any = None,
         degree: int = 0,
         cut: bool = True,
+        spacing: str = "even",
         baseline_knots: int | None = None,
         baseline_degree: int = 3,
         groups: Any = None,
-        cov_struct: str | Kernel = "auto",
+        cov_struct: Any = "auto",
         adjust: str = "local",
         family: Any = None,
         weights: Any = None,
         offset: Any = None,
         missing: str = "drop",
+        trials: Any = None,
+        freq_weights: Any = None,
+        exposure: Any = None,
         **unknown: Any,
     ) -> None:
         reject_unknown(unknown, LocalSelection.__init__)
-        notes, roles = Notes(), {"groups": groups, "weights": weights, "offset": offset}
+        notes, given = Notes(), (groups, weights, offset, trials, freq_weights, exposure)
+        roles = dict(zip(ROLES, given, strict=True))
         basis = {"knots": knots, "breaks": breaks, "degree": degree, "cut": cut}
         basis |= {"baseline_knots": baseline_knots, "baseline_degree": baseline_degree}
+        basis |= {"spacing": spacing}
         vet = functools.partial(check_size_early, basis)
         dataset = load_arrays(
             endog,
@@ -117,12 +125,15 @@ class LocalSelection(Model):
         subset: Any = None,
         *,
         groups: Any = None,
-        cov_struct: str | Kernel = "auto",
+        cov_struct: Any = "auto",
         adjust: str = "local",
         family: Any = None,
         weights: Any = None,
         offset: Any = None,
         missing: str = "drop",
+        trials: Any = None,
+        freq_weights: Any = None,
+        exposure: Any = None,
         **unknown: Any,
     ) -> Self:
         """Build a model from a formula and data.
@@ -136,11 +147,13 @@ class LocalSelection(Model):
             A pandas, polars or Dask frame, or a dict of arrays. It is never changed.
         subset : array_like, optional
             The rows to use: a boolean mask, or index labels.
-        groups : str or array_like, optional
-            Which rows belong to one curve, subject or cluster.
-        cov_struct : {"auto", "independent", "ar1", "ma1"} or callable, default "auto"
-            The working covariance within a group and region. "auto" chooses by BIC; a
-            function ``k(z1, z2)`` gives the covariance of two points.
+        groups : str, array_like or a list of two of those, optional
+            Which rows belong to one curve, subject or cluster. Two groupings may be crossed, as
+            subjects and items are, or nested.
+        cov_struct : str, statsmodels CovStruct or callable, default "auto"
+            The working covariance within a group and region: "independent", "exchangeable",
+            "ar1", "ma1", or a function ``k(z1, z2)`` that gives the covariance of two points.
+            "auto" chooses by BIC, and in a robust fit only between the first two.
         adjust : {"local", "global"}, default "local"
             Whether the fixed terms are adjusted for within each region, or once over all rows.
         family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
@@ -148,9 +161,15 @@ class LocalSelection(Model):
         weights : str or array_like, optional
             Sampling weights. Their scale has no effect.
         offset : str or array_like, optional
-            Added to the linear predictor, such as the log of the exposure.
+            Added to the linear predictor, with a coefficient of 1.
         missing : {"drop", "raise"}, default "drop"
             What to do about rows with a missing value in a column that the model uses.
+        trials : str or array_like, optional
+            For a binomial outcome that counts successes, the number of trials in each row.
+        freq_weights : str or array_like, optional
+            The number of identical rows that each row stands for.
+        exposure : str or array_like, optional
+            For a Poisson outcome, the time or size at risk. Its logarithm is added to `offset`.
 
         Returns
         -------
@@ -169,7 +188,8 @@ class LocalSelection(Model):
         basis = evaluate_options(parts, context)
         recipe = Recipe(*parse_formula(parts, notes), family_name(family))
         choice: dict[str, Any] = {"missing": missing, "subset": subset}
-        choice["roles"] = {"groups": groups, "weights": weights, "offset": offset}
+        given = groups, weights, offset, trials, freq_weights, exposure
+        choice["roles"] = dict(zip(ROLES, given, strict=True))
         choice["vet"] = functools.partial(check_size_early, basis)
         if is_dask(data):
             dataset = load_partitions(recipe, data, context, notes, **choice)
@@ -212,7 +232,7 @@ class LocalSelection(Model):
             The prior on which tests are active.
         cov_type : {"nonrobust", "robust"}, optional
             Whether each test is calibrated to its jackknife variance. The default is robust
-            with `groups`, `weights` or a Poisson outcome.
+            with `groups`, `weights`, `trials` or a Poisson outcome.
         method : {"auto", "exact", "mcmc"}, default "auto"
             The engine. "auto" is exact wherever that is feasible.
         seed : int, default 0
@@ -233,7 +253,7 @@ class LocalSelection(Model):
         )  # fmt: skip
         fit, notes = solve(self._problem, plan)
         notes.issue()
-        return LocalSelectionResults(fit, self, self._problem.dataset)
+        return LocalSelectionResults(fit, self, self._problem)
 
 
 lvs = LocalSelection.from_formula

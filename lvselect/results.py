@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import IO, TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from .data.arrays import is_array, new_arrays
-from .data.frames import Dataset, new_rows
+from .data.frames import new_rows
 from .data.names import caller_context
 from .datatypes import Array, Rows
+from .design.cells.bands import Bands
 from .design.refit import Refit
 from .errors import DataError, OptionError, check_probability, reject_unknown
-from .report import best_models, evidence, prediction, stretches, tidy
+from .fitting import Problem, plain_estimates
+from .report import best_models, comparisons, evidence, prediction, stretches, tidy
+from .report.estimands import choose_estimands
 from .report.evidence import BayesFactor
 from .report.fit_record import Fit
 from .report.prediction import Prediction
@@ -58,13 +61,17 @@ class LocalSelectionResults:
     def __init__(
         self,
         fit: Fit,
-        model: LocalSelection | None,
-        dataset: Dataset | None,
+        model: LocalSelection | None = None,
+        problem: Problem | None = None,
         refit: Refit | None = None,
+        bands: Bands | None = None,
     ) -> None:
-        self._fit, self.model, self._dataset, self._stored_refit = fit, model, dataset, refit
-        if dataset is not None and not isinstance(dataset.rows, Rows):
-            self._refit()  # now, since the files behind a Dask frame may change
+        self._fit, self.model, self._problem = fit, model, problem
+        self._stored_refit, self._stored_bands = refit, bands
+        if problem is not None and not isinstance(problem.dataset.rows, Rows):
+            # These wait until they are needed, except that a Dask frame's files may change.
+            self._refit()
+            self._bands()
 
     def __repr__(self) -> str:
         schema = self._fit.schema
@@ -72,9 +79,15 @@ class LocalSelectionResults:
 
     def _refit(self) -> Refit:
         if self._stored_refit is None:
-            assert self._dataset is not None
-            self._stored_refit = prediction.refit_of(self._fit, self._dataset.rows)
+            assert self._problem is not None
+            self._stored_refit = prediction.refit_of(self._fit, self._problem.dataset.rows)
         return self._stored_refit
+
+    def _bands(self) -> Bands | None:
+        """None only for a file of format 1."""
+        if self._stored_bands is None and self._problem is not None:
+            self._stored_bands = plain_estimates(self._problem, self._fit)
+        return self._stored_bands
 
     def _rows(
         self, what: str, data: Any = None, context: Any = None, **options: Any
@@ -82,9 +95,10 @@ class LocalSelectionResults:
         """The rows of `data`, or those of the fit: as numbers, with labels and positions."""
         if data is not None:
             return new_rows(self._fit.recipe, self._fit.schema, data, context, **options)
-        if options.get("offset") is not None:
-            raise DataError("offset= goes with new data. Pass the data too.")
-        dataset = self._dataset
+        for role in ("offset", "exposure"):
+            if options.get(role) is not None:
+                raise DataError(f"{role}= goes with new data. Pass the data too.")
+        dataset = None if self._problem is None else self._problem.dataset
         if dataset is None or not isinstance(dataset.rows, Rows):
             holder = "a saved file" if dataset is None else "a fit to a Dask DataFrame"
             raise DataError(
@@ -101,7 +115,7 @@ class LocalSelectionResults:
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._fit.layout.rows
+        return self._fit.nobs
 
     @property
     def scale(self) -> float:
@@ -123,13 +137,15 @@ class LocalSelectionResults:
         return tidy.resolutions(self._fit)
 
     @_strict
-    def tests(self, at: Any = None) -> pd.DataFrame:
+    def tests(self, at: Any = None, *, terms: Any = None) -> pd.DataFrame:
         """The probability that each term has an effect at each point.
 
         Parameters
         ----------
         at : array_like or DataFrame, optional
             The points.
+        terms : str or list of str, optional
+            The terms to show. The default is all of them.
 
         Returns
         -------
@@ -137,18 +153,29 @@ class LocalSelectionResults:
             ``term``, the coordinate, ``prob`` and ``log10_bf``. After the sampler, ``mcse`` is
             the Monte Carlo standard error of ``prob``.
         """
-        return tidy.tests(self._fit, at)
+        return tidy.of_terms(self._fit, tidy.tests(self._fit, at), terms)
 
     @_strict
-    def effects(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def effects(
+        self, at: Any = None, alpha: float = 0.05, *, terms: Any = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
         """Each column's effect at each point, averaged over models.
+
+        With fixed knots this is the effect's average over the region around the point, shrunk
+        toward zero. Its interval is not for the effect at that very point; see :meth:`bands`.
 
         Parameters
         ----------
         at : array_like or DataFrame, optional
             The points.
         alpha : float, default 0.05
-            The intervals hold ``1 - alpha`` of the posterior, which has an atom at zero.
+            The intervals hold ``1 - alpha`` of the posterior, part of which is exactly zero.
+        terms : str or list of str, optional
+            The terms to show. The default is all of them.
+        exponentiate : bool, default False
+            Give estimates and limits as odds ratios, rate ratios, or ratios of a logged outcome.
+            An outcome written with ``log10`` or ``log2`` is undone in that base. Standard
+            deviations stay on the log scale.
 
         Returns
         -------
@@ -156,11 +183,20 @@ class LocalSelectionResults:
             ``term``, ``column``, the coordinate, ``estimate``, ``sd``, ``lower``, ``upper`` and
             the term's ``prob``.
         """
-        return tidy.effects(self._fit, at, check_probability("alpha", alpha))
+        table = tidy.effects(self._fit, at, check_probability("alpha", alpha))
+        return tidy.of_terms(self._fit, table, terms, exponentiate)
 
     @_strict
-    def regions(self, threshold: float = 0.95, alpha: float = 0.05) -> pd.DataFrame:
-        """Each longest stretch in which a term has an effect.
+    def regions(
+        self,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        *,
+        terms: Any = None,
+        pairs: Any = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Each longest stretch in which a column has an effect of one sign.
 
         Parameters
         ----------
@@ -168,6 +204,11 @@ class LocalSelectionResults:
             The least probability of an effect.
         alpha : float, default 0.05
             The intervals hold ``1 - alpha`` of the posterior.
+        terms, exponentiate
+            As in :meth:`effects`.
+        pairs : "all" or list of pairs, optional
+            Give the stretches of differences between levels, as in :meth:`contrasts`. ``column``
+            then names the difference, and so does ``contrast``.
 
         Returns
         -------
@@ -178,7 +219,99 @@ class LocalSelectionResults:
             of its bounding box, and ``cells`` lists each cell's own two corners.
         """
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        return stretches.regions(self._fit, *levels)
+        found = [
+            stretches.regions(self._fit, stretches.discover(self._fit, self._bands(), own, *levels))
+            for own in choose_estimands(self._fit, terms, pairs)
+        ]
+        return tidy.of_terms(self._fit, pd.concat(found, ignore_index=True), terms, exponentiate)
+
+    @_strict
+    def bands(
+        self, alpha: float = 0.05, *, terms: Any = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """The plain least-squares estimates in narrow cells, with no prior and no shrinkage.
+
+        Their standard errors are always robust. With several coordinates the cells are the
+        regions of one resolution.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each interval misses its cell's effect with this probability. The simultaneous band
+            misses in any of a column's cells with this probability.
+        terms, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, the cell's ``start`` and ``end``, ``estimate``, ``se``, the
+            pointwise ``lower`` and ``upper``, ``simultaneous_lower`` and ``simultaneous_upper``.
+        """
+        if (found := self._bands()) is None:
+            raise DataError(
+                "bands() needs the original rows, and this result was saved in format 1, which "
+                "does not hold the plain estimates. Fit the model again."
+            )
+        table = tidy.bands(self._fit, found, check_probability("alpha", alpha))
+        return tidy.of_terms(self._fit, table, terms, exponentiate)
+
+    @_strict
+    def contrasts(
+        self,
+        term: str,
+        pairs: Any = "all",
+        at: Any = None,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Differences between a factor's levels, each as a refit with that reference would give it.
+
+        The probabilities allow for having looked at many regions and terms. They do not allow for
+        having looked at many pairs: where some levels differ, the prior lets all of them differ.
+
+        Parameters
+        ----------
+        term : str
+            A tested factor.
+        pairs : "all" or list of pairs, default "all"
+            Such as ``[("C", "B")]`` or ``["C - B"]``, for level C less level B.
+        at, alpha, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            ``contrast``, the coordinate, ``estimate``, ``sd``, ``lower``, ``upper``, and
+            ``prob_sign``: the probability that the difference has its likelier sign.
+        """
+        alpha = check_probability("alpha", alpha)
+        return comparisons.contrasts(self._fit, term, pairs, at, alpha, exponentiate)
+
+    @_strict
+    def change(
+        self, term: str, start: Any, end: Any, alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """A term's effect at `end` less its effect at `start`.
+
+        Parameters
+        ----------
+        term : str
+            The term.
+        start, end : scalar, or tuple for several coordinates
+            Two points. With fixed knots they must not lie in one region.
+        alpha, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``column``, with ``estimate``, ``sd``, ``lower``, ``upper``, and
+            ``prob_sign``: the probability that the change has its likelier sign.
+        """
+        alpha = check_probability("alpha", alpha)
+        return comparisons.change(self._fit, term, start, end, alpha, exponentiate)
 
     @_strict
     def bayes_factor(self, term: str, over: Any = None) -> BayesFactor:
@@ -196,7 +329,7 @@ class LocalSelectionResults:
         -------
         BayesFactor
         """
-        return evidence.bayes_factor(self._fit, term, over)
+        return evidence.bayes_factor(self._fit, self._bands, term, over)
 
     @_strict
     def models(self, n: int = 10) -> pd.DataFrame:
@@ -236,7 +369,15 @@ class LocalSelectionResults:
         return tidy.partitions(self._fit, term, at)
 
     @_strict
-    def sample(self, draws: int, at: Any = None, seed: int = 0) -> pd.DataFrame:
+    def sample(
+        self,
+        draws: int,
+        at: Any = None,
+        seed: int = 0,
+        *,
+        terms: Any = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
         """Joint posterior draws of the effects.
 
         Parameters
@@ -247,6 +388,8 @@ class LocalSelectionResults:
             The points.
         seed : int, default 0
             Seeds the draws.
+        terms, exponentiate
+            As in :meth:`effects`.
 
         Returns
         -------
@@ -255,7 +398,9 @@ class LocalSelectionResults:
             of ``effects(at)``, in their order. Above five million rows, ``term`` and ``column``
             are categorical.
         """
-        return tidy.sample(self._fit, draws, at, seed)
+        return tidy.of_terms(
+            self._fit, tidy.sample(self._fit, draws, at, seed), terms, exponentiate
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -344,9 +489,10 @@ class LocalSelectionResults:
         by: Any = None,
         fixed: Any = None,
         offset: Any = None,
+        exposure: Any = None,
         **unknown: Any,
     ) -> pd.Series:
-        """The mean of the outcome.
+        """The mean of the outcome; with ``trials=``, the probability of a success.
 
         Parameters
         ----------
@@ -357,8 +503,8 @@ class LocalSelectionResults:
             the tested columns, or of those, the coordinates and the fixed columns side by side.
         by, fixed : array_like, optional
             For a model built from arrays, the new rows' coordinates and fixed columns.
-        offset : array_like, optional
-            The new rows' offset, if the model's was not a column.
+        offset, exposure : array_like, optional
+            Those of the new rows, if the model's was not a column.
 
         Returns
         -------
@@ -366,7 +512,9 @@ class LocalSelectionResults:
         """
         reject_unknown(unknown, self.predict)
         data = self._new_data(data, exog, by, fixed)
-        rows = self._rows("predict() without data", data, caller_context(), offset=offset)
+        rows = self._rows(
+            "predict() without data", data, caller_context(), offset=offset, exposure=exposure
+        )
         return prediction.predict(self._fit, self._refit(), *rows)
 
     def get_prediction(
@@ -377,13 +525,14 @@ class LocalSelectionResults:
         by: Any = None,
         fixed: Any = None,
         offset: Any = None,
+        exposure: Any = None,
         **unknown: Any,
     ) -> Prediction:
         """Predictions with intervals for the mean and for a new observation.
 
         Parameters
         ----------
-        data, exog, by, fixed, offset
+        data, exog, by, fixed, offset, exposure
             As in :meth:`predict`.
 
         Returns
@@ -392,17 +541,31 @@ class LocalSelectionResults:
         """
         reject_unknown(unknown, self.get_prediction)
         data = self._new_data(data, exog, by, fixed)
-        rows = self._rows("get_prediction() without data", data, caller_context(), offset=offset)
+        rows = self._rows(
+            "get_prediction() without data",
+            data,
+            caller_context(),
+            offset=offset,
+            exposure=exposure,
+        )
         return prediction.get_prediction(self._fit, self._refit(), *rows)
 
     @_strict
-    def summary(self, threshold: float = 0.95, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+    ) -> Summary:
         """The findings and the tables behind them.
 
         Parameters
         ----------
         threshold, alpha
             As in :meth:`regions`.
+        labels : dict, optional
+            New names for the findings, as in :meth:`plot`.
 
         Returns
         -------
@@ -410,80 +573,123 @@ class LocalSelectionResults:
             It prints as text, displays in Jupyter, and exports to LaTeX, HTML and CSV.
         """
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        return summarise(self._fit, self._refit(), *levels)
+        return summarise(self._fit, self._refit(), self._bands(), *levels, labels)
 
     @_strict
     def plot(
-        self, ax: Any = None, *, terms: Any = None, threshold: float = 0.95, alpha: float = 0.05
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
     ) -> Figure:
         """Each term's effect, with its probability beneath it (beside it, for maps).
+
+        The plain estimates of :meth:`bands` are drawn faintly behind the effect, and a bar marks
+        each stretch. A factor of five levels or more gets a panel for each column.
 
         Parameters
         ----------
         ax : Axes or sequence of Axes, optional
-            One for each panel. The default is a new figure.
+            One for each panel, or for each term. The default is a new figure.
         terms : str or list of str, optional
             The terms to draw. The default is all of them, or the likeliest 12 of more than 24.
         threshold, alpha
             As in :meth:`regions`.
+        exponentiate : bool, default False
+            As in :meth:`effects`.
+        labels : dict, optional
+            New names for terms, columns, levels, the outcome and the coordinates, by their
+            present ones.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from .report.plots import effects
+        from .report.plots.effects import plot_effects
 
-        return effects.plot(self._fit, "both", ax, terms, threshold, alpha)
+        return plot_effects(
+            self._fit, self._bands(), ax, strips=True, terms=terms, pairs=None,
+            threshold=threshold, alpha=alpha, exponentiate=exponentiate, labels=labels,
+        )  # fmt: skip
 
     @_strict
     def plot_effects(
-        self, ax: Any = None, *, terms: Any = None, threshold: float = 0.95, alpha: float = 0.05
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        pairs: Any = None,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
     ) -> Figure:
-        """Each term's effect, its band and the stretches found; a map for two coordinates.
+        """Each term's effect, its interval and the stretches found; a map for two coordinates.
 
         Parameters
         ----------
-        ax, terms, threshold, alpha
+        ax, terms, threshold, alpha, exponentiate, labels
             As in :meth:`plot`.
+        pairs : "all" or list of pairs, optional
+            Draw differences between levels, as in :meth:`contrasts`, a panel each.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from .report.plots import effects
+        from .report.plots.effects import plot_effects
 
-        return effects.plot(self._fit, "effects", ax, terms, threshold, alpha)
+        return plot_effects(
+            self._fit, self._bands(), ax, strips=False, terms=terms, pairs=pairs,
+            threshold=threshold, alpha=alpha, exponentiate=exponentiate, labels=labels,
+        )  # fmt: skip
 
     @_strict
     def plot_probabilities(
-        self, ax: Any = None, *, terms: Any = None, threshold: float = 0.95
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        threshold: float = 0.95,
+        labels: Mapping[str, str] | None = None,
     ) -> Figure:
         """Each term's probability of an effect, with the threshold; a map for two coordinates.
 
         Parameters
         ----------
-        ax, terms, threshold
+        ax, terms, threshold, labels
             As in :meth:`plot`. Given a single Axes, all terms share it.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from .report.plots import effects
+        from .report.plots.effects import plot_probabilities
 
-        return effects.plot(self._fit, "probabilities", ax, terms, threshold, 0.05)
+        return plot_probabilities(self._fit, ax, terms, threshold, labels)
 
     def plot_fit(
-        self, ax: Any = None, *, terms: Any = None, data: Any = None, **unknown: Any
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        data: Any = None,
+        labels: Mapping[str, str] | None = None,
+        **unknown: Any,
     ) -> Figure:
         """The data, with the fitted mean at each level of a term.
 
-        The other terms are held at their means. With two coordinates it maps the outcome and
-        the fitted values.
+        For a Gaussian outcome the other terms are held at their means. For the other families,
+        points and curves are the observed and the fitted means of the same rows, in bins. With
+        two coordinates it maps the outcome and the fitted values.
 
         Parameters
         ----------
-        ax, terms
+        ax, terms, labels
             As in :meth:`plot`.
         data : DataFrame, optional
             The rows to draw; the default is those of the fit.
@@ -492,11 +698,11 @@ class LocalSelectionResults:
         -------
         matplotlib.figure.Figure
         """
-        from .report.plots import fitted
+        from .report.plots.fitted import plot_fit
 
         reject_unknown(unknown, self.plot_fit)
         rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
-        return fitted.plot_fit(self._fit, self._refit(), rows, ax, terms)
+        return plot_fit(self._fit, self._refit(), rows, ax, terms, labels)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the result to one file, atomically, without pickle or any of the data's rows.
@@ -507,7 +713,7 @@ class LocalSelectionResults:
             The file. One that exists is replaced, and keeps its permissions. The usual suffix is
             ``.lvs``.
         """
-        archive.save(self._fit, self._refit(), path)
+        archive.save(self._fit, self._refit(), self._bands(), path)
 
 
 def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
@@ -525,5 +731,5 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     -------
     LocalSelectionResults
     """
-    fit, refit = archive.load(path)
-    return LocalSelectionResults(fit, None, None, refit)
+    fit, refit, bands = archive.load(path)
+    return LocalSelectionResults(fit, refit=refit, bands=bands)

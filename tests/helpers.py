@@ -46,3 +46,8 @@ def assert_same(first, second, tolerance=1e-6, *, effects=True):
 
 def notes(results):
     return " ".join(results.summary().notes)
+
+
+def fit_case(data, formula="y ~ local(x, by=z)", **options):
+    """One of the cases in benchmarks/cases.py, fitted as its docstring says."""
+    return fit(data, formula, **{"groups": "id" if "id" in data else None} | options)

@@ -1,17 +1,25 @@
-"""Checks of the data against the model, whose findings become notes and warnings."""
+"""Are the errors independent, and of equal variance?"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..datatypes import Rows
+from ..datatypes import Rows, Schema
 from ..design.cut import CutFit
 from ..design.layout import Layout
 from ..design.products import region_blocks
 from ..design.rowwise.regions import residuals
 from ..errors import Notes
+from .confounding import Probe, term_names
 
 _HEAD = 5_000  # rows that the quick checks look at
+#: A test whose true variance is this many times the model's passes z = 3.5 by chance nine times
+#: as often as it should.
+_INFLATION = 1.5
+#: Lower, since real correlations reach further than the geometric decay that is assumed.
+_NEIGHBOURS_INFLATION = 1.3
+#: In standard errors. Squared residuals have long tails, so this is more than it seems.
+_BEYOND_CHANCE = 5
 
 
 def check_equal_variance(fit: CutFit, notes: Notes) -> None:
@@ -37,7 +45,7 @@ def check_equal_variance(fit: CutFit, notes: Notes) -> None:
         )
 
 
-def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> None:
+def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> bool:
     """Warn when the rows are laid out as curves, and successive residuals are correlated."""
     head = rows.take(slice(_HEAD))
     points, rank, counts = np.unique(head.by[0], return_inverse=True, return_counts=True)
@@ -49,7 +57,7 @@ def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> None:
         after = np.arange(counts[0], len(head))
         before = after - counts[0]
     else:
-        return
+        return False
     errors, grid = np.empty(len(head)), layout.coarsest
     for block in region_blocks(layout, grid, head, layout.baseline.evaluate(head.by), whole=True):
         errors[block.rows] = residuals(block.matrix)
@@ -57,9 +65,55 @@ def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> None:
         errors -= (np.bincount(rank, errors) / counts)[rank]
     spread = np.sqrt((errors[before] @ errors[before]) * (errors[after] @ errors[after]))
     correlation = errors[before] @ errors[after] / spread if spread > 1e-20 * len(head) else 0
-    if correlation > max(0.3, 5 / np.sqrt(len(before))):
+    if curves := bool(correlation > max(0.3, 5 / np.sqrt(len(before)))):
         notes.warn(
             f"The rows look like curves: successive residuals have a correlation of "
             f"{correlation:.2f}. Treating them as independent gives false discoveries. Pass "
             "groups= to say which rows belong to one curve."
+        )
+    return curves
+
+
+def check_variance_by_term(found: Probe, schema: Schema, notes: Notes) -> None:
+    """Warn when the error variance differs with a tested term enough to change its test.
+
+    The test's true variance over the model's is sum(w^2 e^2) / sum(w^2), with e of variance 1.
+    """
+    weighted, fourth = found.sums.spread
+    rows = max(found.fits.rows[found.fits.roomy].sum(), 1)
+    squares = np.maximum(found.fits.squares[found.fits.roomy].sum(axis=0), 1e-150)
+    ratio = weighted[:-1] / squares
+    variance_of_square = max(fourth[-1] / rows - 1, 2)  # of e^2
+    error = np.sqrt(variance_of_square * np.maximum(fourth[:-1] - squares**2 / rows, 0)) / squares
+    large = (ratio > _INFLATION) | (ratio < 1 / _INFLATION**2)
+    if (differs := large & (abs(ratio - 1) > _BEYOND_CHANCE * error) & (ratio > 0)).any():
+        worst = ratio[differs].max()
+        notes.warn(
+            f"The residual variance differs with {term_names(differs, schema)}, so that a test's "
+            f"variance is {worst:.2g} times what the model assumes. That can "
+            f"{'give false discoveries' if worst > 1 else 'hide real effects'}. "
+            'Use fit(cov_type="robust").'
+        )
+
+
+def check_neighbours(found: Probe, schema: Schema, notes: Notes) -> None:
+    """Warn when neighbours have alike residuals, and alike values of a tested term.
+
+    It takes both. On a line, correlations r and s that decay geometrically multiply a test's
+    variance by (1 + r s) / (1 - r s). On a map a row has about twice as many near neighbours.
+    """
+    squares, products = found.sums.neighbours
+    ratios = products / np.maximum(squares, 1e-300)
+    correlation = ratios[:-1] - ratios[-1]  # beyond what fitting the baseline brings about
+    sides = min(len(schema.coordinates), 2)  # on a map most pairs count twice, once from each end
+    real = correlation > _BEYOND_CHANCE / np.sqrt(max(float(squares[-1]), 1) / sides)
+    both = sides * correlation[:-1] * correlation[-1] * real[:-1] * real[-1]
+    if (inflated := 1 + both > _NEIGHBOURS_INFLATION * (1 - both)).any():
+        by = " and ".join(repr(coordinate.name) for coordinate in schema.coordinates)
+        notes.warn(
+            f"Neighbours along {by} have correlated residuals ({correlation[-1]:.2f}) and similar "
+            f"values of {term_names(inflated, schema)}. Treating them as independent gives false "
+            'discoveries, and cov_type="robust" alone makes that worse. Pass groups= with blocks '
+            "of neighbouring rows, such as years or districts, each wider than the correlation "
+            "reaches."
         )

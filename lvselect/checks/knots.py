@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..datatypes import Schema
+from ..design.histogram import Histogram
 from ..design.layout import Layout
 from ..errors import Notes
 
@@ -28,3 +29,26 @@ def check_knots(counts: list[int], layout: Layout, schema: Schema, notes: Notes)
             f"read as a count of equally spaced knots. For positions, write breaks={counts}, "
             "with both ends of the range included."
         )
+
+
+def check_crowding(
+    layout: Layout, histograms: list[Histogram], schema: Schema, notes: Notes
+) -> None:
+    """Warn when even the finest resolution has most of the rows between two of its knots."""
+    finest = max(layout.grids, key=lambda grid: grid.size)
+    for axis, (breaks, histogram) in enumerate(zip(finest.breaks, histograms, strict=True)):
+        span = np.searchsorted(breaks[1:-1] + finest.tolerance[axis], histogram.low)
+        fullest = np.bincount(span, histogram.count).argmax()
+        counts = histogram.count[span == fullest] / histogram.count.sum()
+        # Rows at one value cannot be told apart by any knots, and with few knots one region may
+        # well hold half of the rows.
+        if counts.sum() - counts.max() > max(0.5, 3.5 / (len(breaks) - 1)):
+            coordinate, width = schema.coordinates[axis], breaks[-1] - breaks[0]
+            ends = (*breaks[fullest : fullest + 2], *breaks[[0, -1]])
+            start, end, low, high = (coordinate.show(value, width) for value in ends)
+            notes.warn(
+                f"One region, {coordinate.name} {start} to {end}, holds {counts.sum():.0%} of the "
+                f"rows, so an effect in any part of it is reported for all of it. The range is "
+                f"{low} to {high}: check its ends for miscoded values, or write "
+                'spacing="quantile" in local().'
+            )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import softmax
 
 from ..datatypes import Array, Rows, Schema
 from ..design.layout import Layout
@@ -12,6 +13,9 @@ from ..design.rowwise.families import FEW_EVENTS
 from ..design.rowwise.regions import Events
 from ..design.statistics import RegionStatistics
 from ..errors import DataError, Notes, counted, listing
+
+#: The posterior probability of a separated estimate, above which it shows in the results.
+_BEARS_ON_RESULTS = 0.1
 
 
 def note_terms(overview: Overview, schema: Schema, notes: Notes) -> None:
@@ -37,8 +41,25 @@ def note_events(found: list[Events], schema: Schema, notes: Notes) -> None:
             f"The Laplace approximation is rough in {counted(few, 'region')} (over all "
             f"resolutions) with fewer than {FEW_EVENTS} events. Use fewer knots."
         )
-    if (separated := np.any([own.separated.any(axis=0) for own in found], axis=0)).any():
-        names = listing(schema.terms[j].name for j in np.flatnonzero(separated))
+
+
+def check_separation(
+    events: list[Events | None], posteriors: list[tuple[float, Array]], schema: Schema, notes: Notes
+) -> None:
+    """Warn of separation where it bears on the results: where the test is active with some
+    probability, or would be if its estimate were finite. Sparse counts separate by chance too.
+
+    `posteriors` has each resolution's log Bayes factor, and its tests' log probabilities.
+    """
+    weights = softmax([log_bf for log_bf, _ in posteriors])
+    bearing = np.zeros(len(schema.terms))
+    for own, weight, (_, on) in zip(events, weights, posteriors, strict=True):
+        if own is not None:
+            bearing += weight * np.maximum(own.separated * np.exp(on), own.beyond_chance).max(
+                axis=0
+            )
+    if (bearing > _BEARS_ON_RESULTS).any():
+        names = listing(schema.terms[j].name for j in np.flatnonzero(bearing > _BEARS_ON_RESULTS))
         notes.warn(
             f"There is perfect or nearly perfect separation by {names} in some regions. Only "
             "shrinkage keeps the estimate finite there, so its size means little."
@@ -94,7 +115,7 @@ def _lone_level(rows: Rows, schema: Schema) -> str:
 
 
 def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None:
-    groups = rows.group_count or len(rows)
+    groups = min((own.max() + 1 for own in rows.groupings()[:2]), default=len(rows))
     needed, noun = len(schema.columns) + 2, "row" if rows.groups is None else "group"
     if nothing_left or (rows.groups is not None and groups < needed):
         if groups >= needed and (lone := _lone_level(rows, schema)):

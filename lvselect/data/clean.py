@@ -286,14 +286,6 @@ def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:
         )
 
 
-def check_weights(weights: Array, name: str) -> None:
-    if count := int(np.count_nonzero(weights < 0)):
-        raise DataError(
-            f"The weights {name!r} are negative in {counted(count, 'row')} "
-            f"(down to {weights.min():g}). Sampling weights must be 0 or more."
-        )
-
-
 def outcome_values(values: Any, name: str, family: str) -> tuple[Array, list[Any]]:
     """The outcome as floats, and its two labels if it is a yes/no outcome held as text."""
     if np.ndim(values) != 1:
@@ -311,7 +303,8 @@ def outcome_values(values: Any, name: str, family: str) -> tuple[Array, list[Any
         found = np.unique(outcome)
         raise DataError(
             f"A binomial outcome is 0 or 1, but {name!r} has {counted(len(found), 'value')}: "
-            f"{listing(map(label, found[:9]))}. Recode it as 0 and 1."
+            f"{listing(map(label, found[:9]))}. Recode it as 0 and 1. For counts of successes, "
+            "pass trials=."
         )
     if family == "poisson" and (count := int(np.count_nonzero(outcome < 0))):
         raise DataError(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..datatypes import Array, Coordinate, Rows, Schema, Source, Term
+from ..datatypes import THE_MEAN, Array, Coordinate, Rows, Schema, Source, Term
 from ..errors import DataError, FormulaError, Notes, check_choice, counted, listing
 from ..formula import language
 from ..formula.parse import is_partition
@@ -20,7 +20,9 @@ from . import clean
 from .containers import Table
 from .objects import recall
 from .recipe import Recipe, take_rows
+from .roles import SIZES, as_proportion, check_sizes, role_columns, role_fields, role_key
 
+_OFFSETS = {"offset": "{}", "exposure": "log({})"}
 #: Given the coordinates and the numbers of tested and fixed columns, refuses too large a model.
 Vet = Callable[[tuple[Coordinate, ...], int, int], None]
 
@@ -49,41 +51,26 @@ class Selection:
     dtypes: dict[str, Any]
 
 
-def role_key(recipe: Recipe, role: str) -> str:
-    """The name under which the values of groups=, weights= or offset= are kept and reported."""
-    return recipe.roles[role] or f"{role}="
-
-
-def role_columns(recipe: Recipe, table: Table, roles: Mapping[str, Any]) -> dict[str, Any]:
-    """The values of the roles that are given; the recipe records which those are."""
-    columns = {}
-    for role, value in roles.items():
-        if value is not None:
-            named = isinstance(value, str)
-            recipe.roles[role] = value if named else None
-            values = table.column(value) if named else table.align(value, role)
-            if values.ndim != 1:
-                raise DataError(f"{role}= must be a column's name, or one value a row.")
-            columns[role_key(recipe, role)] = values
-    return columns
-
-
-def select_rows(columns: Mapping[str, Any], total: int, weights: str | None = None) -> Selection:
-    """Drop, from all columns alike, the rows with a missing value or a weight of zero."""
+def select_rows(columns: Mapping[str, Any], total: int, sizes: Mapping[str, str]) -> Selection:
+    """Drop, from all columns alike, the rows with a missing value or a size of zero. `sizes` has
+    the column of each role that gives one."""
     drop, missing = clean.missing_rows(columns, total)
     weightless = 0
-    if weights is not None and not drop.all():
-        rest = np.flatnonzero(~drop)
-        values = clean.plain(take_rows(columns[weights], rest), weights)
-        values = clean.numbers(values, weights, "weights")
-        clean.check_weights(values, weights)
-        drop[rest[values == 0]] = True
-        weightless = int(np.count_nonzero(values == 0))
+    for role, name in sizes.items():
+        if len(rest := np.flatnonzero(~drop)):
+            values = clean.numbers(clean.plain(take_rows(columns[name], rest), name), name, role)
+            check_sizes(values, role, name)
+            drop[rest[values == 0]] = True
+            weightless += int(np.count_nonzero(values == 0))
     kept = np.flatnonzero(~drop) if drop.any() else None
     variables = {name: clean.plain(take_rows(v, kept), name) for name, v in columns.items()}
     dtypes = {name: values.dtype for name, values in columns.items()}
     size = total if kept is None else len(kept)
     return Selection(variables, size, kept, total, missing, weightless, dtypes)
+
+
+def _sizes(recipe: Recipe) -> dict[str, str]:
+    return {role: role_key(recipe, role) for role in SIZES if role in recipe.roles}
 
 
 def report_dropped(selection: Selection, missing: str, notes: Notes) -> None:
@@ -120,13 +107,9 @@ def build_rows(
     matrices, codes = recipe.matrices(variables, size, functools.partial(vet, coordinates))
     (tested, tested_names), (fixed, fixed_names) = matrices
     keys = {role: role_key(recipe, role) for role in recipe.roles}
-    roles = {
-        role: clean.group_codes(variables[key], key, notes)
-        if role == "groups"
-        else np.array(clean.numbers(variables[key], key, role))
-        for role, key in keys.items()
-        if key in variables
-    }
+    roles = role_fields(recipe, variables, notes)
+    if outcome and recipe.outcome and "trials" in roles:
+        response = as_proportion(response, roles["trials"], recipe.outcome.text)
     for name, levels in recipe.levels.items():
         clean.check_labels(levels or [], name, notes)
     terms: list[Term] = []
@@ -143,9 +126,15 @@ def build_rows(
         if levels:
             level_codes[len(terms)] = codes[name]
             clean.check_stray_labels(codes[name], levels, name, notes)
+        against_reference = all(column.startswith(f"{name}[T.") for column in names)
+        coding = (
+            recipe.coding(product[0], variables, size) if levels and not against_reference else ()
+        )
         partition = is_partition(product[0]) and len(levels) > 1
         derived = set(recipe.columns_of([f for f in product if f.method != "literal"])) <= plain_by
-        terms.append(Term(name, tuple(names or [name]), tuple(levels), partition, derived))
+        terms.append(Term(name, tuple(names or [name]), tuple(levels), partition, derived, coding))
+    if not recipe.tested:  # local(1, ...)
+        terms, tested = [THE_MEAN], np.ones((1, size))
     for product, names in zip(recipe.fixed, fixed_names, strict=True):
         if not names:
             notes.add(
@@ -154,6 +143,7 @@ def build_rows(
     name = recipe.outcome.text if recipe.outcome else ""
     if len(labels) == 2:
         notes.add(f"The outcome counts {name} = {labels[1]!r} as 1 and {labels[0]!r} as 0.")
+    offsets = [form.format(keys[role]) for role, form in _OFFSETS.items() if role in keys]
     schema = Schema(
         name,
         tuple(terms),
@@ -161,7 +151,8 @@ def build_rows(
         coordinates,
         selection.total - size,
         keys.get("weights"),
-        keys.get("offset"),
+        " + ".join(offsets) or None,
+        size * bool({"trials", "freq_weights"} & set(keys)),
     )
     return Rows(response, tested, fixed, by, **roles, levels=level_codes), schema
 
@@ -197,8 +188,7 @@ def load_frame(
     chosen = table.select(subset)
     index = table.index if chosen is None else table.index[chosen]
     used = {name: take_rows(values, chosen) for name, values in columns.items()}
-    weights = role_key(recipe, "weights") if "weights" in recipe.roles else None
-    selection = select_rows(used, len(index), weights)
+    selection = select_rows(used, len(index), _sizes(recipe))
     report_dropped(selection, missing, notes)
     if selection.size < len(table):
         for name, values in selection.variables.items():
@@ -217,6 +207,7 @@ def new_rows(
     context: Mapping[str, Any],
     *,
     offset: Any = None,
+    exposure: Any = None,
     outcome: bool = False,
 ) -> tuple[Rows | None, pd.Index, Array]:
     """The fitted recipe on other data: the complete rows, all labels, and those rows' places."""
@@ -239,15 +230,24 @@ def new_rows(
         if name in recipe.unsaved:
             recipe.context[name] = recall(name, recipe.digests.get(name), context, notes)
     notes.issue()
-    if "offset" not in recipe.roles and offset is not None:
-        raise DataError("offset= was given, but the model was fitted without one.")
-    if "offset" in recipe.roles and offset is None and (offset := recipe.roles["offset"]) is None:
-        raise DataError("The model's offset was an array. Pass offset= for the new rows too.")
-    groups = recipe.roles.get("groups") if outcome else None
+    roles = {"offset": offset, "exposure": exposure}
+    for role, given in roles.items():
+        if role not in recipe.roles and given is not None:
+            raise DataError(f"{role}= was given, but the model was fitted without one.")
+        if role in recipe.roles and given is None:
+            if (named := recipe.roles[role]) is None:
+                raise DataError(
+                    f"The model's {role} was an array. Pass {role}= for the new rows too."
+                )
+            roles[role] = named
+    if outcome:
+        if "trials" in recipe.roles and recipe.roles["trials"] is None:
+            raise DataError("The model's trials were an array. Fit it with a column's name.")
+        roles |= {role: recipe.roles.get(role) for role in ("groups", "trials", "freq_weights")}
     recipe.roles = {}
     columns = {name: table.column(name) for name in recipe.columns_of(factors)}
-    columns |= role_columns(recipe, table, {"offset": offset, "groups": groups})
-    selection = select_rows(columns, len(table))
+    columns |= role_columns(recipe, table, roles)
+    selection = select_rows(columns, len(table), _sizes(recipe))
     kept = np.arange(len(table)) if selection.kept is None else selection.kept
     if not selection.size:
         return None, table.index, kept

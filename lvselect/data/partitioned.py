@@ -33,7 +33,7 @@ def is_dask(data: object) -> bool:
 
 def _select(frame: pd.DataFrame) -> Selection:
     table = Table(frame)
-    return select_rows({name: table.column(name) for name in table.names}, len(table))
+    return select_rows({name: table.column(name) for name in table.names}, len(table), {})
 
 
 def _over_partitions(frame: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:

@@ -41,7 +41,7 @@ class Recipe:
     unsaved: list[str] = field(default_factory=list)
     #: For those among them that hold data, a digest by which to know them again.
     digests: dict[str, str] = field(default_factory=dict)
-    #: The columns that groups=, weights= and offset= name; None for an array.
+    #: The columns that groups=, weights= and the like name; None for an array.
     roles: dict[str, str | None] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     #: Each factor's levels; None for a numeric one.
@@ -192,6 +192,17 @@ class Recipe:
             out.append((matrix, names))
         return out, codes
 
+    def coding(
+        self, factor: Factor, variables: Variables, size: int
+    ) -> tuple[tuple[float, ...], ...]:
+        """Each level's row of a factor's columns."""
+        name, (_, declared) = factor.text, self.evaluate(factor, variables, size)
+        levels = self.levels[name] or []
+        categories, codes = self.categories.get(name, levels), np.arange(len(levels))
+        operand = contrasts.categorical(codes, levels, categories, declared, name)
+        columns, _ = language.code_terms([(factor,)], {name: operand}, len(levels))
+        return tuple(map(tuple, np.column_stack(columns).astype(float).tolist()))
+
     def coordinates(
         self, variables: Variables, size: int, known: tuple[Coordinate, ...], dtypes: Variables
     ) -> tuple[Array, tuple[Coordinate, ...]]:
@@ -218,7 +229,8 @@ class Recipe:
         if self.outcome is None:
             return np.zeros(size), []
         value, _ = self.evaluate(self.outcome, variables, size)
-        outcome, labels = clean.outcome_values(value, self.outcome.text, self.family)
+        family = "gaussian" if "trials" in self.roles else self.family  # any number will do so far
+        outcome, labels = clean.outcome_values(value, self.outcome.text, family)
         return np.array(outcome), labels
 
 

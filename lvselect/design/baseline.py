@@ -1,7 +1,9 @@
-"""The baseline: a clamped B-spline on equally spaced knots, or a tensor product of them."""
+"""The baseline: a clamped B-spline, or a tensor product of them."""
 
 from __future__ import annotations
 
+import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,37 +49,50 @@ class SplineValues:
 
 @dataclass(frozen=True)
 class Baseline:
-    """`knots` knots a coordinate, from `low` to `high`."""
+    """`knots` equally spaced knots a coordinate, from `low` to `high`, unless `breaks` gives their
+    positions. With 0 knots there is no baseline, and no column."""
 
     low: Array
     high: Array
     tolerance: Array
     knots: int
     degree: int
+    breaks: tuple[Array, ...] = ()
+
+    @functools.cached_property
+    def _places(self) -> list[Array]:
+        """Each coordinate's knots, on a scale from 0 to 1."""
+        if not self.breaks:
+            return [np.linspace(0, 1, max(self.knots, 2))] * len(self.low)
+        return [(own - own[0]) / (own[-1] - own[0]) for own in self.breaks]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.knots + self.degree - 1,) * len(self.low)
+        return tuple((len(own) + self.degree - 1) * (self.knots > 0) for own in self._places)
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
-    def _in_knots(self, points: Array) -> Array:
-        """Points in units of the knots' spacing, moved onto a knot when within rounding of it."""
-        spacing = ((self.high - self.low) / (self.knots - 1))[:, None]
-        scaled = np.clip((points - self.low[:, None]) / spacing, 0, self.knots - 1)
-        nearest = np.rint(scaled)
-        return np.where(abs(scaled - nearest) <= self.tolerance[:, None] / spacing, nearest, scaled)
+    def _spans(self, points: Array, margin: float) -> Array:
+        """The span between knots of each point, after moving it by `margin` tolerances."""
+        scaled = (points.T - self.low + margin * self.tolerance) / (self.high - self.low)
+        pairs = zip(self._places, scaled.T, strict=True)
+        return np.array([np.searchsorted(own[1:-1], values) for own, values in pairs])
 
     def evaluate(self, points: Array) -> SplineValues:
+        if self.degree == 0 or not self.knots:  # steps are closed on the right, as regions are
+            steps = np.ones((points.shape[1], int(self.knots > 0)))
+            return SplineValues(list(self._spans(points, -1)), [steps] * len(points))
         first, values = [], []
-        knots = clamp(np.arange(float(self.knots)), self.degree)
-        for scaled in self._in_knots(points):
-            if self.degree == 0:  # steps are closed on the right, as regions are
-                first.append(np.maximum(np.ceil(scaled) - 1, 0).astype(np.intp))
-                values.append(np.ones((len(scaled), 1)))
-                continue
+        axes = zip(points, self.low, self.high, self.tolerance, self._places, strict=True)
+        for own, low, high, tolerance, places in axes:
+            scaled = np.clip((own - low) / (high - low), 0, 1)
+            # A value within rounding of a knot goes onto it. Otherwise a spline that should be
+            # zero in a region would be nearly so, and would count as one more column there.
+            nearest = places[np.searchsorted((places[1:] + places[:-1]) / 2, scaled)]
+            scaled = np.where(abs(scaled - nearest) <= tolerance / (high - low), nearest, scaled)
+            knots = clamp(places, self.degree)
             matrix = BSpline.design_matrix(scaled, knots, self.degree, extrapolate=True)
             first.append(matrix.indices[:: self.degree + 1].astype(np.intp))
             values.append(matrix.data.reshape(len(scaled), -1))
@@ -85,13 +100,9 @@ class Baseline:
 
     def reach(self, grid: Grid) -> tuple[Array, Array]:
         """For each region, the range of each coordinate's splines that can reach it."""
-        margin = 3 * self.tolerance[:, None]
-        low, high = (
-            self._in_knots(grid.corners[0] - margin),
-            self._in_knots(grid.corners[1] + margin),
-        )
-        spans = np.minimum(np.floor([low, high]), self.knots - 2).astype(np.intp)
-        return spans[0].T, spans[1].T + self.degree + 1
+        start = self._spans(grid.corners[0], -3).T
+        stop = self._spans(grid.corners[1], 3).T + self.degree + 1
+        return (start, stop) if self.knots else (0 * start, 0 * stop)
 
     def columns(self, start: Array, stop: Array) -> Array:
         """The numbers of the columns that `SplineValues.dense` returns."""

@@ -50,6 +50,7 @@ class Design:
     resolutions: list[Resolved]
     covariance: WorkingCovariance
     overview: Overview
+    plain: dict[int, Products]  # of the rows as they are, for some or all of the resolutions
     twins: list[tuple[Grid, Grid]]  # resolutions left out, each with the one that stands for it
 
     @property
@@ -157,9 +158,10 @@ def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Lik
     if rows is not None and by_rows:
         blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
         ordered = SortedRows.of(rows, layout, blocks, likelihood.family)
-        covariance = ordered.covariance(likelihood.cov_struct)
+        covariance = ordered.covariance(likelihood.cov_struct, likelihood.robust)
         resolutions = [builder.from_rows(ordered, covariance, grid) for grid in layout.grids]
+        by_number = {kept.index(min(kept, key=lambda number: grids[number].size)): plain[0]}
     else:
-        covariance = WorkingCovariance()
+        covariance, by_number = WorkingCovariance(), dict(enumerate(plain[n] for n in kept))
         resolutions = [builder.from_sums(plain[number], grids[number]) for number in kept]
-    return Design(layout, resolutions, covariance, overview, twins)
+    return Design(layout, resolutions, covariance, overview, by_number, twins)

@@ -15,6 +15,7 @@ from ..errors import DataError, FormulaError, counted
 from ..formula.basis_options import BasisOptions, check_options
 from .baseline import Baseline, default_knots
 from .grid import Grid, refine
+from .histogram import Histogram, histogram_of
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Layout:
     baseline: Baseline
     degree: int
     cut: bool
-    rows: int
+    rows: int  # the observations, where a row stands for several
     # Columns are centred before any product is taken, which keeps the products accurate.
     outcome_centre: float
     tested_centre: Array
@@ -51,9 +52,10 @@ def _extent(rows: Rows) -> list[Array]:
     """Sums and extremes of the outcome, weights, coordinates, tested and fixed columns."""
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     parts = [rows.outcome[None], weights[None], rows.by, rows.tested, rows.fixed]
+    counts = rows.observations()
     return [
-        np.array(len(rows)),
-        np.concatenate([part.sum(axis=1) for part in parts]),
+        np.array(len(rows) if counts is None else counts.sum()),
+        np.concatenate([part.sum(axis=1) if counts is None else part @ counts for part in parts]),
         np.concatenate([part.min(axis=1) for part in parts[:3]]),
         np.concatenate([part.max(axis=1) for part in parts[:3]]),
     ]
@@ -80,7 +82,39 @@ def _check_breaks(grid: Grid, low: Array, high: Array, coordinates: tuple[Coordi
             )
 
 
-def make_layout(source: Source, schema: Schema, options: BasisOptions, family: str) -> Layout:
+def _own_regions(histogram: Histogram, finest: Grid) -> Array | None:
+    """Breaks that give each value its own region, if the values are few and `finest` does not.
+
+    They are few if that takes no more regions than `finest` has; or up to twice as many, if they
+    are so uneven that it puts more than three in one region.
+    """
+    if (values := histogram.values) is None or len(values) > 2 * finest.size:
+        return None
+    together = np.bincount(finest.locate(values[None])).max()
+    if together > (1 if len(values) <= finest.size else 3):
+        return histogram.edges(np.arange(len(values)))
+    return None
+
+
+def _place_knots(
+    options: BasisOptions, histograms: list[Histogram], tolerance: Array
+) -> tuple[Grid, ...]:
+    def spaced(histogram: Histogram, count: int) -> Array:
+        if options.spacing == "quantile":
+            return histogram.quantiles(count)
+        return np.linspace(histogram.low[0], histogram.high[-1], count)
+
+    breaks = options.breaks or [[spaced(h, count) for h in histograms] for count in options.knots]
+    grids = [Grid(tuple(positions), tolerance) for positions in breaks]
+    if options.default_knots and len(histograms) == 1 and not options.degree:
+        if (own := _own_regions(histograms[0], grids[-1])) is not None:
+            grids[-1] = Grid((own,), tolerance)
+    return tuple(grids)
+
+
+def make_layout(
+    source: Source, schema: Schema, options: BasisOptions, family: str
+) -> tuple[Layout, list[Histogram]]:
     """Place the knots on the data's range, and check that the model is of a feasible size."""
     count, sums, least, most = source.reduce(_extent, _join_extents)
     rows, dimensions = int(count), len(schema.coordinates)
@@ -100,18 +134,21 @@ def make_layout(source: Source, schema: Schema, options: BasisOptions, family: s
             f"The outcome {schema.outcome!r} is constant: one value in {counted(rows, 'row')}."
         )
     tolerance = 1e-10 * (high - low) + rounding
-    breaks = options.breaks or [
-        list(np.linspace(low, high, knots, axis=1)) for knots in options.knots
-    ]
-    grids = tuple(Grid(tuple(positions), tolerance) for positions in breaks)
+    histograms = [histogram_of(source, axis, low[axis], high[axis]) for axis in range(dimensions)]
+    grids = _place_knots(options, histograms, tolerance)
     for grid in grids:
         _check_breaks(grid, low, high, schema.coordinates)
     knots = options.baseline_knots or default_knots(rows, dimensions, options.baseline_degree)
+    uneven = tuple(own.quantiles(knots) for own in histograms if options.spacing == "quantile")
     means = sums / rows
+    if schema.tests_the_mean:  # there is no baseline, and so nothing to take up a centre
+        if options.baseline_knots is not None:
+            raise FormulaError("local(1, ...) tests the mean itself, so it takes no baseline().")
+        knots, uneven, means[[0, 2 + dimensions]] = 0, (), 0.0
     tested, fixed = np.split(means[2 + dimensions :], [len(schema.columns)])
     layout = Layout(
         grids,
-        Baseline(low, high, tolerance, knots, options.baseline_degree),
+        Baseline(low, high, tolerance, knots, options.baseline_degree, uneven),
         options.degree,
         options.cut,
         rows,
@@ -120,8 +157,8 @@ def make_layout(source: Source, schema: Schema, options: BasisOptions, family: s
         fixed,
         float(means[1]),
     )
-    _check_size(layout)
-    return layout
+    check_size(layout)
+    return layout, histograms
 
 
 _SMALLER = "Use fewer knots, resolutions, terms or levels, or a lower degree."
@@ -139,7 +176,7 @@ def check_size_early(
     limits.check(regions * width**2, limits.CROSS_PRODUCTS, what, _SMALLER)
 
 
-def _check_size(layout: Layout) -> None:
+def check_size(layout: Layout) -> None:
     remedy = _SMALLER
     limits.check(layout.cells.size, limits.CELLS, "cells between all the knots", remedy)
     tested = len(layout.tested_centre)

@@ -6,6 +6,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from ..datatypes import Array
@@ -63,6 +64,25 @@ def matrix_power(matrices: Array, power: float) -> Array:
     values, vectors = np.linalg.eigh(matrices)
     values = np.maximum(values, 1e-15 * values[..., -1:] + 1e-300)
     return (vectors * values[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
+
+
+def membership(groups: Array) -> tuple[Array, sparse.csr_array]:
+    """The groups that are present, and the (present, rows) matrix that sums over each."""
+    present, which = np.unique(groups, return_inverse=True)
+    return present, sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
+
+
+def two_way(first: Array, second: Array, both: Array) -> Array:
+    """The covariance under two crossed groupings, from that of each and of their intersections.
+
+    It is first + second - both (Cameron, Gelbach and Miller, 2011), except that neither grouping
+    may take variance away from the intersections. So it is never less than any of the three.
+    """
+    total = both.copy()
+    for one in (first, second):
+        values, vectors = np.linalg.eigh(one - both)
+        total += (vectors * np.maximum(values, 0)[..., None, :]) @ transpose(vectors)
+    return total
 
 
 class SameWidth(NamedTuple):

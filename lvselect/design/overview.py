@@ -56,7 +56,7 @@ def survey_terms(source: Source, products: Products, layout: Layout, schema: Sch
     smooth, adjusted = regress(whole, size), regress(whole, size + fixed)
     raw = whole.diagonal()[size + fixed :]
     of_coordinates = smooth.residual.diagonal()[fixed:] < 1e-6 * raw
-    if isinstance(source, Rows):
+    if isinstance(source, Rows) and not schema.tests_the_mean:
         of_coordinates |= _constant_at_each_point(source)
     by = " and ".join(repr(coordinate.name) for coordinate in schema.coordinates)
     causes = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -77,6 +77,8 @@ class Products:
     splines: Sequence[Array]
     counts: Array
     shape: tuple[int, ...]
+    #: For data of one small chunk, the scaled blocks themselves, each within one region.
+    blocks: Sequence[Block] = ()
 
     def whole(self, size: int, keep: Array) -> Array:
         """Cross-products, over all rows, of all `size` splines and the later columns `keep`."""
@@ -102,23 +104,47 @@ def root_weights(layout: Layout, rows: Rows, index: Array) -> Array:
     return np.sqrt(rows.weights[index] / layout.mean_weight)
 
 
-def _chunk_products(rows: Rows, layout: Layout, grids: Sequence[Grid]) -> list[Array]:
-    """The rows in each cell, then the matrices of all `grids` in one list."""
+def row_scale(layout: Layout, rows: Rows, index: Array) -> Array | None:
+    """What least squares multiplies each row by, for its weight and for the observations that it
+    stands for; None if that is 1 throughout."""
+    if (observations := rows.observations(index)) is None:
+        return None if rows.weights is None else root_weights(layout, rows, index)
+    return root_weights(layout, rows, index) * np.sqrt(observations)
+
+
+def scaled_blocks(layout: Layout, grid: Grid, rows: Rows, splines: SplineValues) -> Iterator[Block]:
+    """`region_blocks`, with each row multiplied by its `row_scale`."""
+    for block in region_blocks(layout, grid, rows, splines):
+        if (scale := row_scale(layout, rows, block.rows)) is not None:
+            block.matrix[...] *= scale
+        yield block
+
+
+def _chunk_products(
+    rows: Rows, layout: Layout, grids: Sequence[Grid], keep: list[list[Block]] | None
+) -> list[Array]:
+    """The rows in each cell, then the matrices of all `grids` in one list.
+
+    Each grid's blocks are appended to `keep`, if that is a list.
+    """
     splines = layout.baseline.evaluate(rows.by)
     out = [np.zeros(layout.cells.size, dtype=int)]
     for grid in grids:
         products = empty_products(layout, grid)
-        for region, index, _, matrix in region_blocks(layout, grid, rows, splines):
-            if rows.weights is not None:
-                matrix *= root_weights(layout, rows, index)
+        blocks: Iterable[Block] = scaled_blocks(layout, grid, rows, splines)
+        if keep is not None:
+            keep.append(blocks := list(blocks))
+        for region, index, _, matrix in blocks:
             products.grams[region][...] += matrix @ matrix.T
-            products.counts[region] += len(index)
+            products.counts[region] += rows.count(index)
         out += products.grams
     on_cells = grids[-1].shape == layout.cells.shape
     out[0] += (
         products.counts
         if on_cells
-        else np.bincount(layout.cells.locate(rows.by), minlength=layout.cells.size)
+        else np.bincount(
+            layout.cells.locate(rows.by), rows.observations(), layout.cells.size
+        ).astype(int)
     )
     return out
 
@@ -135,7 +161,10 @@ def plain_products(
     width = size + len(layout.fixed_centre) + len(layout.tested_centre) + 1
     shared = len(cells.shape) == 1 and layout.degree == 0 and len(grids) > 1
     shared = shared and cells.size * width**2 < _BLOCK_VALUES
-    visit = functools.partial(_chunk_products, layout=layout, grids=[cells] if shared else grids)
+    visited = [cells] if shared else grids
+    small = isinstance(source, Rows) and len(source) <= source.chunk_size
+    keep: list[list[Block]] | None = [] if small and len(visited) == 1 else None
+    visit = functools.partial(_chunk_products, layout=layout, grids=visited, keep=keep)
     counts, *grams = source.reduce(visit, add_arrays)
     if shared:
         full = np.zeros((cells.size, width, width))
@@ -148,13 +177,14 @@ def plain_products(
     out = []
     for grid in grids:
         regions = grid.locate(cells.centres)
+        splines = list(map(layout.baseline.columns, *layout.baseline.reach(grid)))
         if shared:
             member = regions == np.arange(grid.size)[:, None]
-            own = list((member @ full.reshape(cells.size, -1)).reshape(-1, width, width))
-            splines = [np.arange(size)] * grid.size
+            summed = (member @ full.reshape(cells.size, -1)).reshape(-1, width, width)
+            kept = [np.append(reaching, np.arange(size, width)) for reaching in splines]
+            own = [gram.take(k, 0).take(k, 1) for gram, k in zip(summed, kept, strict=True)]
         else:
             own, grams = grams[: grid.size], grams[grid.size :]
-            splines = list(map(layout.baseline.columns, *layout.baseline.reach(grid)))
         totals = np.bincount(regions, counts, grid.size).astype(int)
-        out.append(Products(own, splines, totals, grid.shape))
+        out.append(Products(own, splines, totals, grid.shape, keep[0] if keep else ()))
     return out, counts

@@ -18,8 +18,8 @@ from .build import without_offset
 from .cut import ESTIMABLE_SHARE
 from .grid import tensor_product
 from .layout import Layout
-from .linalg import orthonormaliser, regress
-from .products import region_blocks, root_weights
+from .linalg import membership, orthonormaliser, regress, two_way
+from .products import region_blocks, row_scale
 from .rowwise.families import mean_of, null_predictor, statsmodels_family
 
 
@@ -73,7 +73,8 @@ class _Pass:
         self, rows: Rows, part: CellRows, alpha: Array | None
     ) -> tuple[Array, Array, Array]:
         """Working weights and residuals, and the part of the predictor that alpha explains."""
-        weights = root_weights(self.layout, rows, part.rows) ** 2
+        scale = row_scale(self.layout, rows, part.rows)
+        weights = np.ones(len(part.rows)) if scale is None else scale**2
         known = self.effects[part.cell] @ part.tested
         own = np.zeros(len(known)) if alpha is None else alpha[part.columns] @ part.design
         if self.start is None:
@@ -106,19 +107,22 @@ class _Pass:
     def scores(self, rows: Rows, alpha: Array) -> tuple[Array, float]:
         """The middle of the sandwich, by group or by row, and the weighted sum of squares."""
         size = len(alpha)
-        groups = rows.group_count
-        meat, totals, squares = np.zeros((size, size)), np.zeros((groups, size)), 0.0
+        ways = rows.groupings()
+        totals = [np.zeros((groups.max() + 1, size)) for groups in ways]
+        meat, squares = np.zeros((size, size)), 0.0
         for part in cell_rows(self.layout, self.trend, rows):
             weights, error, _ = self.working(rows, part, alpha)
             squares += float(weights @ error**2)
             scores = part.design * (weights * error)
-            if rows.groups is None:
-                meat[np.ix_(part.columns, part.columns)] += scores @ scores.T
-            else:
-                present, which = np.unique(rows.groups[part.rows], return_inverse=True)
-                member = sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
-                totals[np.ix_(present, part.columns)] += member @ scores.T
-        return meat + totals.T @ totals * groups / max(groups - 1, 1), squares
+            if not ways:
+                each = scores if rows.copies is None else scores / rows.copies[part.rows]
+                meat[np.ix_(part.columns, part.columns)] += each @ scores.T
+            for groups, total in zip(ways, totals, strict=True):
+                present, member = membership(groups[part.rows])
+                total[np.ix_(present, part.columns)] += member @ scores.T
+        if meats := [own.T @ own * len(own) / max(len(own) - 1, 1) for own in totals]:
+            meat = meats[0] if len(meats) == 1 else two_way(*meats)
+        return meat, squares
 
 
 def _solver(gram: Array, splines: int) -> tuple[Array, Array]:
@@ -148,7 +152,8 @@ def refit(
     link, start = None, None
     if isinstance(source, Rows) and family != "gaussian":
         link = statsmodels_family(family)
-        weights = np.ones(len(source)) if source.weights is None else source.weights
+        scaled = row_scale(layout, source, np.arange(len(source)))
+        weights = np.ones(len(source)) if scaled is None else scaled**2
         offset = np.zeros(len(source)) if source.offset is None else source.offset
         start = null_predictor(link, source.outcome, weights, offset)
     step, alpha = _Pass(layout, trend, effects, link, start), None
@@ -163,7 +168,7 @@ def refit(
         change = solution if alpha is None else solution - alpha
         distance = float(change @ gram @ change)
         if alpha is not None:  # damp steps that move the predictor by more than 2
-            reach = np.abs(change[: layout.baseline.size]).max()
+            reach = np.abs(change[: layout.baseline.size]).max(initial=0)
             solution = alpha + change * min(1.0, 2 / max(reach, 1e-300))
         done, alpha = link is None or (alpha is not None and distance < 1e-12), solution
         if done:

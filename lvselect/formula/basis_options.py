@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import limits
 from ..datatypes import Array, Coordinate
-from ..errors import DataError, FormulaError, listing
+from ..errors import DataError, FormulaError, check_choice, listing
 from .split import Parts
 
 
@@ -26,6 +26,8 @@ class BasisOptions:
     cut: bool
     baseline_knots: int | None
     baseline_degree: int
+    spacing: str
+    default_knots: bool  # neither knots= nor breaks= was given
 
 
 def evaluate_options(parts: Parts, context: Mapping[str, Any]) -> dict[str, Any]:
@@ -119,6 +121,7 @@ def check_options(
     cut: Any = True,
     baseline_knots: Any = None,
     baseline_degree: Any = 3,
+    spacing: Any = "even",
 ) -> BasisOptions:
     """Check the options, whether they came from a formula or from the array constructor."""
     if knots is not None and breaks is not None:
@@ -150,4 +153,6 @@ def check_options(
         bool(cut),
         baseline_knots,
         int(baseline_degree),
+        check_choice("spacing", spacing, ("even", "quantile")),
+        knots is None and breaks is None,
     )

@@ -123,12 +123,21 @@ class _Coder(PandasMaterializer):
         return [values for _, values in cols]
 
 
+def _main_effect(name: str, values: Any) -> dict[str, Array]:
+    """The columns of a number, or of a factor in the default coding, without formulaic's cost."""
+    if isinstance(values, np.ndarray):
+        return {name: values}
+    codes, levels = values.array.codes, enumerate(values.array.categories)
+    return {f"{name}[T.{level}]": codes == code for code, level in levels if code}
+
+
 def code_terms(
     terms: Sequence[Product], factors: Mapping[str, Any], size: int
 ) -> tuple[list[Array], list[list[str]]]:
     """The columns of `terms` beside an intercept, and each term's column names."""
-    if all(len(t) == 1 and type(factors.get(t[0].text)) is np.ndarray for t in terms):
-        return [factors[t[0].text] for t in terms], [[t[0].text] for t in terms]  # nothing to code
+    if all(len(t) == 1 and type(factors.get(t[0].text)) in (np.ndarray, pd.Series) for t in terms):
+        coded = [_main_effect(term[0].text, factors[term[0].text]) for term in terms]
+        return [column for own in coded for column in own.values()], [list(own) for own in coded]
 
     def operand(factor: Factor) -> FormulaicFactor:
         method = "literal" if factor.method == "literal" else "lookup"

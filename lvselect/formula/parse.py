@@ -52,7 +52,7 @@ def is_partition(factor: Factor) -> bool:
 def parse_formula(parts: Parts, notes: Notes) -> ParsedFormula:
     """Parse the bodies of a split formula. Nothing is evaluated."""
     tested, fixed = language.parse([("+", parts.tested)]), language.parse(parts.fixed)
-    if not tested:
+    if not tested and parts.tested.text != "1":
         raise parts.tested.error("local() needs at least one term, as in local(x, by=z).")
     misplaced: list[Product] = [term for term in tested if len(term) > 1] + fixed
     if any(is_partition(factor) for term in misplaced for factor in term):

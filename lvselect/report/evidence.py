@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..datatypes import Array
+from ..design.cells.bands import Bands
 from ..errors import OptionError, suggest
+from ..posterior.answers import LEAST_INFORMATION
+from .absence import Judge, Verdict
 from .fit_record import Fit
 from .points import check_inside
 
-#: With less information than this many rows, a 95% interval cannot exclude that one standard
-#: deviation of a term moves the outcome by half of its own. The prior widens as the data thin
-#: out, so a Bayes factor would favour no effect there whatever the truth.
-LEAST_INFORMATION = 16
 _GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"))  # Kass and Raftery (1995)
 
+NO_EFFECT = "evidence for no effect"
 NOT_ESTIMABLE = "not estimable"
 TOO_LITTLE = "too little data to tell"
 BARE_MENTION = "not worth more than a bare mention"
@@ -33,7 +33,18 @@ def wording(log10_bf: float, information: float) -> str:
         return f"{grade} evidence for an effect"
     if information < LEAST_INFORMATION:
         return TOO_LITTLE
-    return f"{grade} evidence for no effect" if grade else BARE_MENTION
+    return f"{grade} {NO_EFFECT}" if grade else BARE_MENTION
+
+
+def checked_wording(
+    log10_bf: float, information: float, judge: Callable[[], Verdict]
+) -> tuple[str, float]:
+    """The `wording`, unless it claims no effect and the plain estimates object; and their bound."""
+    words = wording(log10_bf, information)
+    if not words.endswith(NO_EFFECT):
+        return words, math.nan
+    objection, bound = judge()
+    return (f"inconclusive, because {objection}" if objection else words), bound
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,12 @@ class BayesFactor:
         The log10 of the posterior odds over the prior odds. Below 0 it favours no effect.
     evidence : str
         Its grade on the scale of Kass and Raftery (1995) and its direction, such as
-        "strong evidence for no effect"; or "too little data to tell", or "not estimable".
+        "strong evidence for no effect"; or "too little data to tell", or "not estimable". Where
+        the Bayes factor favours no effect but the plain estimates do not agree, it starts with
+        "inconclusive" and says why.
+    bound : float
+        With evidence for no effect, the largest size of the mean effect over the range that the
+        plain estimates' 95% interval allows. Otherwise NaN.
     """
 
     term: str
@@ -58,6 +74,7 @@ class BayesFactor:
     prob: float
     log10_bf: float
     evidence: str
+    bound: float = math.nan
 
 
 def _cells_within(fit: Fit, over: Any) -> Array:
@@ -89,9 +106,13 @@ def _cells_within(fit: Fit, over: Any) -> Array:
     return inside
 
 
-def bayes_factor(fit: Fit, name: str, over: Any) -> BayesFactor:
+def bayes_factor(fit: Fit, bands: Callable[[], Bands | None], name: str, over: Any) -> BayesFactor:
     term = fit.term_number(name)
     cells = _cells_within(fit, {} if over is None else over)
     prob, prior, log10_bf, information, _ = map(float, fit.average.somewhere(term, cells))
-    words = wording(log10_bf, information)
-    return BayesFactor(fit.schema.terms[term].name, prior, prob, log10_bf, words)
+    words, bound = checked_wording(
+        log10_bf,
+        information,
+        lambda: Judge(fit, bands())(term, fit.layout.cells, np.flatnonzero(cells)),
+    )
+    return BayesFactor(fit.schema.terms[term].name, prior, prob, log10_bf, words, bound)

@@ -35,11 +35,13 @@ class Settings:
     adjust: str
     cov_type: str
     groups: int  # their number; 0 without groups=
+    crossed: int  # those of a second, crossed grouping
     cov_struct: str
     cov_parameter: float
     cov_step: float
     method: str
     seed: int
+    own_regions: bool  # whether some resolution gives each value of the coordinate its own region
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,15 @@ class Fit:
             ):
                 return number
         raise OptionError(f"There is no tested term {name!r}. {suggest(name, names)}")
+
+    @property
+    def nobs(self) -> int:
+        return self.schema.rows or self.layout.rows
+
+    @property
+    def by(self) -> str:
+        """The coordinates' names."""
+        return ", ".join(coordinate.name for coordinate in self.schema.coordinates)
 
     def show(self, axis: int, value: float) -> str:
         """A value of a coordinate, as short text."""

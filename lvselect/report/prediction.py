@@ -23,11 +23,14 @@ def refit_of(fit: Fit, source: Source) -> Refit:
     scale = float(average.weights @ [posterior.scale for posterior in fit.posteriors])
     sandwich = settings.cov_type == "robust" or settings.groups > 0
     family = fit.recipe.family
-    return refit(source, fit.layout, fit.trend, average.mean, family, None if sandwich else scale)
+    return refit(
+        source, fit.layout, fit.trend, average.columns.mean, family, None if sandwich else scale
+    )
 
 
 def _critical_value(fit: Fit, alpha: float) -> float:
-    df = fit.settings.groups - 1 if fit.settings.groups > 1 else fit.statistics[0].df
+    groups = min(fit.settings.groups, fit.settings.crossed or fit.settings.groups)
+    df = groups - 1 if groups > 1 else fit.statistics[0].df
     return float(special.stdtrit(min(df, 1e9), 1 - alpha / 2))
 
 
@@ -48,7 +51,7 @@ def fixed_terms(fit: Fit, refitted: Refit, alpha: float) -> pd.DataFrame:
 
 def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = False) -> Array:
     """Each row's linear predictor, and its variance if `spread` is asked for, as (2, rows)."""
-    layout, baseline, effects = fit.layout, fit.layout.baseline, fit.average.mean
+    layout, baseline, effects = fit.layout, fit.layout.baseline, fit.average.columns.mean
     ends = Grid(tuple(np.column_stack([baseline.low, baseline.high])), baseline.tolerance)
     check_inside(fit.schema, ends, rows.by)
     moves = _moves(fit, refitted) if spread else np.empty(0)

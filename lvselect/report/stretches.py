@@ -1,27 +1,54 @@
-"""Connected sets of cells: the stretches in which a term has an effect."""
+"""The stretches in which an effect has one sign."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..datatypes import Array
+from ..design.cells.bands import Bands
 from ..design.grid import Grid
+from .estimands import Estimands, draws_of_sum
 from .fit_record import Fit
+from .pieces import Pieces, cut_into_pieces
+from .points import corner_values
+
+#: Where a term has an effect, some of its columns may have none, and the prior does not allow for
+#: that. So a column's sign must be this many times surer than the threshold asks. At 0.95, a column
+#: with no effect then gets a stretch in 1 region in 100, and not in 1 in 10.
+_AMONG_SEVERAL = 10
 
 
 class Stretch(NamedTuple):
-    """One column's mean effect over a connected set of cells."""
+    """One effect's mean over a connected set of pieces."""
 
     term: int
-    column: int
-    cells: Array
-    prob: float
+    effect: int  # among the estimands
+    pieces: Array
+    prob: float  # the least
     estimate: float
     lower: float
     upper: float
+
+    @property
+    def size(self) -> tuple[float, float, float]:
+        return self.estimate, self.lower, self.upper
+
+
+class Discoveries(NamedTuple):
+    estimands: Estimands
+    pieces: Pieces
+    stretches: list[Stretch]
+    threshold: float
+
+    def found(self) -> Array:
+        """(pieces, k): whether a piece is in a stretch of each effect."""
+        mask = np.zeros(self.pieces.varies.shape, dtype=bool)
+        for stretch in self.stretches:
+            mask[stretch.pieces, stretch.effect] = True
+        return mask
 
 
 def connected(grid: Grid, mask: Array) -> list[Array]:
@@ -36,66 +63,101 @@ def bounds(grid: Grid, regions: Array) -> tuple[Array, Array]:
     return grid.corners[0][:, regions].min(axis=1), grid.corners[1][:, regions].max(axis=1)
 
 
+def row_shares(fit: Fit, grid: Grid) -> Array:
+    """Roughly the share of the rows in each region of `grid`, from the resolutions' counts.
+    It is 0 where any resolution knows that there are none."""
+    densities = [
+        (stats.rows / own.volumes)[own.locate(grid.centres)]
+        for stats, own in zip(fit.statistics, fit.layout.grids, strict=True)
+    ]
+    finest = int(np.argmax([own.size for own in fit.layout.grids]))
+    rows = densities[finest] * np.all(densities, axis=0) * grid.volumes
+    return rows / rows.sum()
+
+
 def describe(fit: Fit, grid: Grid, regions: Array) -> str:
-    """A connected set of regions in words."""
+    """A connected set of regions in words. On a map, only its part with rows counts."""
+    shares = row_shares(fit, grid) if len(grid.shape) > 1 else np.ones(grid.size)
+    regions = regions[shares[regions] > 0] if shares[regions].any() else regions
+    low, high = bounds(grid, regions)
     ranges = [
-        f"{fit.show(axis, low)} to {fit.show(axis, high)}"
-        for axis, (low, high) in enumerate(zip(*bounds(grid, regions), strict=True))
+        f"{fit.show(axis, low[axis])} to {fit.show(axis, high[axis])}" for axis in range(len(low))
     ]
     if len(ranges) == 1:
         return ranges[0]
-    low, high = bounds(grid, regions)
-    filled = grid.volumes[regions].sum() / np.prod(high - low)
+    if len(regions) == np.count_nonzero(shares):
+        return "all places that have rows"
     box = ", ".join(f"{c.name} {r}" for c, r in zip(fit.schema.coordinates, ranges, strict=True))
-    return box if filled > 1 - 1e-9 else f"{min(filled, 0.99):.0%} of {box}"
+    if grid.volumes[regions].sum() > (1 - 1e-9) * np.prod(high - low):
+        return box
+    share = np.clip(shares[regions].sum(), 0.01, 0.99)
+    return f"an area with about {share:.0%} of the rows, within {box}"
 
 
-def _mean_effect(fit: Fit, cells: Array, column: int, alpha: float) -> tuple[float, float, float]:
-    """The estimate is exact; the interval comes from joint draws, centred on it."""
-    layout, cells = fit.layout, cells[fit.average.estimable[cells, column]]
-    if not len(cells):
-        return np.nan, np.nan, np.nan
-    places = (cells * len(fit.schema.columns) + column) * layout.powers  # the polynomials' means
-    weights = layout.cells.volumes[cells] / layout.cells.volumes[cells].sum()
-    functional = np.bincount(places, weights, fit.average.mean.size)
-    estimate = float(fit.average.mean.ravel() @ functional)
-    draws = fit.draws.project(functional[:, None])[:, 0]
-    if (active := draws != 0).mean() > 0.5:
-        draws[active] += (estimate - draws.mean()) / active.mean()
+def mean_effect(
+    fit: Fit, estimands: Estimands, number: int, grid: Grid, pieces: Array, alpha: float
+) -> tuple[float, float, float]:
+    """The mean of one effect over some pieces of `grid`, and its interval."""
+    points, owner, projection = grid.quadrature(fit.layout.degree // 2)
+    weights = np.tile(projection[0], grid.size) * grid.volumes[owner]
+    inside = np.isin(owner, pieces)
+    weights = weights[inside] / weights[inside].sum()
+    estimate, draws = draws_of_sum(fit, estimands, number, points[:, inside], weights)
     lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2])
     return estimate, float(lower), float(upper)
 
 
-def find_stretches(fit: Fit, threshold: float, alpha: float) -> list[Stretch]:
-    found = []
-    for term, prob in enumerate(fit.average.tests.prob.T):
-        for cells in connected(fit.layout.cells, prob >= threshold):
-            for column in map(int, np.flatnonzero(fit.average.term_of == term)):
-                effect = _mean_effect(fit, cells, column, alpha)
-                found.append(Stretch(term, column, cells, float(prob[cells].min()), *effect))
-    return found
+def _signs(fit: Fit, estimands: Estimands, pieces: Pieces, threshold: float) -> tuple[Array, Array]:
+    """(pieces, k): the sign of each effect where it is found, and 0 elsewhere; and how sure."""
+    active = fit.average.tests.prob[pieces.cell][:, estimands.term_of]
+    likely = np.flatnonzero((active >= threshold).any(axis=1))
+    chances = np.zeros((2, *active.shape))
+    if len(likely):
+        chances[:, likely] = estimands.marginals.signs(pieces.grid.centres[:, likely])
+    several = np.array(fit.schema.widths)[estimands.term_of] > 1
+    doubt = (1 - threshold) / np.where(several, _AMONG_SEVERAL, 1)
+    one_sign = chances.max(axis=0)
+    found = (active >= threshold) & (one_sign >= active * (1 - doubt)) & pieces.varies
+    sign = np.where(chances[1] > chances[0], 1, -1)
+    return sign * found, np.where(several, np.minimum(one_sign, active), active)
 
 
-def regions(fit: Fit, threshold: float, alpha: float) -> pd.DataFrame:
-    grid, schema, found = fit.layout.cells, fit.schema, find_stretches(fit, threshold, alpha)
+def discover(
+    fit: Fit, bands: Bands | None, estimands: Estimands, threshold: float, alpha: float
+) -> Discoveries:
+    """All the stretches, by term, then along the coordinate, and then by effect."""
+    pieces, stretches = cut_into_pieces(fit, bands, estimands), []
+    signs, sureness = _signs(fit, estimands, pieces, threshold)
+    for number in map(int, np.flatnonzero(signs.any(axis=0))):
+        for sign in (-1, 1):
+            for part in connected(pieces.grid, signs[:, number] == sign):
+                size = mean_effect(fit, estimands, number, pieces.grid, part, alpha)
+                least = float(sureness[part, number].min())
+                stretches.append(
+                    Stretch(int(estimands.term_of[number]), number, part, least, *size)
+                )
+    stretches.sort(key=lambda stretch: (stretch.term, stretch.pieces[0], stretch.effect))
+    return Discoveries(estimands, pieces, stretches, threshold)
 
-    def values(corners: Any) -> Any:
-        axes = np.reshape(corners, (-1, len(schema.coordinates))).T
-        own = [c.to_values(v) for c, v in zip(schema.coordinates, axes, strict=True)]
-        return own[0] if len(own) == 1 else list(zip(*(v.tolist() for v in own), strict=True))
 
-    boxes = [bounds(grid, stretch.cells) for stretch in found]
+def regions(fit: Fit, discoveries: Discoveries) -> pd.DataFrame:
+    grid, schema, found = discoveries.pieces.grid, fit.schema, discoveries.stretches
+    boxes = np.reshape([bounds(grid, s.pieces) for s in found], (-1, 2, len(schema.coordinates)))
     table = {
         "term": pd.Series([schema.terms[stretch.term].name for stretch in found], dtype=str),
-        "column": pd.Series([schema.columns[stretch.column] for stretch in found], dtype=str),
-        "start": values([low for low, _ in boxes]),
-        "end": values([high for _, high in boxes]),
+        "column": pd.Series([discoveries.estimands.names[s.effect] for s in found], dtype=str),
+        "start": corner_values(schema, boxes[:, 0].T),
+        "end": corner_values(schema, boxes[:, 1].T),
     }
     for name in ("prob", "estimate", "lower", "upper"):
         table[name] = np.array([getattr(stretch, name) for stretch in found], dtype=float)
+    if discoveries.estimands.pairs:
+        table["contrast"] = table["column"]
     if len(schema.coordinates) > 1:
         table["cells"] = [
-            list(zip(*(values(corner[:, stretch.cells].T) for corner in grid.corners), strict=True))
-            for stretch in found
+            list(
+                zip(*(corner_values(schema, own[:, s.pieces]) for own in grid.corners), strict=True)
+            )
+            for s in found
         ]
     return pd.DataFrame(table)

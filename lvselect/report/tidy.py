@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .. import limits
 from ..datatypes import Array
 from ..design.build import describe_knots
+from ..design.cells.bands import Bands
 from ..errors import OptionError, check_whole
 from ..posterior.groupings import groupings, option_counts
+from .estimands import choose_terms, point_weights, tested_columns
 from .fit_record import DRAWN_AT_ONCE, Fit
-from .points import coordinate_columns, read_points
+from .names import as_ratios
+from .points import coordinate_columns, corner_values, read_points
 
 #: Above this many rows, a table of draws holds its labels as categories, to halve its size.
 _COMPACT_ROWS = 5_000_000
@@ -77,20 +79,13 @@ def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
     points, average = read_points(fit.schema, fit.layout, at), fit.average
     point, column = _effect_rows(fit, points)
     cell = fit.layout.cells.locate(points)[point]
-    found = {name: v[point, column] for name, v in average.effects(points, alpha)._asdict().items()}
+    found = {
+        name: v[point, column]
+        for name, v in average.columns.effects(points, alpha)._asdict().items()
+    }
     prob = average.tests.prob[cell, average.term_of[column]]
-    found["prob"] = np.where(average.estimable[cell, column], prob, np.nan)
+    found["prob"] = np.where(average.columns.estimable[cell, column], prob, np.nan)
     return pd.DataFrame(_effect_labels(fit, points, point, column) | found)
-
-
-def point_weights(fit: Fit, points: Array, point: Array, column: Array) -> sparse.csr_array:
-    """The map from the cells' coefficients to the effects of (point, column) pairs."""
-    layout, cells = fit.layout, fit.layout.cells.locate(points)
-    powers = layout.cells.powers(points, cells, layout.degree)[:, point]  # (powers, pairs)
-    first = (cells[point] * len(fit.schema.columns) + column) * layout.powers
-    power, pair = np.indices(powers.shape).reshape(2, -1)
-    entries = powers.ravel(), (first[pair] + power, pair)
-    return sparse.csr_array(entries, shape=(fit.average.mean.size, len(point)))
 
 
 def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
@@ -99,13 +94,16 @@ def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
     point, column = _effect_rows(fit, points)
     size = draws * max(len(point), max(stats.estimable.size for stats in fit.statistics))
     limits.check(size, limits.DRAWN_VALUES, "values to draw", "Ask for fewer draws or points.")
-    weights, rng = point_weights(fit, points, point, column), np.random.default_rng(seed)
+    weights = point_weights(fit, points, point, tested_columns(fit).weights[column])
+    rng = np.random.default_rng(seed)
     values = np.empty((draws, len(point)))
     batch = max(1, DRAWN_AT_ONCE // 2 // max(fit.average.largest, len(point)))
     for start in range(0, draws, batch):
         part = values[start : start + batch]
         part[:] = fit.average.draw(len(part), rng).project(weights)
-    values[:, ~fit.average.estimable[fit.layout.cells.locate(points)[point], column]] = np.nan
+    values[:, ~fit.average.columns.estimable[fit.layout.cells.locate(points)[point], column]] = (
+        np.nan
+    )
     compact = values.size > _COMPACT_ROWS
     table = {"draw": np.repeat(np.arange(draws, dtype=np.int32 if compact else int), len(point))}
     for name, labels in _effect_labels(fit, points, point, column).items():
@@ -131,7 +129,9 @@ def covariance(fit: Fit) -> pd.DataFrame:
     remedy = "Use sample() at the points that you need."
     limits.check(len(point) ** 2, limits.DRAWN_VALUES, "entries for cov_params()", remedy)
     sd = by_cell(fit, None)["sd"]
-    drawn = fit.draws.project(point_weights(fit, centres, point, column))
+    drawn = fit.draws.project(
+        point_weights(fit, centres, point, tested_columns(fit).weights[column])
+    )
     drawn -= drawn.mean(axis=0)
     drawn *= sd.to_numpy() / np.maximum(np.linalg.norm(drawn, axis=0), 1e-300)
     matrix = drawn.T @ drawn
@@ -148,8 +148,24 @@ def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
     ]
     names = ["column", *coordinate_columns(fit.schema, cells.centres)]
     index = pd.MultiIndex.from_product([fit.schema.columns, *intervals], names=names)
-    found = fit.average.effects(cells.centres, alpha)._asdict()
+    found = fit.average.columns.effects(cells.centres, alpha)._asdict()
     return pd.DataFrame({name: values.T.ravel() for name, values in found.items()}, index)
+
+
+def bands(fit: Fit, found: Bands, alpha: float) -> pd.DataFrame:
+    occupied = np.flatnonzero(found.rows)
+    point, column = _effect_rows(fit, found.grid.centres[:, occupied])
+    cell = occupied[point]
+    estimate = found.estimate[cell, column]
+    pointwise, simultaneous = (margin[cell, column] for margin in found.margins(alpha))
+    start, end = (corner_values(fit.schema, corner[:, cell]) for corner in found.grid.corners)
+    labels = _effect_labels(fit, found.grid.centres, cell, column)
+    table = {"term": labels["term"], "column": labels["column"], "start": start, "end": end}
+    table |= {"estimate": estimate, "se": found.se[cell, column]}
+    table |= {"lower": estimate - pointwise, "upper": estimate + pointwise}
+    table["simultaneous_lower"] = estimate - simultaneous
+    table["simultaneous_upper"] = estimate + simultaneous
+    return pd.DataFrame(table)
 
 
 def grouping_names(levels: tuple[str, ...]) -> list[str]:
@@ -187,3 +203,11 @@ def partitions(fit: Fit, name: str, at: Any) -> pd.DataFrame:
             "prob": chances.ravel(),
         }
     )
+
+
+def of_terms(fit: Fit, table: pd.DataFrame, terms: Any, exponentiate: bool = False) -> pd.DataFrame:
+    """A table's rows for the chosen `terms`, with its effects as ratios if asked."""
+    if terms is not None:
+        names = [fit.schema.terms[number].name for number in choose_terms(fit, terms)]
+        table = table[table["term"].isin(names)].reset_index(drop=True)
+    return as_ratios(fit, table, exponentiate)

@@ -23,11 +23,12 @@ def irregular(seed=0):
     return data.assign(v=np.random.default_rng(seed).normal(size=len(data)))
 
 
-@pytest.mark.parametrize("name", ["ar1", "ma1", "function"])
+@pytest.mark.parametrize("name", ["ar1", "ma1", "exchangeable", "function"])
 def test_whitening_inverts_the_covariance(name):
     z, group = np.array([0, 0.5, 2, 3, 1, 0, 1, 4.0]), np.array([0, 0, 0, 0, 1, 2, 2, 2])
     lags = abs(np.subtract.outer(z, z))
     expected = linalg.toeplitz([1, 0.4, 0, 0, 0, 0, 0, 0]) if name == "ma1" else 0.4 ** (lags / 2)
+    expected = 0.4 + 0.6 * np.eye(8) if name == "exchangeable" else expected
     kernel = (lambda a, b: math.pow(0.4, abs(a - b) / 2)) if name == "function" else None
     root = WorkingCovariance(name, 0.4, 2, kernel).whiten(
         np.eye(8), z[None], np.diff(group, prepend=-1) > 0
@@ -38,14 +39,19 @@ def test_whitening_inverts_the_covariance(name):
 
 
 @pytest.mark.parametrize(
-    ("structure", "parameter"), [("ar1", 0.7), ("ma1", -0.4), ("independent", 0)]
+    ("structure", "parameter"),
+    [("ar1", 0.7), ("ma1", -0.4), ("independent", 0), ("exchangeable", 0.45)],
 )
 def test_bic_finds_the_covariance(structure, parameter):
     data = curves(60, 80, rho=0.7 if structure == "ar1" else 0)
     if structure == "ma1":
         shocks = np.random.default_rng(1).normal(size=(60, 81))
         data["y"] = (shocks[:, 1:] - 0.5 * shocks[:, :-1]).ravel()
-    results = fit(data, FORMULA, groups="id")
+    if structure == "exchangeable":
+        data["y"] += np.random.default_rng(1).normal(size=60)[data.id]
+    robust = fit(data, FORMULA, groups="id")._fit.settings.cov_struct
+    assert robust in ("independent", "exchangeable")
+    results = lv.lvs(FORMULA, data, groups="id").fit(cov_type="nonrobust")
     assert results._fit.settings.cov_struct == structure
     assert results._fit.settings.cov_parameter == pytest.approx(parameter, abs=0.05)
     header = " ".join(results.summary().tables[0].as_text().split())
@@ -161,9 +167,8 @@ def test_a_made_up_label_is_rarely_discovered(subjects):
 def test_copies_of_a_curve_add_no_evidence():
     data = curves(points=200, effect=0.4)
     once = fit(data, FORMULA, groups="id", cov_struct="independent")
-    copied = fit(pd.concat([data] * 5), FORMULA, groups="id")
-    assert_same(once, copied)
-    assert "repeats within a group" in notes(copied)
+    assert_same(once, fit(pd.concat([data] * 5), FORMULA, groups="id"), 1e-2)
+    assert_same(once, fit(pd.concat([data] * 5), FORMULA, groups="id", cov_struct="independent"))
 
 
 def test_a_paired_design_uses_the_pairing():

@@ -63,7 +63,9 @@ def test_overdispersion_gives_no_false_discoveries():
 def test_groups_see_through_copied_rows(family):
     data = outcomes(family, 1000, effect=0.6).assign(id=np.arange(1000) // 5)
     once = fit(data, FORMULA, family=family, groups="id", cov_struct="independent")
-    thrice = fit(pd.concat([data] * 3), FORMULA, family=family, groups="id")
+    thrice = fit(
+        pd.concat([data] * 3), FORMULA, family=family, groups="id", cov_struct="independent"
+    )
     np.testing.assert_allclose(thrice.tests().prob, once.tests().prob, atol=0.02)
     assert np.isfinite(
         fit(data, FORMULA, family=family, groups="id", cov_struct="ar1").params

@@ -17,7 +17,7 @@ AWKWARD = ["a_b", "50%", "$x$", "<b>", "x^2", "(5, 10]", "=1+1", 'say "a" & \\b~
 def awkward_results():
     data = simulate(900, effect=1)
     data["g"] = np.resize(AWKWARD, 900)
-    data["y"] += 2 * (data.g == "<b>")
+    data["y"] += 2 * (data.g != "$x$")  # the reference
     names = {"x": "=1+1", "a": "[x]_%", "y": "$y$ <i>", "z": "_t^2"}
     return fit(
         data.rename(columns=names), "`$y$ <i>` ~ local(`=1+1` + g, by=`_t^2`, knots=3) + `[x]_%`"

@@ -114,7 +114,7 @@ def test_no_effect_is_kept_apart_from_too_little_data():
     dense, thin = results.bayes_factor("x", (0, 5)), results.bayes_factor("x", (5, 10))
     assert dense.log10_bf < -0.5 and thin.log10_bf < -0.5
     assert "evidence for no effect" in dense.evidence and thin.evidence == "too little data to tell"
-    assert [row[1] for row in results.summary().tables[2].rows] == [
+    assert [row[1].split(" (")[0] for row in results.summary().tables[2].rows] == [
         "evidence for no effect",
         thin.evidence,
     ]

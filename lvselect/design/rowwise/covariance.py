@@ -5,17 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import minimize_scalar
 
 from ...datatypes import Array
-from ...errors import DataError, OptionError
+from ...errors import DataError, OptionError, check_choice
 
-STRUCTURES = ("auto", "independent", "ar1", "ma1")
+STRUCTURES = ("auto", "independent", "exchangeable", "ar1", "ma1")
+#: statsmodels' classes for the same structures.
+_CLASSES = {"Independence": "independent", "Exchangeable": "exchangeable", "Autoregressive": "ar1"}
 Kernel = Callable[[Any, Any], Any]
+
+
+def structure_of(given: Any) -> str | Kernel:
+    """``cov_struct=`` as a name or a function. A statsmodels object gives only its kind."""
+    kind = given if isinstance(given, type) else type(given)
+    if kind.__module__.startswith("statsmodels"):
+        return _CLASSES[check_choice("cov_struct", kind.__name__, _CLASSES)]
+    return given if callable(given) else check_choice("cov_struct", given, STRUCTURES)
 
 
 def runs_by_length(starts: Array, total: int) -> Iterator[tuple[Array, Array]]:
@@ -29,7 +39,7 @@ def runs_by_length(starts: Array, total: int) -> Iterator[tuple[Array, Array]]:
 @dataclass(frozen=True)
 class WorkingCovariance:
     """A correlation structure. For AR(1), `parameter` is the correlation at a distance of `step`;
-    for MA(1) it is that of successive rows."""
+    for MA(1) it is that of successive rows, and if exchangeable that of any two."""
 
     name: str = "independent"
     parameter: float = 0.0
@@ -37,9 +47,24 @@ class WorkingCovariance:
     kernel: Kernel | None = None
     obstacle: str = ""  # why it is independence, where the data could not choose
 
-    def whiten(self, matrix: Array, points: Array, first: Array) -> Array:
-        """Whiten (columns, rows) sorted by group and coordinate; `first` marks the groups."""
-        if self.name == "ar1":
+    def whiten(
+        self, matrix: Array, points: Array, first: Array, copies: Array | None = None
+    ) -> Array:
+        """Whiten (columns, rows) sorted by group and coordinate; `first` marks the groups.
+
+        A row that stands for several `copies` is already scaled by the root of their number.
+        """
+        if self.name == "exchangeable":
+            # Take from each row the share of its group's mean that leaves the rows uncorrelated.
+            starts, group = np.flatnonzero(first), np.cumsum(first) - 1
+            root = np.ones(len(first)) if copies is None else np.sqrt(copies)
+            size, rho = np.add.reduceat(root**2, starts), self.parameter
+            share = 1 - np.sqrt((1 - rho) / (1 + (size - 1) * rho))
+            sums = np.add.reduceat(matrix if copies is None else matrix * root, starts, axis=1)
+            level = (sums * (share / size)).take(group, axis=1)
+            matrix -= level if copies is None else level * root
+            matrix /= math.sqrt(1 - rho)
+        elif self.name == "ar1":
             gaps = np.where(first[1:], np.inf, np.diff(points[0]) / self.step)
             exponent = math.log(self.parameter) * gaps
             spread = np.sqrt(-np.expm1(2 * exponent))
@@ -83,8 +108,39 @@ def _inverse_root(kernel: Kernel, grid: Array) -> Array:
     return lapack.dtrtri(root, lower=True)[0]
 
 
-def _fit_ar1(residuals: Array, gaps: Array, first: Array) -> tuple[float, WorkingCovariance]:
+class Pooled(NamedTuple):
+    """The residuals of all regions, sorted by group and coordinate within each."""
+
+    residuals: Array  # with a sum of squares of 1
+    gaps: Array  # of the coordinate, from the row before
+    first: Array  # marks the first row of a group in a region
+    copies: Array
+
+
+# Each of these returns -2 log likelihood, less that of independence, and the fitted structure.
+
+
+def _fit_exchangeable(pooled: Pooled) -> tuple[float, WorkingCovariance]:
+    """Maximum likelihood, from the sums of squares between and within groups of each size."""
+    starts = np.flatnonzero(pooled.first)
+    size = np.add.reduceat(pooled.copies, starts)
+    between = np.add.reduceat(pooled.residuals * np.sqrt(pooled.copies), starts) ** 2 / size
+    sizes, which = np.unique(size, return_inverse=True)
+    count, squares = np.bincount(which), np.bincount(which, between)
+    within, rows = max(1 - between.sum(), 1e-12), size.sum()
+
+    def deviance(log_ratio: float) -> float:  # of the levels' variance to the rows'
+        growth = 1 + sizes * math.exp(log_ratio)
+        return float(rows * math.log(within + squares @ (1 / growth)) + count @ np.log(growth))
+
+    # Correlations from 0.0001 up to 0.999999.
+    best = minimize_scalar(deviance, bounds=(-9.2, 13.8), options={"xatol": 1e-7})
+    return best.fun, WorkingCovariance("exchangeable", 1 / (1 + math.exp(-best.x)))
+
+
+def _fit_ar1(pooled: Pooled) -> tuple[float, WorkingCovariance]:
     """Maximum likelihood, from the sums of products at each distinct gap."""
+    residuals, gaps, first, _ = pooled
     later = np.flatnonzero(~first)
     step = float(np.median(gaps[later]))
     distinct, which = np.unique((gaps[later] / step).astype(np.float32), return_inverse=True)
@@ -105,7 +161,8 @@ def _fit_ar1(residuals: Array, gaps: Array, first: Array) -> tuple[float, Workin
     return best.fun, WorkingCovariance("ar1", math.exp(-math.exp(best.x)), step)
 
 
-def _fit_ma1(residuals: Array, gaps: Array, first: Array) -> tuple[float, WorkingCovariance]:
+def _fit_ma1(pooled: Pooled) -> tuple[float, WorkingCovariance]:
+    residuals, _, first, _ = pooled
     ones, linked = np.ones(len(first)), (~first[1:]).astype(float)
 
     def deviance(correlation: float) -> float:
@@ -117,18 +174,16 @@ def _fit_ma1(residuals: Array, gaps: Array, first: Array) -> tuple[float, Workin
     return best.fun, WorkingCovariance("ma1", float(best.x))
 
 
-def estimate_covariance(
-    structure: str, residuals: Array, coordinate: Array, first: Array
-) -> WorkingCovariance:
-    """Fit `structure` to residuals pooled over all curves, or choose one by BIC if it is "auto"."""
-    if first.all() or not residuals.any():
+def estimate_covariance(candidates: list[str], pooled: Pooled) -> WorkingCovariance:
+    """Fit the `candidates` to the residuals of all curves, and choose among them by BIC."""
+    rows = pooled.copies.sum()
+    if pooled.first.sum() == rows or not pooled.residuals.any():
         return WorkingCovariance()
-    residuals = residuals / math.sqrt(residuals @ residuals)
-    gaps = np.diff(coordinate, prepend=0)
-    fitters = {"ar1": _fit_ar1, "ma1": _fit_ma1}
-    if structure != "auto":
-        return fitters[structure](residuals, gaps, first)[1]
-    deviance, best = min(
-        (fit(residuals, gaps, first) for fit in fitters.values()), key=lambda f: f[0]
-    )
-    return best if deviance + math.log(len(first)) < 0 else WorkingCovariance()
+    pooled = pooled._replace(residuals=pooled.residuals / np.linalg.norm(pooled.residuals))
+    fitters = {"exchangeable": _fit_exchangeable, "ar1": _fit_ar1, "ma1": _fit_ma1}
+    # Independence has one parameter fewer.
+    fits = [
+        fitters[name](pooled) if name in fitters else (-math.log(rows), WorkingCovariance())
+        for name in candidates
+    ]
+    return min(fits, key=lambda fit: fit[0])[1]

@@ -16,6 +16,8 @@ _LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 PRIOR_EVENTS = 0.1
 #: A region with fewer events than this gets a warning.
 FEW_EVENTS = 10
+#: The log likelihood ratio of a test of one column with a p-value of 0.001.
+_BEYOND_CHANCE = 5.4
 
 
 def family_name(family: Any) -> str:
@@ -55,10 +57,11 @@ def is_binomial(family: Any) -> bool:
     return type(family).__name__ == "Binomial"
 
 
-def count_events(family: Any, outcome: Array) -> float:
-    """The total count, or the rows of the rarer of two outcomes."""
-    total = float(outcome.sum())
-    return min(total, len(outcome) - total) if is_binomial(family) else total
+def count_events(family: Any, outcome: Array, observations: Array | None = None) -> float:
+    """The total count, or the observations of the rarer of two outcomes."""
+    observations = np.ones(len(outcome)) if observations is None else observations
+    total, others = float(observations @ outcome), float(observations @ (1 - outcome))
+    return min(total, others) if is_binomial(family) else total
 
 
 def null_predictor(family: Any, outcome: Array, weights: Array, offset: Array) -> Array:
@@ -113,12 +116,20 @@ def _maximise(family: Any, basis: Array, start: Array, outcome: Array, weights: 
 class Expansion(NamedTuple):
     response: Array  # the working response
     variance: Array  # the working weights, before the sampling weights
-    separated: Array  # by term: whether only the shrinkage keeps its estimate finite
+    # (2, terms): whether only the shrinkage keeps an estimate finite; and whether the term then
+    # also has a likelihood ratio beyond chance.
+    separated: Array
     correction: Array  # by term: what the expansion misses of its log Bayes factor
 
 
 def expand(
-    family: Any, matrix: Array, weights: Array, offset: Array, blocks: Blocks, correct: bool
+    family: Any,
+    matrix: Array,
+    weights: Array,
+    offset: Array,
+    blocks: Blocks,
+    correct: bool,
+    intercept: bool,
 ) -> Expansion:
     """Expand the log likelihood of one region around a slightly shrunken fit of all its columns.
 
@@ -127,7 +138,8 @@ def expand(
     expansion is of the real data's likelihood, so it takes nearly all of the shrinkage back.
 
     The expansion is poor far from the fit, which is where a test has no effect. To `correct` it,
-    the region is refitted without each test, and expanded there too.
+    the region is refitted without each test, and expanded there too. `intercept` says whether the
+    region still has one then, as it does unless the mean itself is tested.
     """
     design, outcome = matrix[:-1], matrix[-1]
     gram = (design * weights) @ design.T
@@ -144,23 +156,23 @@ def expand(
     # Under separation a Newton step on the real data moves the predictor by about 1, forever.
     owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
     moves = ((root @ full.step)[:, None] * design)[owner >= 0]
-    separated = np.ptp(blocks.total(moves.T), axis=0) > 0.8
-    correction = np.zeros(len(separated))
-    if correct:
+    moved = blocks.total(moves.T)
+    separated = (np.ptp(moved, axis=0) if intercept else abs(moved).max(axis=0)) > 0.8
+    correction, log_ratio = np.zeros((2, len(separated)))
+    if correct or separated.any():
         working = np.vstack([design, response])
         working = (working * (weights * variance)) @ working.T
         rss = regress(working, len(design)).residual[0, 0]
-        for term in range(len(correction)):
+        for term in np.flatnonzero(correct | separated):
             kept = np.flatnonzero(owner != term)
             without = working[np.ix_(np.append(kept, -1), np.append(kept, -1))]
             wald = regress(without, len(kept)).residual[0, 0] - rss
             if wald > 1 or separated[term]:  # nearer than that, the expansion is good
                 rest = orthonormaliser(gram[np.ix_(kept, kept)]).T @ design[kept]
-                there = _quadratic(
-                    family, rest, _maximise(family, rest, start, *pooled), outcome, weights
-                )
+                nested = _maximise(family, rest, start if intercept else offset, *pooled)
+                there = _quadratic(family, rest, nested, outcome, weights)
                 here = _quadratic(family, rest, predictor, outcome, weights)
-                correction[term] = (
-                    full.peak - there.peak + (there.log_det - here.log_det - wald) / 2
-                )
-    return Expansion(response, variance, separated, correction)
+                log_ratio[term] = full.peak - there.peak
+                correction[term] = log_ratio[term] + (there.log_det - here.log_det - wald) / 2
+    flags = np.array([separated, separated & (log_ratio > _BEYOND_CHANCE)])
+    return Expansion(response, variance, flags, correction * correct)

@@ -15,6 +15,9 @@ as in the correction of Bell and McCaffrey (2002). Its degrees of freedom are Sa
 a test of rank d, those of the Wishart matrix with the same total variance as V under independent
 errors, which is d (d + 1) over that variance when the mean is I.
 
+With two crossed groupings V is found for each, and for their intersections, and they are combined
+by `linalg.two_way`.
+
 Below, n is the region's rows, k the columns of U, q the tested columns and G the groups.
 """
 
@@ -26,7 +29,7 @@ import numpy as np
 
 from ...datatypes import Array
 from ..cut import ESTIMABLE_SHARE, CutFit
-from ..linalg import Blocks, matrix_power, transpose
+from ..linalg import Blocks, matrix_power, transpose, two_way
 from .covariance import runs_by_length
 
 #: A group that holds this share of the information on some direction holds all of it.
@@ -44,6 +47,8 @@ class Whitened(NamedTuple):
     starts: Array | None  # of the groups; None when each row is its own
     root_weights: Array  # (n,): of the sampling weights
     separated: Array  # (terms,)
+    crossed: Array | None  # (n,): a second grouping
+    copies: Array | None  # (n,): how many identical rows each stands for
 
 
 class Jackknife(NamedTuple):
@@ -89,7 +94,7 @@ def _standardise(influence: Array, live: Array, blocks: Blocks) -> Array:
 def _fit_all_tests(rows: Whitened, fit: CutFit, spectrum: tuple[Array, Array]) -> _FullFit:
     stats, regression = fit.statistics, fit.regressions[rows.region]
     blocks, live = stats.blocks, stats.identified[rows.region]
-    nuisance, later = np.split(rows.matrix, [len(regression.root)])
+    nuisance, later = rows.matrix[: len(regression.root)], rows.matrix[len(regression.root) :]
     shared = len(fit.fixed_fit)  # fixed columns that are adjusted for over all rows
     later = later - regression.coefficients.T @ nuisance
     cut_columns, outcome = later[shared:-1], later[-1] - fit.fixed_fit @ later[:shared]
@@ -111,17 +116,21 @@ def _fit_all_tests(rows: Whitened, fit: CutFit, spectrum: tuple[Array, Array]) -
     )
 
 
-def _leave_out_rows(full: _FullFit, blocks: Blocks) -> _LeftOut:
-    """For a single row, h is its leverage |U_i|^2 and m_i = U_i r_i / (1 - h)."""
+def _leave_out_rows(full: _FullFit, copies: Array | float, blocks: Blocks) -> _LeftOut:
+    """For a single row, h is its leverage |U_i|^2 and m_i = U_i r_i / (1 - h).
+
+    Of a row that stands for several `copies`, one is left out at a time. Its move is scaled so that
+    its square counts for them all.
+    """
     basis = full.basis
-    leverage = np.einsum("kn,kn->n", basis, basis)
+    leverage = np.einsum("kn,kn->n", basis, basis) / copies
     spare = np.maximum(1 - leverage, 1 - _ALL)
     # The parts of rows i and j have the squared covariance s_i s_j (U_i . U_j)^2. Its sum over
     # all pairs is |U' diag(s) U|^2, from which the pairs with i = j are taken out.
-    shares = blocks.total(full.influence.T**2).T / spare  # s, (terms, n)
+    shares = blocks.total(full.influence.T**2).T / (spare * copies)  # s, (terms, n)
     all_pairs = np.array([(((basis * share) @ basis.T) ** 2).sum() for share in shares])
-    dependence = all_pairs - ((shares * leverage) ** 2).sum(axis=1)
-    moves = (basis * (full.residual / spare)).T
+    dependence = all_pairs - ((shares * leverage) ** 2 * copies).sum(axis=1)
+    moves = (basis * (full.residual / (spare * np.sqrt(copies)))).T
     return _LeftOut(moves, spare[:, None], dependence, basis.T[leverage > _ALL])
 
 
@@ -168,11 +177,13 @@ def _leave_out_groups(full: _FullFit, starts: Array, blocks: Blocks) -> _LeftOut
     return _LeftOut(moves, spare, dependence, np.concatenate(alone))
 
 
-def _concentration(influence: Array, starts: Array | None, blocks: Blocks) -> Array:
+def _concentration(
+    influence: Array, starts: Array | None, copies: Array | float, blocks: Blocks
+) -> Array:
     """The total variance of the groups' own parts: the sum over groups of tr(S^2) + tr(S)^2,
     where S = A_g A_g' is a group's share of a test."""
     if starts is None:  # S has rank 1, so the two traces are equal
-        return 2 * (blocks.total(influence.T**2) ** 2).sum(axis=0)
+        return 2 * (blocks.total(influence.T**2).T ** 2 / copies).sum(axis=1)
     out = np.empty(len(blocks.widths))
     for terms, columns, _ in blocks.groups:
         own = influence[columns]
@@ -182,31 +193,70 @@ def _concentration(influence: Array, starts: Array | None, blocks: Blocks) -> Ar
     return out
 
 
-def jackknife(rows: Whitened, fit: CutFit, spectrum: tuple[Array, Array]) -> Jackknife:
-    """V and its degrees of freedom. `spectrum` is the eigendecomposition of the region's G."""
-    blocks, live = fit.statistics.blocks, fit.statistics.identified[rows.region]
-    full = _fit_all_tests(rows, fit, spectrum)
-    implied = (full.root @ full.root.T)[blocks.row, blocks.column]
-
-    if rows.starts is None:
-        left = _leave_out_rows(full, blocks)
+def _one_way(
+    full: _FullFit, rows: Whitened, starts: Array | None, live: Array, blocks: Blocks
+) -> tuple[Array, Array]:
+    """V, in full, and each term's degrees of freedom, for the groups that begin at `starts`."""
+    copies = 1.0 if rows.copies is None else rows.copies
+    if starts is None:
+        left = _leave_out_rows(full, copies, blocks)
     else:
-        left = _leave_out_groups(full, rows.starts, blocks)
+        left = _leave_out_groups(full, starts, blocks)
     parts = full.effects_of(left.moves) * np.sqrt(left.spare)  # (G, q)
-    variance = (parts.T @ parts)[blocks.row, blocks.column]
-    if rows.separated.any():
-        # A separated term's residuals say nothing of its variance, so the model's is added.
-        residual_df = max(len(full.residual) - len(full.basis), 1)
-        dispersion = max(1.0, full.residual @ full.residual / residual_df)
-        variance += dispersion * implied * rows.separated[blocks.term[blocks.row]]
 
     influence = full.influence
     if rows.root_weights.min() < rows.root_weights.max():  # heavy rows also vary more
         influence = _standardise(influence * rows.root_weights, live, blocks)
     rank = blocks.total(live)
-    total_variance = _concentration(influence, rows.starts, blocks) + (rank + 1) * left.dependence
-    df = rank * (rank + 1) / np.maximum(total_variance, _TINY)
+    own_variance = _concentration(influence, starts, copies, blocks)
+    df = rank * (rank + 1) / np.maximum(own_variance + (rank + 1) * left.dependence, _TINY)
 
     from_one_group = (full.effects_of(left.alone) ** 2).sum(axis=0)  # of each beta's variance
-    lost = blocks.total(from_one_group > _RESTS_ON_ONE * implied[blocks.diagonal]) > 0
-    return Jackknife(full.estimate, variance, implied, np.where(lost, 0, df))
+    lost = blocks.total(from_one_group > _RESTS_ON_ONE * (full.root**2).sum(axis=1)) > 0
+    return parts.T @ parts, np.where(lost, 0, df)
+
+
+def _two_ways(full: _FullFit, rows: Whitened, live: Array, blocks: Blocks) -> tuple[Array, Array]:
+    """Each test's block of V, flat, and its degrees of freedom, for crossed groups."""
+    assert rows.starts is not None and rows.crossed is not None
+    first = np.searchsorted(rows.starts, np.arange(len(rows.crossed)), side="right")
+    found = []
+    for groups in (first, rows.crossed, first * (rows.crossed.max() + 1) + rows.crossed):
+        order = np.argsort(groups, kind="stable")
+        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
+        own = full._replace(
+            basis=full.basis[:, order],
+            residual=full.residual[order],
+            influence=full.influence[:, order],
+        )
+        reordered = rows._replace(root_weights=rows.root_weights[order])
+        found.append(_one_way(own, reordered, starts, live, blocks))
+    variance, df = np.empty(len(blocks.row)), np.empty(len(blocks.widths))
+    for terms, columns, entries in blocks.groups:
+        ways = [whole[columns[:, :, None], columns[:, None]] for whole, _ in found]
+        variance[entries] = two_way(*ways)
+        # Satterthwaite's degrees of freedom, for a sum of the two groupings' variances.
+        sizes = np.array([np.einsum("tii->t", way) for way in ways[:2]])
+        dfs = np.array([own_df[terms] for _, own_df in found[:2]])
+        shares = sizes / np.maximum(sizes.sum(axis=0), _TINY)
+        combined = 1 / np.maximum((shares**2 / np.maximum(dfs, 1e-9)).sum(axis=0), 1e-9)
+        df[terms] = np.minimum(combined, dfs.max(axis=0)) * dfs.all(axis=0)
+    return variance, df
+
+
+def jackknife(rows: Whitened, fit: CutFit, spectrum: tuple[Array, Array]) -> Jackknife:
+    """V and its degrees of freedom. `spectrum` is the eigendecomposition of the region's G."""
+    blocks, live = fit.statistics.blocks, fit.statistics.identified[rows.region]
+    full = _fit_all_tests(rows, fit, spectrum)
+    implied = (full.root @ full.root.T)[blocks.row, blocks.column]
+    if rows.crossed is None:
+        whole, df = _one_way(full, rows, rows.starts, live, blocks)
+        variance = whole[blocks.row, blocks.column]
+    else:
+        variance, df = _two_ways(full, rows, live, blocks)
+    if rows.separated.any():
+        # A separated term's residuals say nothing of its variance, so the model's is added.
+        count = len(full.residual) if rows.copies is None else rows.copies.sum()
+        dispersion = max(1.0, full.residual @ full.residual / max(count - len(full.basis), 1))
+        variance += dispersion * implied * rows.separated[blocks.term[blocks.row]]
+    return Jackknife(full.estimate, variance, implied, df)

@@ -14,10 +14,13 @@ from ..baseline import SplineValues
 from ..grid import Grid
 from ..layout import Layout
 from ..linalg import Blocks, regress
-from ..products import Products, empty_products, region_blocks, root_weights
-from .covariance import Kernel, WorkingCovariance, estimate_covariance
+from ..products import Products, empty_products, region_blocks, root_weights, row_scale
+from .covariance import Kernel, Pooled, WorkingCovariance, estimate_covariance
 from .families import count_events, expand, statsmodels_family
 from .jackknife import Whitened
+
+#: The share of successive rows that must stay in one region, to show their correlation.
+_TOGETHER = 0.7
 
 
 class Weighted(NamedTuple):
@@ -27,7 +30,7 @@ class Weighted(NamedTuple):
     rows: Array
     matrix: Array
     first: Array  # marks the first row of each group
-    separated: Array
+    separated: Array  # (2, terms), as in `Expansion`
     correction: Array
     events: float
 
@@ -37,6 +40,7 @@ class Events(NamedTuple):
 
     total: Array  # (regions,); infinite for a Gaussian outcome, and without rows
     separated: Array  # (regions, terms)
+    beyond_chance: Array  # likewise: separated, and by more than chance would do
 
 
 class RegionRows(NamedTuple):
@@ -47,9 +51,11 @@ class RegionRows(NamedTuple):
     correction: Array
 
 
-def residuals(matrix: Array) -> Array:
-    """What a least-squares fit of all the other columns leaves of the last."""
-    return matrix[-1] - regress(matrix @ matrix.T, len(matrix) - 1).coefficients[:, 0] @ matrix[:-1]
+def residuals(matrix: Array, whitened: Array | None = None) -> Array:
+    """What a least-squares fit of all the other columns leaves of the last. The coefficients come
+    from the `whitened` matrix, if there is one."""
+    fitted = matrix if whitened is None else whitened
+    return matrix[-1] - regress(fitted @ fitted.T, len(matrix) - 1).coefficients[:, 0] @ matrix[:-1]
 
 
 @dataclass(frozen=True)
@@ -70,71 +76,150 @@ class SortedRows:
         return cls(rows, layout, layout.baseline.evaluate(rows.by), blocks, link)
 
     def weighted(self, grid: Grid, correct: bool = False) -> Iterator[Weighted]:
-        rows, layout = self.rows, self.layout
+        rows, layout, terms = self.rows, self.layout, len(self.blocks.widths)
         for region, index, _, matrix in region_blocks(layout, grid, rows, self.splines, whole=True):
-            scale = root_weights(layout, rows, index)
-            separated, events = np.zeros(len(self.blocks.widths), dtype=bool), np.inf
-            correction = np.zeros(len(separated))
+            scale, events = row_scale(layout, rows, index), np.inf
+            separated, correction = np.zeros((2, terms), dtype=bool), np.zeros(terms)
             if self.family is not None:
-                if (events := count_events(self.family, matrix[-1])) > 0:
+                scale = np.ones(len(index)) if scale is None else scale
+                if (events := count_events(self.family, matrix[-1], rows.observations(index))) > 0:
                     offset = np.zeros(len(index)) if rows.offset is None else rows.offset[index]
-                    found = expand(self.family, matrix, scale**2, offset, self.blocks, correct)
+                    found = expand(
+                        self.family,
+                        matrix,
+                        scale**2,
+                        offset,
+                        self.blocks,
+                        correct,
+                        layout.baseline.size > 0,
+                    )
                     matrix[-1], variance, separated, correction = found
                     scale *= np.sqrt(variance)
                 else:
                     scale *= 0
             first = np.ones(len(index), dtype=bool)
             if rows.groups is not None:
-                first[1:] = np.diff(rows.groups[index]) != 0
-            if self.family is not None or rows.weights is not None:
+                groups = rows.groups[index]
+                first[1:] = groups[1:] != groups[:-1]
+            if scale is not None:
                 matrix *= scale
             yield Weighted(region, index, matrix, first, separated, correction, events)
 
-    def covariance(self, structure: str | Kernel) -> WorkingCovariance:
+    def _candidates(self, structure: str, robust: bool) -> list[str]:
+        """The structures to choose from.
+
+        AR(1) near 1 weighs only the ends of a region, and so misses a peak between them. A robust
+        fit does not need it, and keeps to those that weigh all points alike.
+        """
+        rows, obstacle = self.rows, ""
+        assert rows.groups is not None
+        gaps = np.diff(rows.by[0])[np.diff(rows.groups) == 0]
+        if len(rows.by) > 1:
+            obstacle = "there are several coordinates"
+        elif rows.copies is not None or (gaps <= self.layout.baseline.tolerance[0]).any():
+            obstacle = "the coordinate repeats within a group"
+        if obstacle and structure in ("ar1", "ma1"):
+            raise OptionError(
+                f"cov_struct={structure!r} is not supported when {obstacle}. Use 'exchangeable' or "
+                "'independent', which the robust calibration corrects."
+            )
+        if structure != "auto":
+            return [structure]
+        return ["independent", "exchangeable"] + ([] if robust or obstacle else ["ar1", "ma1"])
+
+    def covariance(self, structure: str | Kernel, robust: bool) -> WorkingCovariance:
         """The working covariance of the rows within a group and region."""
         rows, layout = self.rows, self.layout
         if callable(structure):
             return WorkingCovariance("function", kernel=structure)
         if rows.groups is None or structure == "independent":
             return WorkingCovariance()
-        same = np.diff(rows.groups) == 0
-        obstacle = ""
-        if len(rows.by) > 1:
-            obstacle = "there are several coordinates"
-        elif (np.diff(rows.by[0])[same] <= layout.baseline.tolerance[0]).any():
-            obstacle = "the coordinate repeats within a group"
-        if obstacle and structure != "auto":
-            raise OptionError(
-                f"cov_struct={structure!r} is not supported when {obstacle}. Use 'independent', "
-                "which the robust calibration corrects."
-            )
-        if obstacle:
-            return WorkingCovariance(obstacle=obstacle)
+        if rows.crossed is not None:  # whitening within one grouping would mix the other's groups
+            return WorkingCovariance(obstacle="the groups are crossed")
+        candidates, same = self._candidates(structure, robust), np.diff(rows.groups) == 0
+
+        among_copies = 0 if rows.copies is None else (rows.copies - 1).sum()
 
         def leaves_pairs(grid: Grid) -> bool:
-            return bool((same & (np.diff(grid.locate(rows.by)) == 0)).sum() > 0.7 * same.sum())
+            together = (same & (np.diff(grid.locate(rows.by)) == 0)).sum()
+            return bool(together + among_copies > _TOGETHER * (same.sum() + among_copies))
 
         # The flexible fit: the finest resolution that keeps most successive rows together.
         grids = sorted(layout.grids, key=lambda grid: -grid.size)
         regions = list(self.weighted(next(filter(leaves_pairs, grids), grids[-1])))
         index = np.concatenate([region.rows for region in regions])
-        errors = np.concatenate([residuals(region.matrix) for region in regions])
         first = np.concatenate([region.first for region in regions])
-        return estimate_covariance(structure, errors, rows.by[0, index], first)
+        copies = np.ones(len(index)) if rows.copies is None else rows.copies[index]
+        errors = np.concatenate([residuals(region.matrix) for region in regions])
+        pooled = Pooled(errors, np.diff(rows.by[0, index], prepend=0), first, copies)
+        found = estimate_covariance(candidates, pooled)
+
+        # In an unbalanced design, least squares spreads some of the groups' levels over the rows,
+        # which hides part of their correlation. The residuals of the whitened fit do not.
+        for _ in range(3 * (found.name == "exchangeable" and not self._balanced(regions))):
+            errors = np.concatenate(
+                [residuals(r.matrix, self._whiten(r, found, True)) for r in regions]
+            )
+            found = estimate_covariance(["exchangeable"], pooled._replace(residuals=errors))
+        return found
+
+    @staticmethod
+    def _balanced(regions: list[Weighted]) -> bool:
+        """Whether whitening would leave the fit as it is: where the groups' means of each column
+        are either all equal, or are all there is to the column, and the groups are of one size."""
+        for region in regions:
+            starts, columns = np.flatnonzero(region.first), region.matrix[:-1]
+            size, remainder = divmod(len(region.rows), len(starts))
+            if remainder or (np.diff(starts) != size).any():
+                return False
+            means = columns.reshape(len(columns), -1, size).mean(axis=2)
+            total, between = np.einsum("kn,kn->k", columns, columns), size * (means**2).sum(axis=1)
+            if (
+                np.minimum(total - between, len(region.rows) * means.var(axis=1)) > 1e-9 * total
+            ).any():
+                return False
+        return True
+
+    def _whiten(self, region: Weighted, covariance: WorkingCovariance, keep: bool = False) -> Array:
+        """The region's matrix, whitened; in place, unless it is to `keep`."""
+        rows, matrix = self.rows, region.matrix.copy() if keep else region.matrix
+        copies = None if rows.copies is None else rows.copies[region.rows]
+        return covariance.whiten(matrix, rows.by[:, region.rows], region.first, copies)
+
+    def _units(self, found: Weighted, robust: bool) -> int:
+        """A region's part of N, the sample size that scales the prior: its independent units."""
+        rows, index = self.rows, found.rows
+        if rows.crossed is not None:
+            return min(int(found.first.sum()), len(np.unique(rows.crossed[index])))
+        if rows.groups is not None:
+            return int(found.first.sum())
+        # A robust fit does not take the trials of one row to be independent.
+        copies = None if rows.copies is None else rows.copies[index]
+        counts = copies if robust else rows.observations(index)
+        return len(index) if counts is None else round(counts.sum())
 
     def whitened(self, grid: Grid, covariance: WorkingCovariance, robust: bool) -> RegionRows:
-        products, regions, cells = empty_products(self.layout, grid), [], 0
+        rows, products, regions, cells = self.rows, empty_products(self.layout, grid), [], 0
         events = np.full(grid.size, np.inf)
-        separated = np.zeros((grid.size, len(self.blocks.widths)), dtype=bool)
-        correction = np.zeros(separated.shape)
+        separated = np.zeros((2, grid.size, len(self.blocks.widths)), dtype=bool)
+        correction = np.zeros(separated.shape[1:])
         # Only a likelihood that is taken at its word can be corrected.
         for found in self.weighted(grid, not robust and covariance.name == "independent"):
             b, index = found.region, found.rows
-            matrix = covariance.whiten(found.matrix, self.rows.by[:, index], found.first)
-            products.grams[b][...], products.counts[b] = matrix @ matrix.T, len(index)
-            starts = None if self.rows.groups is None else np.flatnonzero(found.first)
-            scale = root_weights(self.layout, self.rows, index)
-            regions.append(Whitened(b, matrix, starts, scale, found.separated))
-            cells += int(found.first.sum())
-            events[b], separated[b], correction[b] = found.events, found.separated, found.correction
-        return RegionRows(products, regions, cells, Events(events, separated), correction)
+            copies = None if rows.copies is None else rows.copies[index]
+            matrix = self._whiten(found, covariance)
+            products.grams[b][...], products.counts[b] = matrix @ matrix.T, rows.count(index)
+            if robust:
+                starts = None if rows.groups is None else np.flatnonzero(found.first)
+                crossed = None if rows.crossed is None else rows.crossed[index]
+                scale = root_weights(self.layout, rows, index)
+                regions.append(
+                    Whitened(b, matrix, starts, scale, found.separated[0], crossed, copies)
+                )
+            cells += self._units(found, robust)
+            events[b], separated[:, b], correction[b] = (
+                found.events,
+                found.separated,
+                found.correction,
+            )
+        return RegionRows(products, regions, cells, Events(events, *separated), correction)

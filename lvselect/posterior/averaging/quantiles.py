@@ -13,6 +13,13 @@ from ...datatypes import Array
 _NORMAL_DF = 300
 
 
+def mass_below_zero(weight: Array, mean: Array, sd: Array, df: float) -> Array:
+    """The weight that each row's mixture has strictly below zero."""
+    t = -mean / np.where(sd > 0, sd, 1)
+    below = special.ndtr(t) if df > _NORMAL_DF else special.stdtr(df, t / math.sqrt(1 - 2 / df))
+    return (weight * (sd > 0) * below).sum(axis=1)
+
+
 def mixture_quantile(weight: Array, mean: Array, sd: Array, df: float, level: float) -> Array:
     """The quantile of each row's mixture. The weight that a row lacks lies at zero."""
     size = len(weight)

@@ -2,80 +2,153 @@
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from ...datatypes import Array
+from ...design.cells.bands import Bands
+from ...design.grid import Grid
 from ...errors import check_probability
-from ...posterior.averaging.average import Effects
+from ...posterior.answers import Effects
+from ..estimands import choose_estimands
 from ..fit_record import Fit
-from ..stretches import bounds, connected
+from ..names import Names, exponential
+from ..stretches import Discoveries, bounds, connected, discover
 from . import maps, panels
-from .panels import FOUND, MISSING, PLAIN
+from .panels import MISSING, PLAIN
 
 _THRESHOLD: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
+_BAR: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
+_POINTS: dict[str, Any] = {"marker": "o", "markersize": 2.5, "markeredgewidth": 0, "linestyle": ""}
+#: A term with more columns gives each a panel, and draws at most _MOST_PANELS.
+_MOST_LINES = 3
+_MOST_PANELS = 28
 
 
-def _shade(fit: Fit, ax: Any, cells: Array, **style: Any) -> None:
-    for part in connected(fit.layout.cells, cells):
-        ends = panels.position(fit, np.ravel(bounds(fit.layout.cells, part)))
-        ax.axvspan(*ends, **{"zorder": 0, **style})
+class _Panel(NamedTuple):
+    """Some effects of one term."""
+
+    term: int
+    discoveries: Discoveries
+    curves: Effects  # of all the estimands, along the trace
+    numbers: Array  # those that this panel shows
 
 
-def _frame(fit: Fit, ax: Any, term: int | None, threshold: float) -> None:
-    """The coordinate's axis, the stretches found and the parts that are not estimable."""
-    if term is not None:
-        prob = fit.average.tests.prob[:, term]
-        _shade(fit, ax, prob >= threshold, **FOUND)
-        _shade(fit, ax, np.isnan(prob), **MISSING)
-    ax.set_xlim(*panels.position(fit, fit.layout.cells.breaks[0][[0, -1]]))
-    ax.spines[["top", "right"]].set_visible(False)
-    panels.label_axis(fit, ax.xaxis, 0)
+@dataclass(frozen=True)
+class _Painter:
+    fit: Fit
+    bands: Bands | None
+    names: Names
+    alpha: float
+    exponentiate: bool
+    x: Array
 
+    def _shown(self, values: Any) -> Array:
+        return exponential(self.fit, values) if self.exponentiate else values
 
-def _draw_effect(fit: Fit, ax: Any, term: int, threshold: float, x: Array, found: Effects) -> None:
-    _frame(fit, ax, term, threshold)
-    columns, entries = np.flatnonzero(fit.average.term_of == term), []
-    prob, estimable = fit.average.tests.prob[:, term], fit.average.estimable[:, columns]
-    _shade(fit, ax, ~estimable.all(axis=1) & ~np.isnan(prob), **MISSING, ymax=0.08, zorder=0.5)
-    _shade(fit, ax, prob >= threshold, color="0.15", linewidth=0, ymin=0.98, zorder=3)
-    ax.axhline(0, color="0.4", linewidth=0.8)
-    drawstyle = "default" if fit.layout.degree else "steps-post"
-    for column, style in zip(columns, panels.styles(), strict=False):
-        band = found.lower[:, column], found.upper[:, column]
-        shade = 0.28 if len(columns) == 1 else 0.5 / (len(columns) + 1)
-        ax.fill_between(x, *band, color=style["color"], alpha=shade, linewidth=0)
-        (line,) = ax.plot(x, found.estimate[:, column], drawstyle=drawstyle, **style)
-        entries.append((line, fit.schema.columns[column]))
-    name = fit.schema.terms[term].name
-    panels.title(ax, entries[0][1] if len(entries) == 1 else name)
-    if 1 < len(entries) <= 12:
-        short = [(line, label.removeprefix(name)) for line, label in entries]
-        panels.legend(ax, short, ncols=1 + len(entries) // 5, framealpha=0.7, edgecolor="none")
-    ax.set_ylabel(maps.effect_label(fit), **PLAIN)
-    # Show at least the size that an effect would have, so that no effect looks like none.
-    chance = np.repeat(prob, len(x) // len(prob))[:, None]
-    sizes = found.sd[:, columns] / np.sqrt(np.maximum(chance, 1e-300))
-    if np.isfinite(sizes).any() and not (prob >= threshold).any():
-        ax.update_datalim([(x[0], sign * np.nanmedian(sizes)) for sign in (-1, 1)])
-    ax.margins(y=0.1)
+    def _spans(self, grid: Grid, mask: Array) -> list[Array]:
+        return [panels.position(self.fit, np.ravel(bounds(grid, p))) for p in connected(grid, mask)]
 
+    def frame(self, ax: Any, grid: Grid | None = None, missing: Any = None) -> None:
+        """The coordinate's axis, with the pieces in the mask `missing` hatched."""
+        for ends in [] if grid is None else self._spans(grid, missing):
+            ax.axvspan(*ends, zorder=0, **MISSING)
+        ax.set_xlim(*panels.position(self.fit, self.fit.layout.cells.breaks[0][[0, -1]]))
+        ax.spines[["top", "right"]].set_visible(False)
+        panels.label_axis(self.fit, self.names, ax.xaxis, 0)
 
-def _draw_probability(fit: Fit, ax: Any, term: int, **style: Any) -> Any:
-    x, _ = panels.trace(fit, 2)
-    prob = np.repeat(fit.average.tests.prob[:, term], 2)
-    ax.set_ylim(-0.05, 1.08)
-    return ax.plot(x, prob, drawstyle="steps-post", **style)[0]
+    def _style(self, panel: _Panel, number: int) -> dict[str, Any]:
+        estimands, term = panel.discoveries.estimands, self.fit.schema.terms[panel.term]
+        if estimands.pairs:
+            return panels.level_style(self.fit, self.names, panel.term, estimands.pairs[number][0])
+        for level, name in enumerate(term.levels):
+            if estimands.names[number] == f"{term.name}[T.{name}]":
+                return panels.level_style(self.fit, self.names, panel.term, level)
+        return panels.style(1 + term.columns.index(estimands.names[number]))
 
+    def _plain_estimates(self, ax: Any, panel: _Panel, number: int, colour: str) -> Array:
+        """Draw one effect's plain estimates faintly, and return them."""
+        if self.bands is None:
+            return np.empty(0)
+        weights = panel.discoveries.estimands.weights[[number]]
+        estimate = self.bands.estimate[:, weights.indices] @ weights.data
+        x = panels.position(self.fit, self.bands.grid.centres[0])
+        if len(panel.numbers) == 1 and len(weights.data) == 1:
+            margin = self.bands.margins(self.alpha)[0][:, weights.indices[0]] * abs(weights.data[0])
+            ends = self._shown(estimate - margin), self._shown(estimate + margin)
+            ax.vlines(x, *ends, color="0.5", alpha=0.25, linewidth=0.7, zorder=0.8)
+        colour = "0.4" if len(panel.numbers) == 1 else colour
+        ax.plot(x, self._shown(estimate), color=colour, alpha=0.4, zorder=0.9, **_POINTS)
+        return estimate[np.isfinite(estimate)]
 
-def _probability_panel(fit: Fit, ax: Any, term: int, threshold: float) -> None:
-    _frame(fit, ax, term, threshold)
-    _draw_probability(fit, ax, term, color="black", linewidth=1.3)
-    ax.axhline(threshold, **_THRESHOLD)
+    def _bars(self, ax: Any, panel: _Panel, number: int, height: float, colour: str) -> None:
+        """A slim bar under each stretch."""
+        grid, place = panel.discoveries.pieces.grid, {"transform": ax.get_xaxis_transform()}
+        for stretch in panel.discoveries.stretches:
+            if stretch.effect == number:
+                ends = panels.position(self.fit, np.ravel(bounds(grid, stretch.pieces)))
+                ax.plot(ends, [height] * 2, color=colour, **_BAR, **place)
+
+    def effects(self, ax: Any, panel: _Panel) -> None:
+        fit, (estimands, pieces, _, _), curves = self.fit, panel.discoveries, panel.curves
+        known = estimands.marginals.estimable[pieces.cell] & pieces.varies
+        self.frame(ax, pieces.grid, ~known[:, panel.numbers].any(axis=1))
+        inside = pieces.grid.locate(panels.trace(fit, len(self.x) // fit.layout.cells.size)[1])
+        captions, entries, reach = estimands.captions(fit, self.names), [], [np.zeros(1)]
+        drawstyle = "default" if fit.layout.degree else "steps-post"
+        for row, number in enumerate(panel.numbers):
+            style = self._style(panel, number)
+            style["linestyle"] = style["linestyle"] if len(panel.numbers) > 1 else "-"
+            # A curve is left out of the cells in which its column does not vary at all.
+            drawn = known[inside, number].reshape(fit.layout.cells.size, -1).any(axis=1)
+            blank = np.repeat(np.where(drawn, 0, np.nan), len(self.x) // len(drawn))
+            estimate, _, lower, upper = (own[:, number] + blank for own in curves)
+            band = self._shown(lower), self._shown(upper)
+            shade = 0.28 if len(panel.numbers) == 1 else 0.5 / (len(panel.numbers) + 1)
+            ax.fill_between(self.x, *band, color=style["color"], alpha=shade, linewidth=0)
+            (line,) = ax.plot(self.x, self._shown(estimate), drawstyle=drawstyle, **style)
+            entries.append((line, captions[number]))
+            plain = self._plain_estimates(ax, panel, number, style["color"])
+            self._bars(ax, panel, number, 0.03 + 0.04 * row, style["color"])
+            # A few wild plain estimates must not flatten the curve.
+            reach += [lower, upper, np.quantile(plain, [0.04, 0.96]) if len(plain) else plain]
+        ax.axhline(float(self._shown(0.0)), color="0.4", linewidth=0.8, zorder=1)
+        if self.exponentiate:
+            ax.set_yscale("log")
+        low, high = np.nanmin(np.concatenate(reach)), np.nanmax(np.concatenate(reach))
+        if high > low:
+            room = (high - low) * np.array([-0.1 - 0.05 * len(panel.numbers), 0.08])
+            ax.set_ylim(*self._shown(room + [low, high]))
+        if self.exponentiate:
+            narrow = np.divide(*ax.get_ylim()[::-1]) < 8
+            ax.yaxis.set_major_locator(
+                ticker.MaxNLocator(5) if narrow else ticker.LogLocator(subs=(1, 3))
+            )
+            ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+        ax.set_ylabel(self.names.scale(self.exponentiate), **PLAIN)
+        condition = self.names.condition(panel.term)
+        single = self.names.heading(panel.term, entries[0][1]) + f" ({condition})" * bool(condition)
+        if len(entries) == 1:
+            panels.title(ax, single)
+        else:
+            panels.title(ax, self.names.conditional(panel.term), entries[:12])
+
+    def probability(self, ax: Any, term: int, **style: Any) -> Any:
+        x, _ = panels.trace(self.fit, 2)
+        ax.set_ylim(-0.05, 1.08)
+        prob = np.repeat(self.fit.average.tests.prob[:, term], 2)
+        return ax.plot(x, prob, drawstyle="steps-post", **style)[0]
+
+    def probability_panel(self, ax: Any, term: int, threshold: float) -> None:
+        self.frame(ax, self.fit.layout.cells, np.isnan(self.fit.average.tests.prob[:, term]))
+        self.probability(ax, term, color="black", linewidth=1.3)
+        ax.axhline(threshold, **_THRESHOLD)
 
 
 def _strip_under(ax: Any) -> Any:
@@ -85,53 +158,105 @@ def _strip_under(ax: Any) -> Any:
     return ax.inset_axes([0, -0.62, 1, 0.5], transform=place, sharex=ax)
 
 
-def _overlay(fit: Fit, ax: Any, terms: list[int], threshold: float) -> Any:
-    figure, (ax,) = panels.make_axes(ax, 1, 0)
-    _frame(fit, ax, None, threshold)
-    entries = [
-        (_draw_probability(fit, ax, term, **style), fit.schema.terms[term].name)
-        for term, style in zip(terms, panels.styles(), strict=False)
-    ]
-    entries.append((ax.axhline(threshold, **_THRESHOLD), f"threshold {threshold:g}"))
-    panels.legend(ax, entries, ncols=1 + len(entries) // 7)
-    ax.set_ylabel("probability of an effect")
+def plot_probabilities(fit: Fit, ax: Any, terms: Any, threshold: float, labels: Any) -> Any:
+    threshold, names = check_probability("threshold", threshold), Names(fit, labels)
+    chosen, remark = panels.choose_terms(fit, terms)
+    if len(fit.schema.coordinates) == 2:
+        return maps.plot(fit, names, ax, chosen, remark, threshold, [], probabilities=True)
+    painter = _Painter(fit, None, names, 0.05, False, np.empty(0))
+    if ax is not None and np.size(ax) == 1 < len(chosen):  # all terms share the one Axes
+        figure, (ax,) = panels.make_axes(ax, 1, 0)
+        painter.frame(ax)
+        entries = [
+            (painter.probability(ax, term, **panels.style(1 + number)), names.conditional(term))
+            for number, term in enumerate(chosen)
+        ]
+        entries.append((ax.axhline(threshold, **_THRESHOLD), f"threshold {threshold:g}"))
+        panels.title(ax, "", entries)
+        ax.set_ylabel("probability of an effect")
+        return figure
+    figure, axes = panels.make_axes(ax, len(chosen), 2.1, remark)
+    for term, panel in zip(chosen, axes, strict=True):
+        painter.probability_panel(panel, term, threshold)
+        panels.title(panel, names.conditional(term))
+        panel.set_ylabel("probability of an effect")
+    if ax is None:
+        key: list[tuple[Any, str]] = [(Line2D([], [], **_THRESHOLD), f"threshold {threshold:g}")]
+        panels.key(figure, key + [(Patch(**MISSING), "not estimable")] * _hatched(axes))
     return figure
 
 
-def plot(fit: Fit, kind: str, ax: Any, terms: Any, threshold: float, alpha: float) -> Any:
-    """Draw "effects", "probabilities" or "both", a panel for each term."""
-    threshold, alpha = check_probability("threshold", threshold), check_probability("alpha", alpha)
-    chosen, remark = panels.choose_terms(fit, terms)
-    if len(fit.schema.coordinates) == 2:
-        return maps.plot(fit, kind, ax, chosen, remark, threshold)
-    if kind == "probabilities" and ax is not None and np.size(ax) == 1 < len(chosen):
-        return _overlay(fit, ax, chosen, threshold)
-    height = {"both": 3.3, "effects": 2.6, "probabilities": 2.1}[kind]
-    figure, axes = panels.make_axes(ax, len(chosen), height, remark)
-    x, inside = panels.trace(fit, 12 if fit.layout.degree else 2)
-    found = fit.average.effects(inside, None if kind == "probabilities" else alpha)
-    for term, panel in zip(chosen, axes, strict=True):
-        if kind == "probabilities":
-            _probability_panel(fit, panel, term, threshold)
-            panels.title(panel, fit.schema.terms[term].name)
-            panel.set_ylabel("probability of an effect")
+def _hatched(axes: list[Any]) -> bool:
+    return any(patch.get_hatch() for ax in axes for patch in ax.patches)
+
+
+def _split(whole: list[_Panel], ax: Any) -> tuple[list[_Panel], str]:
+    """A panel for each effect of a wide term and for each pair, if the user's axes allow it."""
+    split, remark = [], ""
+    for panel in whole:
+        count = len(panel.numbers)
+        if count <= _MOST_LINES and not panel.discoveries.estimands.pairs:
+            split.append(panel)
             continue
-        _draw_effect(fit, panel, term, threshold, x, found)
-        if kind == "both":
-            strip = _strip_under(panel)
-            _probability_panel(fit, strip, term, threshold)
+        split += [
+            panel._replace(numbers=panel.numbers[[i]]) for i in range(min(count, _MOST_PANELS))
+        ]
+        remark = f"The first {_MOST_PANELS} of {count} effects" if count > _MOST_PANELS else remark
+    return (whole, "") if ax is not None and np.size(ax) < len(split) else (split, remark)
+
+
+def plot_effects(
+    fit: Fit,
+    bands: Bands | None,
+    ax: Any,
+    *,
+    strips: bool,
+    terms: Any,
+    pairs: Any,
+    threshold: float,
+    alpha: float,
+    exponentiate: bool,
+    labels: Any,
+) -> Any:
+    """Each term's effects; with `strips`, its probability too."""
+    threshold, alpha = check_probability("threshold", threshold), check_probability("alpha", alpha)
+    names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
+    sets = choose_estimands(fit, terms, pairs)
+    found = [discover(fit, bands, own, threshold, alpha) for own in sets]
+    if len(fit.schema.coordinates) == 2:
+        return maps.plot(fit, names, ax, chosen, remark, threshold, found, strips, exponentiate)
+    x, inside = panels.trace(fit, 12 if fit.layout.degree else 2)
+    painter, whole = _Painter(fit, bands, names, alpha, exponentiate, x), []
+    for own in found:
+        curves, term_of = own.estimands.marginals.effects(inside, alpha), own.estimands.term_of
+        whole += [
+            _Panel(j, own, curves, np.flatnonzero(term_of == j)) for j in chosen if j in term_of
+        ]
+    shown, cut_short = _split(whole, ax)
+    figure, axes = panels.make_axes(ax, len(shown), 3.3 if strips else 2.6, remark or cut_short)
+    for panel, own_ax in zip(shown, axes, strict=True):
+        painter.effects(own_ax, panel)
+        if strips:
+            painter.probability_panel(strip := _strip_under(own_ax), panel.term, threshold)
             strip.set(ylabel="prob.", yticks=[0, 1])
-            panel.set_xlabel("")
-            panel.tick_params(labelbottom=False)
-            panel.xaxis.get_offset_text().set_visible(False)
+            own_ax.set_xlabel("")
+            own_ax.tick_params(labelbottom=False)
+            own_ax.xaxis.get_offset_text().set_visible(False)
     if ax is None:
-        entries: list[tuple[Any, str]] = [(Patch(**FOUND), f"effect found (prob. ≥ {threshold:g})")]
-        if kind != "probabilities":
-            band = Patch(color=next(panels.styles())["color"], alpha=0.28, linewidth=0)
-            entries.insert(0, (band, f"{100 * (1 - alpha):.4g}% interval"))
-        if kind != "effects":
-            entries.append((Line2D([], [], **_THRESHOLD), "threshold"))
-        if not fit.average.estimable[:, np.isin(fit.average.term_of, chosen)].all():
-            entries.append((Patch(**MISSING), "not estimable"))
-        panels.key(figure, entries)
+        # The levels of one factor are read against each other, so they share a scale.
+        for term in {panel.term for panel in shown}:
+            alike = [own for panel, own in zip(shown, axes, strict=True) if panel.term == term]
+            limits = np.array([own.get_ylim() for own in alike])
+            for own in alike:
+                own.set_ylim(limits.min(), limits.max())
+        colour = panels.style(1)["color"]
+        key: list[tuple[Any, str]] = [
+            (Patch(color=colour, alpha=0.28, linewidth=0), f"{100 * (1 - alpha):.4g}% interval"),
+            (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})"),
+        ]
+        key += [(Line2D([], [], color="0.55", **_POINTS), "plain estimates")] * (bands is not None)
+        key += [(Line2D([], [], **_THRESHOLD), "threshold")] * strips
+        panels.key(figure, key + [(Patch(**MISSING), "not estimable")] * _hatched(axes))
+        key_note = "Estimates are averages over regions, shrunk toward zero."
+        figure.legends[0].set_title(key_note, prop={"size": "small"})
     return figure

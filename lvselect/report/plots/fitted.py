@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.collections import LineCollection
@@ -12,6 +12,7 @@ from ...datatypes import Array, Rows
 from ...design.refit import Refit, cell_rows
 from ...errors import DataError
 from ..fit_record import Fit
+from ..names import Names
 from ..prediction import linear_predictor, to_mean
 from . import maps, panels
 from .panels import PLAIN
@@ -19,29 +20,49 @@ from .panels import PLAIN
 _MOST_POINTS = 4000
 _MOST_CURVES = 150
 _MOST_LEVELS = 8
+_BINS = 20
 
 
-def _classes(fit: Fit, rows: Rows, term: int) -> list[tuple[str, Array, Array]]:
-    """Each curve's label, the term's columns on it, and the rows that go with it."""
+class _Class(NamedTuple):
+    """One curve, and the rows that go with it."""
+
+    label: str
+    values: Array  # the term's columns on it
+    member: Array
+    style: dict[str, Any]
+
+
+def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
     own, described = rows.tested[fit.average.term_of == term], fit.schema.terms[term]
     if term in rows.levels:
-        codes, labels = rows.levels[term], list(described.levels)
+        codes, labels = rows.levels[term], [names.level(level) for level in described.levels]
+        styles = [panels.level_style(fit, names, term, level) for level in range(len(labels))]
     else:
         values, codes = np.unique(own, axis=1, return_inverse=True)
         codes, labels = (
             codes.ravel(),
             [", ".join(f"{v:g}" for v in row) for row in values.T[: _MOST_LEVELS + 1]],
         )
+        styles = [panels.style(number + (len(labels) == 1)) for number in range(len(labels))]
         if len(labels) > _MOST_LEVELS:  # a quantity: its lower and upper half, at their means
             upper = own[0] > np.median(own[0])
             halves = {"lower half": ~upper, "upper half": upper}
             return [
-                (f"{name} (mean {own[0, half].mean():.3g})", own[:, half].mean(axis=1), half)
-                for name, half in halves.items()
+                _Class(
+                    f"{name} (mean {own[0, half].mean():.3g})",
+                    own[:, half].mean(axis=1),
+                    half,
+                    style,
+                )
+                for (name, half), style in zip(halves.items(), styles, strict=False)
                 if half.any()
             ]
     common = np.sort(np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS])
-    return [(labels[c], own[:, codes == c][:, 0], codes == c) for c in common if (codes == c).any()]
+    return [
+        _Class(labels[c], own[:, codes == c][:, 0], codes == c, styles[c])
+        for c in common
+        if (codes == c).any()
+    ]
 
 
 def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: Array) -> Array:
@@ -55,10 +76,24 @@ def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: 
     for part in list(cell_rows(layout, fit.trend, points)):
         tested[:, part.rows] -= part.tested[:: layout.powers]
     tested[own] = values[:, None]
-    mean = to_mean(fit.recipe.family, linear_predictor(fit, refitted, points)[0])
-    cells = layout.cells.locate(by)
-    known = fit.average.estimable[cells][:, own][:, values != 0].all(axis=1)
-    return np.where(known & fit.average.testable.any(axis=0)[cells, term], mean, np.nan)
+    mean, cells = linear_predictor(fit, refitted, points)[0], layout.cells.locate(by)
+    known = fit.average.columns.estimable[cells][:, own][:, values != 0].all(axis=1)
+    return np.where(known & fit.average.testable[cells, term], mean, np.nan)
+
+
+def _binned_means(fit: Fit, rows: Rows, member: Array, fitted: Array) -> list[Array]:
+    """The place, the mean outcome and the mean fitted value of one class of rows, in bins.
+
+    Under a link, the mean at average covariates is not the average of the means. So the curve is
+    the average fitted value of the very rows that each point averages.
+    """
+    z, observations = panels.position(fit, rows.by[0]), rows.observations()
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    weights = (weights if observations is None else weights * observations)[member]
+    bins = np.digitize(z[member], np.linspace(z.min(), z.max(), _BINS + 1)[1:-1])
+    total = np.bincount(bins, weights)
+    sums = (np.bincount(bins, weights * own[member]) for own in (z, rows.outcome, fitted))
+    return [own[total > 0] / total[total > 0] for own in sums]
 
 
 def _thinned(count: int, most: int) -> Array:
@@ -68,15 +103,6 @@ def _thinned(count: int, most: int) -> Array:
 def _draw_data(fit: Fit, ax: Any, rows: Rows, member: Array, colour: str, marker: str) -> str:
     """Draw one class of rows, and say how they are shown if not each as it is."""
     z, y = panels.position(fit, rows.by[0]), rows.outcome
-    if fit.recipe.family != "gaussian":
-        bins = np.digitize(z[member], np.linspace(z.min(), z.max(), 21)[1:-1])
-        weights = np.ones(len(bins)) if rows.weights is None else rows.weights[member]
-        total = np.bincount(bins, weights)
-        x, mean = (
-            np.bincount(bins, weights * v[member])[total > 0] / total[total > 0] for v in (z, y)
-        )
-        ax.scatter(x, mean, s=14, color=colour, marker=marker, alpha=0.7, linewidths=0)
-        return "points are means in 20 bins"
     if rows.groups is not None:
         groups = rows.group_count
         shown = np.flatnonzero(member & np.isin(rows.groups, _thinned(groups, _MOST_CURVES)))
@@ -95,7 +121,7 @@ def _draw_data(fit: Fit, ax: Any, rows: Rows, member: Array, colour: str, marker
     return f"{_MOST_POINTS:,} of {len(rows):,} rows" if len(rows) > _MOST_POINTS else ""
 
 
-def _map_fit(fit: Fit, refitted: Refit, rows: Rows, ax: Any) -> Any:
+def _map_fit(fit: Fit, names: Names, refitted: Refit, rows: Rows, ax: Any) -> Any:
     figure, axes = panels.make_axes(ax, 2, 3.2)
     shown = rows.take(_thinned(len(rows), _MOST_POINTS))
     fitted = to_mean(fit.recipe.family, linear_predictor(fit, refitted, shown)[0])
@@ -111,46 +137,48 @@ def _map_fit(fit: Fit, refitted: Refit, rows: Rows, ax: Any) -> Any:
             vmax=high,
             linewidths=0,
         )
-        maps.label_map(fit, panel, image, title + remark, fit.schema.outcome)
+        maps.label_map(fit, names, panel, image, title + remark, names.outcome)
     return figure
 
 
-def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any) -> Any:
-    chosen, remark = panels.choose_terms(fit, terms)
+def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, labels: Any) -> Any:
+    names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
     if rows is None:
         raise DataError("No rows are left to draw: each has a missing value.")
     if len(rows.by) == 2:
-        return _map_fit(fit, refitted, rows, ax)
+        return _map_fit(fit, names, refitted, rows, ax)
     if terms is None and ax is not None and np.size(ax) == 1:
         chosen = chosen[:1]
-    figure, axes = panels.make_axes(ax, len(chosen), 3.0, remark)
-    baseline = fit.layout.baseline
+    figure, axes = panels.make_axes(ax, len(chosen), 3.2, remark)
+    baseline, family = fit.layout.baseline, fit.recipe.family
     x, inside = panels.trace(fit, 10)
     x = np.clip(x, *panels.position(fit, [baseline.low, baseline.high]))
     inside = np.clip(inside, baseline.low, baseline.high)
+    fitted = (
+        None if family == "gaussian" else to_mean(family, linear_predictor(fit, refitted, rows)[0])
+    )
     for term, panel in zip(chosen, axes, strict=True):
-        entries, how, markers = [], "", itertools.cycle("o^sDvP")
-        classes = _classes(fit, rows, term)
-        for (label, values, member), style, marker in zip(
-            classes, panels.styles(), markers, strict=False
-        ):
-            how = _draw_data(fit, panel, rows, member, style["color"], marker)
-            curve = _curve(fit, refitted, rows, term, values, inside)
-            panel.plot(x, curve, color="white", linewidth=3.5, alpha=0.8, zorder=1.9)
-            entries.append((panel.plot(x, curve, **{**style, "linewidth": 1.9})[0], label))
+        entries, how = [], ""
+        for own, marker in zip(_classes(fit, names, rows, term), itertools.cycle("o^sDvP")):
+            colour, places = own.style["color"], x
+            if fitted is None:
+                how = _draw_data(fit, panel, rows, own.member, colour, marker)
+                curve = _curve(fit, refitted, rows, term, own.values, inside)
+            else:
+                places, observed, curve = _binned_means(fit, rows, own.member, fitted)
+                panel.scatter(places, observed, 14, colour, marker=marker, alpha=0.7, linewidths=0)
+                how = f"observed and fitted means in {_BINS} bins"
+            panel.plot(places, curve, color="white", linewidth=3.5, alpha=0.8, zorder=1.9)
+            entries.append(
+                (panel.plot(places, curve, **own.style | {"linewidth": 1.9})[0], own.label)
+            )
         levels = len(fit.schema.terms[term].levels)
         parts = [how, f"{_MOST_LEVELS} of {levels} levels" if levels > _MOST_LEVELS else ""]
         how = "; ".join(filter(None, parts))
-        panels.title(panel, fit.schema.terms[term].name + (f" ({how})" if how else ""))
-        panels.legend(
-            panel,
-            entries,
-            ncols=1 + len(entries) // 5,
-            framealpha=0.8,
-            edgecolor="none",
-            loc="upper left",
+        panels.title(
+            panel, names.term(term) + (f" ({how})" if how else ""), entries * (len(entries) > 1)
         )
-        panels.label_axis(fit, panel.xaxis, 0)
-        panel.set_ylabel(fit.schema.outcome, **PLAIN)
+        panels.label_axis(fit, names, panel.xaxis, 0)
+        panel.set_ylabel(names.outcome, **PLAIN)
         panel.spines[["top", "right"]].set_visible(False)
     return figure

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,35 +12,42 @@ from matplotlib import dates, ticker
 
 from ...datatypes import Array
 from ...errors import OptionError
+from .. import estimands
 from ..fit_record import Fit
+from ..names import Names
 
-# Okabe and Ito's colours, each with a dash of its own so that grey print tells them apart.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
-_DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)))
-FOUND: dict[str, Any] = {"facecolor": "#FBF6D2", "edgecolor": "none", "zorder": 0}
+# Grey for a reference level, then Okabe and Ito's colours and some of Paul Tol's. Each has a dash
+# of its own, so that grey print tells them apart.
+_COLOURS = ("#555555", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_MORE_COLOURS = ("#332288", "#882255", "#999933", "#44AA99", "#AA4499")
+_DASHES = ((0, (6, 1, 1, 1, 1, 1)), "-", "--", "-.", ":")
 MISSING: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.7", "hatch": "///", "linewidth": 0}
 #: Users' text is never read as mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False}
 
 
-def styles() -> Iterator[dict[str, Any]]:
-    for colour, dash in zip(itertools.cycle(_COLOURS), itertools.cycle(_DASHES)):
-        yield {"color": colour, "linestyle": dash, "linewidth": 1.6}
+def style(number: int) -> dict[str, Any]:
+    colours = _COLOURS + _MORE_COLOURS
+    dash = _DASHES[number % len(_DASHES)]
+    return {"color": colours[number % len(colours)], "linestyle": dash, "linewidth": 1.6}
+
+
+def level_style(fit: Fit, names: Names, term: int, level: int) -> dict[str, Any]:
+    """The style that a factor's level has in every plot."""
+    levels, reference = fit.schema.terms[term].levels, names.reference(term)
+    if reference is None:
+        return style(level + 1)
+    first = levels.index(reference)
+    return style(0 if level == first else level + (level < first))
 
 
 def choose_terms(fit: Fit, terms: Any) -> tuple[list[int], str]:
     """The terms to draw, and a remark if that is not all of them by the user's wish."""
     if len(fit.schema.coordinates) > 2:
         raise OptionError("Plots are not supported with three coordinates. Use effects(at=...).")
-    if terms is not None:
-        if not len(terms):
-            raise OptionError("terms= is empty. Name at least one term.")
-        return [
-            fit.term_number(name) for name in ([terms] if isinstance(terms, str) else terms)
-        ], ""
     count = len(fit.schema.terms)
-    if count <= 24:
-        return list(range(count)), ""
+    if terms is not None or count <= 24:
+        return estimands.choose_terms(fit, terms), ""
     best = np.argsort(-np.nan_to_num(fit.average.terms.prob), kind="stable")[:12]
     return sorted(map(int, best)), f"The likeliest 12 of {count} terms"
 
@@ -60,7 +67,7 @@ def make_axes(
         return getattr(figure, "figure", figure), axes[:count]
     import matplotlib.pyplot as plt
 
-    across = across or (1 if count == 1 else 2 if count in (2, 4) else 3)
+    across = across or (1 if count == 1 else 2 if count in (2, 4) else 3 if count < 10 else 4)
     down = math.ceil(count / across)
     width, height = (5.6, 1.25 * height) if count == 1 else (3.7 * across, height)
     figure = plt.figure(figsize=(width, height * down + 0.4), layout="constrained")
@@ -81,7 +88,7 @@ def positions(fit: Fit, points: Any) -> list[Array]:
     return [position(fit, values, number) for number, values in enumerate(points)]
 
 
-def label_axis(fit: Fit, axis: Any, number: int, *, named: bool = True) -> None:
+def label_axis(fit: Fit, names: Names, axis: Any, number: int) -> None:
     """Make a matplotlib axis speak in the coordinate's own terms."""
     coordinate = fit.schema.coordinates[number]
     if coordinate.kind == "date":
@@ -105,12 +112,18 @@ def label_axis(fit: Fit, axis: Any, number: int, *, named: bool = True) -> None:
         axis.set_major_formatter(lambda value, _: f"{value * per_day:g} {unit}")
     else:
         axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-    if named:
-        axis.set_label_text(coordinate.name, **PLAIN)
+    axis.set_label_text(names.coordinate(number), **PLAIN)
 
 
-def title(ax: Any, text: str) -> None:
-    ax.set_title(text, fontsize="medium" if len(text) < 36 else "small", wrap=False, **PLAIN)
+def title(ax: Any, text: str, entries: Sequence[tuple[Any, str]] = ()) -> None:
+    """A panel's title, and between it and the panel a legend of `entries`, clear of the lines."""
+    across = max(1, min(len(entries), 44 // (6 + max((len(e[1]) for e in entries), default=0))))
+    if entries:
+        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
+        legend(ax, entries, ncols=across, frameon=False, columnspacing=1, **place)
+    text = "\n".join(textwrap.wrap(text, 48, break_long_words=False)) or text
+    pad = 6 + 13 * math.ceil(len(entries) / across)
+    ax.set_title(text, fontsize="medium" if len(text) < 36 else "small", pad=pad, **PLAIN)
 
 
 def legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> None:
@@ -123,7 +136,7 @@ def legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> No
 
 def key(figure: Any, entries: Sequence[tuple[Any, str]]) -> None:
     """The legend that the panels of a new figure share."""
-    across = len(entries) if figure.get_figwidth() > 7 else 2
+    across = min(len(entries), int(figure.get_figwidth() / 2.3))
     legend(figure, entries, loc="outside lower center", ncols=across, frameon=False)
 
 

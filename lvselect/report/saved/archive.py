@@ -20,6 +20,7 @@ from ... import limits
 from ...data.objects import digest
 from ...data.recipe import Recipe
 from ...datatypes import Array
+from ...design.cells.bands import Bands
 from ...design.refit import Refit
 from ...errors import LVSelectError, SavedFileError
 from ...version import __version__
@@ -61,7 +62,7 @@ def _check_binary(file: Any, mode: str) -> None:
         raise SavedFileError(f"A saved result is binary. Open the file with the mode {mode!r}.")
 
 
-def save(fit: Fit, refitted: Refit, path: Target) -> None:
+def save(fit: Fit, refitted: Refit, bands: Bands | None, path: Target) -> None:
     arrays: list[Array] = []
     try:
         document = {
@@ -69,6 +70,7 @@ def save(fit: Fit, refitted: Refit, path: Target) -> None:
             "version": __version__,
             "fit": encode(dataclasses.replace(fit, recipe=_portable(fit.recipe)), arrays),
             "refit": encode(refitted, arrays),
+            "bands": encode(bands, arrays),
         }
     except TypeError as error:
         message = f"A transform in the formula keeps a {error}, which cannot be saved. Use pickle."
@@ -125,10 +127,11 @@ def _read(archive: zipfile.ZipFile, name: str) -> list[Any]:
         seen.add(member)
         return _array_of(archive.read(member))
 
-    return [decode(document[part], read_array, version) for part in ("fit", "refit")]
+    parts = document["fit"], document["refit"], document["bands"] if version > 1 else None
+    return [decode(part, read_array, version) for part in parts]
 
 
-def load(path: Target) -> tuple[Fit, Refit]:
+def load(path: Target) -> tuple[Fit, Refit, Bands | None]:
     if isinstance(path, str | bytes | os.PathLike):
         with open(path, "rb") as file:
             return _load(file, repr(os.fspath(path)))
@@ -141,7 +144,7 @@ def load(path: Target) -> tuple[Fit, Refit]:
     return _load(content, repr(path.name) if hasattr(path, "name") else "The file")
 
 
-def _load(file: IO[bytes], name: str) -> tuple[Fit, Refit]:
+def _load(file: IO[bytes], name: str) -> tuple[Fit, Refit, Bands | None]:
     foreign = SavedFileError(f"{name} is not a saved lvselect result.")
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
@@ -149,7 +152,7 @@ def _load(file: IO[bytes], name: str) -> tuple[Fit, Refit]:
         with zipfile.ZipFile(file) as archive:
             if _DOCUMENT not in archive.namelist():
                 raise foreign
-            fit, refitted = _read(archive, name)
+            fit, refitted, bands = _read(archive, name)
     except LVSelectError:
         raise
     except _DAMAGE as error:
@@ -158,4 +161,4 @@ def _load(file: IO[bytes], name: str) -> tuple[Fit, Refit]:
         ) from None
     if not isinstance(fit, Fit) or not isinstance(refitted, Refit):
         raise foreign
-    return fit, refitted
+    return fit, refitted, bands

@@ -17,6 +17,7 @@ from ... import priors
 from ...data.recipe import Recipe
 from ...datatypes import Coordinate, Schema, Term
 from ...design.baseline import Baseline
+from ...design.cells.bands import Bands
 from ...design.grid import Grid
 from ...design.layout import Layout
 from ...design.refit import Refit
@@ -44,10 +45,12 @@ def _record(kind: type, same: str = "", **renamed: str) -> Record:
 RECORDS = {
     "Fit": _record(Fit, "schema recipe settings priors layout trend statistics posteriors notes"),
     "Settings": _record(
-        Settings, "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed"
+        Settings,
+        "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed "
+        "own_regions crossed",
     ),
-    "Schema": _record(Schema, "outcome terms fixed coordinates dropped weights offset"),
-    "Term": _record(Term, "name columns levels partition of_coordinates"),
+    "Schema": _record(Schema, "outcome terms fixed coordinates dropped weights offset rows"),
+    "Term": _record(Term, "name columns levels partition of_coordinates coding"),
     "Coordinate": _record(Coordinate, "name kind zone epsilon"),
     "Recipe": _record(
         Recipe,
@@ -60,7 +63,7 @@ RECORDS = {
         "grids baseline degree cut rows outcome_centre tested_centre fixed_centre mean_weight",
     ),
     "Grid": _record(Grid, "breaks tolerance"),
-    "Baseline": _record(Baseline, "low high tolerance knots degree"),
+    "Baseline": _record(Baseline, "low high tolerance knots degree breaks"),
     "RegionStatistics": _record(
         RegionStatistics,
         "widths levels powers shape gram coupling score basis inverse identified correction rss "
@@ -73,6 +76,9 @@ RECORDS = {
     ),
     "Chain": _record(Chain, "states variance on off"),
     "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale"),
+    "Bands": _record(
+        Bands, "grid rows estimate se df information covariance least_tails silent varying adjusted"
+    ),
     "Priors": _record(priors.Priors, "effects models"),
     "TwoLevel": _record(priors.TwoLevel),
     "Normal": _record(priors.Normal, "g"),
@@ -101,6 +107,10 @@ def _refit_from_1(fields: Fields) -> Fields:
 _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "Recipe": _with(digests=dict, categories=dict),
+        "Settings": _with(own_regions=bool, crossed=int),
+        "Schema": _with(rows=int),
+        "Term": _with(coding=tuple),
+        "Baseline": _with(breaks=tuple),
         "Refit": _refit_from_1,
     },
 }

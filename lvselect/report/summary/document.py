@@ -3,16 +3,51 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from ...design.cells.bands import Bands
 from ...design.refit import Refit
+from ...errors import OptionError, suggest
 from .. import prediction
+from ..absence import Judge
+from ..estimands import tested_columns
 from ..fit_record import Fit
-from ..stretches import find_stretches
-from . import sections
+from ..names import Names
+from ..stretches import discover
+from . import sections, statements
+from .notes import notes
 from .table import WIDTH, Table, csv_text, latex_text, wrap
 
 _TITLE = "Local variable selection"
+
+
+class Tables(list[Table]):
+    """A summary's tables, by position or by name."""
+
+    def __init__(self, named: Mapping[str, Table]) -> None:
+        super().__init__(named.values())
+        self._names = list(named)
+
+    def keys(self) -> list[str]:
+        """The names, in order."""
+        return list(self._names)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._names or super().__contains__(key)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            return super().__getitem__(key)
+        for name, table in zip(self._names, self, strict=True):
+            if key.casefold() in (name, table.title.casefold()):
+                return table
+        raise _NoSuchTable(f"This summary has no table {key!r}. {suggest(key, self._names)}")
+
+
+class _NoSuchTable(OptionError, KeyError):
+    __str__ = OptionError.__str__
 
 
 @dataclass(frozen=True, repr=False)
@@ -24,14 +59,15 @@ class Summary:
     findings : list of str
         For each term: where it has an effect, how large, and how sure.
     tables : list of Table
-        The model, the terms, the stretches with an effect, the rest of the range, the
-        resolutions and the fixed terms. A table with no rows is left out.
+        By position, or by name as in ``tables["stretches"]``. The names are "model", "terms",
+        "stretches", "ratios", "partitions", "outside", "resolutions" and "fixed". A table with no
+        rows is left out, and ``tables.keys()`` lists the others.
     notes : list of str
         The expected false discovery proportion, the warnings, and what was left out.
     """
 
     findings: list[str]
-    tables: list[Table]
+    tables: Tables
     notes: list[str]
 
     def as_text(self) -> str:
@@ -89,17 +125,28 @@ class Summary:
     _repr_html_ = as_html
 
 
-def summarise(fit: Fit, refitted: Refit, threshold: float, alpha: float) -> Summary:
-    stretches = find_stretches(fit, threshold, alpha)
-    fixed = prediction.fixed_terms(fit, refitted, alpha)
-    tables = [
-        sections.header(fit),
-        sections.terms(fit),
-        *sections.stretch_tables(fit, stretches, threshold, alpha),
-        *sections.partitions(fit),
-        *sections.elsewhere(fit, threshold),
-        sections.resolutions(fit),
-        *sections.fixed_terms(fixed, alpha),
-    ]
-    findings = sections.findings(fit, stretches, threshold, alpha)
-    return Summary(findings, tables, sections.notes(fit, fixed, threshold))
+def summarise(
+    fit: Fit,
+    refitted: Refit,
+    bands: Bands | None,
+    threshold: float,
+    alpha: float,
+    labels: Mapping[str, str] | None,
+) -> Summary:
+    discoveries = discover(fit, bands, tested_columns(fit), threshold, alpha)
+    judge, fixed = Judge(fit, bands), prediction.fixed_terms(fit, refitted, alpha)
+    verdicts = statements.verdicts(fit, judge)
+    stretches = sections.stretch_tables(fit, discoveries, alpha)
+    parts = {
+        "model": [sections.header(fit)],
+        "terms": [sections.terms(fit, verdicts)],
+        "stretches": stretches[:1],
+        "ratios": stretches[1:],
+        "partitions": sections.partitions(fit),
+        "outside": sections.elsewhere(fit, discoveries, judge),
+        "resolutions": [sections.resolutions(fit)],
+        "fixed": sections.fixed_terms(fixed, alpha),
+    }
+    tables = Tables({name: table for name, found in parts.items() for table in found})
+    findings = statements.findings(fit, Names(fit, labels), bands, discoveries, verdicts, alpha)
+    return Summary(findings, tables, notes(fit, bands, fixed, threshold))

@@ -1,0 +1,163 @@
+"""Does the model leave out something that the outcome and a tested term share?
+
+Take some directions D that the model lacks, with S = D' D. If they were added, the estimate of a
+tested column w would move by shift / (w' w - overlap), where
+
+    shift = (D' w)' inv(S) (D' e),    overlap = (D' w)' inv(S) (D' w).
+
+If the outcome has nothing along D, the shift is Normal with mean 0 and variance sigma^2 overlap
+(1 - overlap / w' w). This is Hausman's test. Two sets of directions are tried: narrow bins of the
+coordinate, which stand for a finer baseline, and each fixed term times the coordinate.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..datatypes import Array, Rows, Schema, Source
+from ..design.grid import Grid, refine
+from ..design.histogram import Histogram
+from ..design.layout import Layout, check_size
+from ..design.linalg import blocks_of, orthonormaliser
+from ..design.products import Products, plain_products
+from ..errors import LimitError, Notes, listing
+from .residuals import RegionFits, ResidualSums, fit_regions, residual_sums
+
+#: A shift must be this many of its own standard errors: a chance of 1 in 150,000 for each column.
+_BEYOND_CHANCE = 4.5
+#: It matters when it moves a test by this many of the test's standard errors.
+_MATTERS = 1.0
+#: Bins have about this many rows, and are at most _MOST_BINS.
+_ROWS_A_BIN = 12
+_MOST_BINS = 1024
+#: A finer baseline has at most one knot for this many bins, so that the bins can still judge it.
+_BINS_A_KNOT = 2
+
+
+class Probe(NamedTuple):
+    """The residuals of one resolution."""
+
+    fits: RegionFits
+    sums: ResidualSums
+    grid: Grid
+    bins: Grid
+
+
+def on_linear_scale(source: Source, family: str) -> Source:
+    """The rows as least squares can judge them: counts with an offset become rates."""
+    if family == "poisson" and isinstance(source, Rows) and source.offset is not None:
+        exposure = np.exp(source.offset - source.offset.mean())
+        weights = exposure if source.weights is None else exposure * source.weights
+        return dataclasses.replace(source, outcome=source.outcome / exposure, weights=weights)
+    return source
+
+
+def _bins(layout: Layout, histogram: Histogram) -> Grid:
+    count = int(np.clip(histogram.count.sum() // _ROWS_A_BIN, 1, _MOST_BINS))
+    return Grid((histogram.edges(histogram.steps(count)),), layout.baseline.tolerance[:1])
+
+
+def probe(
+    source: Source, layout: Layout, grid: Grid, histogram: Histogram, products: Products | None
+) -> Probe:
+    """Fit each region of `grid`, from its plain `products` if they are at hand."""
+    products = products or plain_products(source, layout, [grid])[0][0]
+    fits, bins = fit_regions(products, layout), _bins(layout, histogram)
+    bins = refine([bins, grid]) if len(grid.shape) == 1 else bins  # each within one region
+    return Probe(fits, residual_sums(source, layout, grid, fits, bins, products.blocks), grid, bins)
+
+
+def _biased(
+    shift: Array, overlap: Array, misfit: Array, fits: RegionFits, margin: float = 1.0
+) -> Array:
+    """Which tested columns are biased, from each region's (B, q) `shift` and `overlap`, and its
+    (B,) `misfit`, which is to e what the overlap is to w.
+
+    Each region is judged alone, and then all together, since a small bias of one sign adds up.
+    """
+    variance = np.where(fits.roomy & (fits.variance > 0), fits.variance, np.inf)[:, None]
+    # The shift is also chance if the outcome has much along D and w has nothing.
+    if_w_is_noise = misfit[:, None] / variance * fits.squares / np.maximum(fits.rows, 1)[:, None]
+    parts = np.array([shift / np.sqrt(variance), overlap, if_w_is_noise, fits.squares])
+    parts = np.concatenate([parts, parts.sum(axis=1, keepdims=True)], axis=1)
+    shift, overlap, if_w_is_noise, squares = parts
+    kept = np.maximum(1 - overlap / np.maximum(squares, 1e-300), 1e-3)  # of w' w, beside D
+    statistic = abs(shift) / np.sqrt(np.maximum(overlap, if_w_is_noise) * kept + 1e-300)
+    bias = abs(shift) / np.sqrt(np.maximum(squares, 1e-300)) / kept
+    found = (statistic > _BEYOND_CHANCE * margin) & (bias > _MATTERS * margin) & (squares > 0)
+    return found.any(axis=0)
+
+
+def baseline_misses(found: Probe, margin: float = 1.0) -> Array:
+    """The tested columns that share with the outcome something too fine for the baseline."""
+    tested, (error, weight) = found.sums.by_bin[:, :-2], found.sums.by_bin[:, -2:].T
+    means = tested / np.maximum(weight, 1e-300)[:, None]  # inv(S) D' w
+    region = found.grid.locate(found.bins.centres)
+    shift, overlap = np.zeros((2, *found.fits.squares.shape))
+    np.add.at(shift, region, means * error[:, None])
+    np.add.at(overlap, region, means * tested)
+    misfit = np.bincount(region, error**2 / np.maximum(weight, 1e-300), found.grid.size)
+    return _biased(shift, overlap, misfit, found.fits, margin)
+
+
+def finer_baseline(
+    source: Source, layout: Layout, grid: Grid, histogram: Histogram
+) -> Layout | None:
+    """The layout with the first of ever finer baselines that leaves half the bias that would
+    count; or the finest, if that leaves none that counts. Their knots follow the rows."""
+    most = min(_bins(layout, histogram).size // _BINS_A_KNOT, limits.BASELINE_COLUMNS)
+    most = len(histogram.count) if len(histogram.count) <= histogram.count.sum() / 50 else most
+    spans, best = layout.baseline.knots - 1, None
+    while spans < min(most, _MOST_BINS // _BINS_A_KNOT):
+        spans = min(2 * spans, most)
+        breaks = histogram.edges(histogram.steps(spans))
+        baseline = dataclasses.replace(layout.baseline, knots=len(breaks), breaks=(breaks,))
+        finer = dataclasses.replace(layout, baseline=baseline)
+        try:
+            check_size(finer)
+        except LimitError:
+            break
+        found = probe(source, finer, grid, histogram, None)
+        if not baseline_misses(found, margin=0.5).any():
+            return finer
+        best = None if baseline_misses(found).any() else finer
+    return best
+
+
+def term_names(columns: Array, schema: Schema) -> str:
+    """The terms that have a column in the mask `columns`."""
+    terms = np.flatnonzero(blocks_of(schema.widths).total(columns))
+    return listing(schema.terms[term].name for term in terms)
+
+
+def check_drift(found: Probe, schema: Schema, notes: Notes) -> None:
+    """Warn when a fixed term's effect and its tie to a tested term both change within regions."""
+    fits, sums = found.fits, found.sums
+    shift, overlap = np.zeros((2, *fits.squares.shape))
+    misfit = np.zeros(len(shift))
+    blame = np.zeros((len(schema.coordinates), len(schema.fixed), len(schema.columns)))
+    for region in np.flatnonzero(fits.variance):
+        root = orthonormaliser(fits.smooth[region].residual)
+        for axis, (weight, first, second) in enumerate(sums.moments[region]):
+            # S is nearly the fixed columns' cross-products times the variance of t.
+            if (spread := second / weight - (first / weight) ** 2) > 1e-9 * second / weight:
+                cross = sums.drift[region, axis]  # D' w and D' e
+                solved = root @ (root.T @ cross[:, :-1]) / spread
+                misfit[region] += ((root.T @ cross[:, -1]) ** 2).sum() / spread
+                blame[axis] += solved * cross[:, -1:]
+                shift[region] += cross[:, -1] @ solved
+                overlap[region] += (cross[:, :-1] * solved).sum(axis=0)
+    if (biased := _biased(shift, overlap, misfit, fits)).any():
+        worst = abs(blame[:, :, biased]).sum(axis=2)
+        axis, column = np.unravel_index(worst.argmax(), worst.shape)  # type: ignore[assignment]
+        by, name = schema.coordinates[axis].name, schema.fixed[column]
+        source = name.partition("[")[0]
+        notes.warn(
+            f"The effect of the fixed column {name!r} drifts along {by!r} within the regions, and "
+            f"so does its tie to {term_names(biased, schema)}. That can give false discoveries. "
+            f"Add the interaction {source}:{by} to fixed(), or use more knots."
+        )

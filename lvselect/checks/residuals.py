@@ -1,0 +1,163 @@
+"""One pass over the rows, for the sums of residuals that the checks of the assumptions read.
+
+In each region, w is a tested column after the baseline and the fixed terms, and e is what all the
+columns leave of the outcome. Everything here adds over chunks of rows.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..datatypes import Array, Rows, Source, add_arrays
+from ..design.cut import ESTIMABLE_SHARE
+from ..design.grid import Grid
+from ..design.layout import Layout
+from ..design.linalg import Regression, regress
+from ..design.products import Block, Products, row_scale, scaled_blocks
+
+#: Rows of one chunk to compare with their neighbours. They measure a correlation to 0.02.
+_SAMPLE = 3000
+#: Where a fit uses up more of the rows, the size of a residual says more of its leverage than of
+#: its error.
+_ROOMY = 0.8
+
+
+class RegionFits(NamedTuple):
+    """Least squares in each of B regions, with q tested and f fixed columns."""
+
+    splines: Sequence[Array]  # those that reach each region
+    to_residuals: list[Array]  # (q + 1, the region's columns): gives each w, and then e
+    squares: Array  # (B, q): w' w; 0 where a column does not vary
+    variance: Array  # (B,): of e; 0 where no rows are left over
+    rows: Array  # (B,)
+    roomy: Array  # (B,): whether the fit leaves the rows nearly all of their errors
+    smooth: list[Regression]  # of the fixed columns on the splines
+
+
+class ResidualSums(NamedTuple):
+    """An axis of length q + 1 runs over each w and then e. t is the place within the region."""
+
+    moments: Array  # (B, coordinates, 3): sums of 1, t and t^2
+    drift: Array  # (B, coordinates, f, q + 1): sums of a fixed column times t times w or e
+    by_bin: Array  # (bins, q + 2): sums in narrow bins of the coordinate; last, the bin's weight
+    spread: Array  # (2, q + 1): over roomy regions, sums of w^2 e^2 and w^4, with e standardised
+    # (2, q + 2): sums of a row's square, and of its product with its neighbour's. Last, what the
+    # baseline's fit would leave of those sums if the rows were independent, with variance 1.
+    neighbours: Array
+
+
+def fit_regions(products: Products, layout: Layout) -> RegionFits:
+    fixed, count = len(layout.fixed_centre), len(layout.tested_centre)
+    means = np.arange(count) * layout.powers  # the columns of the effects' means
+    squares, variance = np.zeros((len(products.counts), count)), np.zeros(len(products.counts))
+    maps, smooth, roomy = [], [], np.zeros(len(variance), dtype=bool)
+    for region, (gram, splines) in enumerate(zip(products.grams, products.splines, strict=True)):
+        first = len(splines) + fixed
+        cut = regress(gram, first)
+        varies = cut.residual.diagonal() > ESTIMABLE_SHARE * gram.diagonal()[first:]
+        full = regress(cut.residual * varies * varies[:, None], len(varies) - 1)
+        left = np.hstack([-cut.coefficients.T, np.eye(len(varies))]) * varies[:, None]
+        maps.append(np.vstack([left[means], left[-1] - full.coefficients[:, 0] @ left[:-1]]))
+        smooth.append(regress(gram[:first, :first], len(splines)) if fixed else cut)
+        if (df := products.counts[region] - cut.root.shape[1] - full.root.shape[1]) > 0:
+            squares[region] = (cut.residual.diagonal() * varies)[means]
+            variance[region] = max(full.residual[0, 0], 0) / df
+            roomy[region] = df > _ROOMY * products.counts[region]
+    return RegionFits(products.splines, maps, squares, variance, products.counts, roomy, smooth)
+
+
+def _nearest(places: Array, most: int) -> tuple[Array, Array]:
+    """Rows and their nearest others: about `most` of them, with the lowest first coordinate."""
+    some = np.arange(places.shape[1])
+    if len(some) > most:
+        some = np.flatnonzero(places[0] <= np.partition(places[0], most)[most])
+    # Rows at one place pair off at random, since the data may be sorted by the outcome.
+    some = np.random.default_rng(0).permutation(some)[: 2 * most]
+    if len(places) == 1 or len(some) < 2:
+        order = some[np.argsort(places[0, some], kind="stable")]
+        return order[:-1], order[1:]
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(places[:, some].T).query(places[:, some].T, k=2)[1]
+    itself = nearest[:, 0] == np.arange(len(some))  # not always, where points coincide
+    return some, some[np.where(itself, nearest[:, 1], nearest[:, 0])]
+
+
+def _neighbour_sums(left: Array, smooth: Array, places: Array, most: int) -> Array:
+    """One block's part of `ResidualSums.neighbours`. `smooth` is its orthonormal splines."""
+    one, other = _nearest(places, most)
+    values, basis = left[:, one], smooth[:, one]
+    squares = [*np.einsum("qn,qn->q", values, values), len(one) - np.vdot(basis, basis)]
+    induced = -float(np.vdot(basis, smooth[:, other]))
+    products = [*np.einsum("qn,qn->q", values, left[:, other]), induced]
+    return np.array([squares, products])
+
+
+def _chunk_sums(
+    rows: Rows, layout: Layout, grid: Grid, fits: RegionFits, bins: Grid, blocks: Sequence[Block]
+) -> list[Array]:
+    fixed, width, dimensions = len(rows.fixed), len(rows.tested) + 1, len(rows.by)
+    moments, neighbours = np.zeros((grid.size, dimensions, 3)), np.zeros((2, width + 1))
+    drift = np.zeros((grid.size, dimensions, fixed, width))
+    by_bin, spread = np.zeros((width + 1, bins.size)), np.zeros((2, width))
+    span = (layout.baseline.high - layout.baseline.low)[:, None]
+    pieces = blocks or scaled_blocks(layout, grid, rows, layout.baseline.evaluate(rows.by))
+    # A region may come in several blocks, each with only the splines that reach it.
+    for region, parts in itertools.groupby(
+        pieces, lambda b: grid.locate(rows.by[:, b.rows[:1]])[0]
+    ):
+        if not fits.variance[region]:
+            continue
+        own, reaching, residuals, smooth = list(parts), fits.splines[region], [], []
+        index = np.concatenate([block.rows for block in own])
+        points, scale = rows.by[:, index], row_scale(layout, rows, index)
+        places = (points - grid.centres[:, [region]]) / span  # t
+        to_residuals, start = fits.to_residuals[region], 0
+        for _, some, splines, matrix in own:
+            columns = np.searchsorted(reaching, splines)
+            later = to_residuals[:, len(reaching) :]
+            residuals.append(np.hstack([to_residuals[:, columns], later]) @ matrix)
+            if rows.groups is None:
+                root = fits.smooth[region].root
+                smooth.append(root[columns].T @ matrix[: len(splines)])
+            for axis, t in enumerate(places[:, start : start + len(some)] if fixed else ()):
+                drift[region, axis] += matrix[len(splines) :][:fixed] @ (residuals[-1] * t).T
+            start += len(some)
+
+        left = np.hstack(residuals)  # (q + 1, n)
+        weights = np.ones(len(index)) if scale is None else scale**2
+        for axis, t in enumerate(places):
+            moments[region, axis] += weights.sum(), weights @ t, weights @ t**2
+        if dimensions == 1:
+            bin_of = bins.locate(points)
+            unscaled = left if scale is None else left * scale
+            by_bin += [np.bincount(bin_of, values, bins.size) for values in (*unscaled, weights)]
+        left[-1] /= np.sqrt(fits.variance[region])
+        if rows.groups is None:
+            most = _SAMPLE * len(index) // len(rows) + 1
+            neighbours += _neighbour_sums(left, np.hstack(smooth), places, most)
+        left *= left
+        if fits.roomy[region]:
+            each = left if rows.copies is None else left / rows.copies[index]
+            spread += each @ left[-1], np.einsum("qn,qn->q", each, left)
+    return [moments, drift, by_bin.T, spread, neighbours]
+
+
+def residual_sums(
+    source: Source,
+    layout: Layout,
+    grid: Grid,
+    fits: RegionFits,
+    bins: Grid,
+    blocks: Sequence[Block],
+) -> ResidualSums:
+    """The sums over all rows. `blocks` are those of the only chunk, if they are at hand."""
+    visit = functools.partial(
+        _chunk_sums, layout=layout, grid=grid, fits=fits, bins=bins, blocks=blocks
+    )
+    return ResidualSums(*source.reduce(visit, add_arrays))

@@ -1,0 +1,83 @@
+"""Which tested terms the cell estimates of the other terms are adjusted for.
+
+Adjusting for a term that matters nowhere costs cells and power, but leaving out a real confounder
+is worse. So all are kept where that is cheap, and otherwise any that a test vouches for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ...datatypes import Array
+from ..statistics import RegionStatistics
+
+#: Adjusting is cheap while it inflates no term's variance by more than this.
+_CHEAP = 1.25
+#: A term is vouched for at this level beside all the others; or at the second, beside those kept.
+_BESIDE_ALL = 0.05
+_BESIDE_KEPT = 0.01
+_RIDGE = 1e-8  # on G, whose diagonal is 1
+
+
+def _wald(gram: Array, score: Array, own: Array, others: Array) -> Array:
+    """For each of a stack of (G, c): what the columns `own` explain beside the `others`."""
+
+    def explained(columns: Array) -> Array:
+        block = gram[:, columns][:, :, columns] + _RIDGE * np.eye(columns.sum())
+        solved = np.linalg.solve(block, score[:, columns, None])[:, :, 0]
+        return (solved * score[:, columns]).sum(axis=1)
+
+    return np.maximum(explained(own | others) - explained(others & ~own), 0)
+
+
+def _pooled(stats: RegionStatistics) -> tuple[Array, Array]:
+    """G and c of effects that are the same in all regions, scaled to a diagonal of 1."""
+    blocks, back = stats.blocks, stats.inverse[:, stats.blocks.transposed]
+    gram = blocks.congruence(stats.inverse, stats.gram).sum(axis=0)
+    scale = np.maximum(gram.diagonal(), 1e-300) ** -0.5
+    score = blocks.apply(back, stats.score).sum(axis=0)
+    return (gram * scale * scale[:, None])[None], (score * scale)[None]
+
+
+def _p_values(statistics: Sequence[RegionStatistics], given: Array, grouped: bool) -> Array:
+    """For each term, beside the terms `given`: the lesser of the p-values of a constant effect,
+    and of an effect in some region with Bonferroni's correction."""
+    found = np.ones(len(given))
+    coarsest = min(statistics, key=lambda stats: len(stats.score))
+    for stats in statistics:
+        variance = 1.0 if stats.known_variance else stats.rss / stats.df
+        term, ranks = stats.blocks.term, stats.blocks.total(stats.identified)
+        pooled = _pooled(stats) if stats is coarsest else None
+        for j in np.flatnonzero(ranks.any(axis=0)):
+            columns, live = (term == j, given[term]), ranks[:, j] > 0
+            wald = _wald(stats.gram[live], stats.score[live], *columns) / variance
+            tests = live.sum() * len(statistics)
+            found[j] = min(found[j], special.chdtrc(ranks[live, j], wald).min() * tests)
+            if pooled is not None:
+                # A group's errors may be the same in all regions, so those then count once.
+                wald = _wald(*pooled, *columns)[0] / variance / (live.sum() if grouped else 1)
+                found[j] = min(found[j], special.chdtrc(ranks[:, j].max(), wald))
+    return found
+
+
+def _inflation(stats: RegionStatistics) -> float:
+    """The largest factor by which adjusting for all terms raises a constant effect's variance."""
+    gram = stats.gram.sum(axis=0) + _RIDGE * np.eye(stats.gram.shape[1])
+    return float((np.linalg.inv(gram).diagonal() * gram.diagonal()).max())
+
+
+def terms_to_adjust_for(
+    statistics: Sequence[RegionStatistics], room: float, grouped: bool
+) -> Array:
+    """A mask of the terms. `room` is the tested columns that the finest cells could spare."""
+    everything = np.ones(len(statistics[0].widths), dtype=bool)
+    if len(everything) == 1 or statistics[0].pieces is not None:
+        return everything
+    if sum(statistics[0].widths) <= room and _inflation(statistics[0]) <= _CHEAP:
+        return everything
+    kept = _p_values(statistics, everything, grouped) < _BESIDE_ALL
+    # Terms that stand in for each other may all fail that test. Then they all pass this one.
+    return kept | (_p_values(statistics, kept, grouped) < _BESIDE_KEPT)

@@ -1,0 +1,228 @@
+"""The plain estimates in the user's columns, with pointwise and simultaneous intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...datatypes import Array, Rows
+from ..grid import Grid
+from ..linalg import transpose, two_way
+from .estimates import LEAST_DF, CellEstimates, TermCells
+from .group_parts import in_order
+
+#: Random changes of sign. They give a 5% level to within a tenth of itself.
+FLIPS = 2000
+#: More groups than this are flipped in bundles, whose sums are as good as Normal.
+_MOST_FLIPPED = 400
+#: A column is estimable when less than this share of it lies in directions that do not vary.
+_SILENT_SHARE = 1e-6
+#: A run of cells without variation is a real absence when chance would give it this rarely.
+_BY_CHANCE = 0.02
+
+
+class Mean(NamedTuple):
+    """A column's mean estimate over some cells."""
+
+    estimate: float
+    se: float
+    df: float
+
+    def margin(self, alpha: float) -> float:
+        return float(special.stdtrit(self.df, 1 - alpha / 2) * self.se)
+
+    def differs(self, alpha: float) -> bool:
+        """Whether it differs from zero at the level `alpha`."""
+        return abs(self.estimate) > self.margin(alpha)
+
+
+@dataclass(frozen=True)
+class Bands:
+    """C cells and q columns. What is not estimable is NaN."""
+
+    grid: Grid
+    rows: Array  # (C,)
+    estimate: Array  # (C, q)
+    se: Array  # (C, q)
+    df: Array  # (C, q)
+    information: Array  # (C, q): the weight that a plain regression would give each cell
+    covariance: Array | None  # (q, C, C) with groups; otherwise the cells are independent
+    least_tails: Array | None  # (q, FLIPS) with groups: the least p-value over cells, in each flip
+    silent: list[Array]  # for each term, (C, d, d): a contrast a is estimable where a @ this is 0
+    varying: Array  # (C, q, 2): on a line, the part of each cell in which the column varies
+    adjusted: Array  # (terms,): whether the other terms' estimates are adjusted for it
+
+    def margins(self, alpha: float) -> tuple[Array, Array]:
+        """Half the width of the pointwise interval, and of the simultaneous one.
+
+        The second is a pointwise interval at the level that the least p-value over a column's
+        cells passes with probability alpha. For independent cells, flipping the signs of the rows'
+        parts gives Sidak's level, which is used as it is.
+        """
+        if self.least_tails is None:
+            cells = np.maximum(np.isfinite(self.se).sum(axis=0), 1)
+            level = -np.expm1(np.log1p(-alpha) / cells)
+        else:
+            level = np.minimum(np.quantile(self.least_tails, alpha, axis=1), alpha)
+        df = np.where(np.isfinite(self.se), self.df, 1)
+        pointwise, simultaneous = (
+            -special.stdtrit(df, own / 2) * self.se for own in (alpha, level)
+        )
+        return pointwise, simultaneous
+
+    def excludes_zero(self, alpha: float) -> Array:
+        """(C, q): the sign of the estimate where the simultaneous band excludes zero; else 0."""
+        return np.where(abs(self.estimate) > self.margins(alpha)[1], np.sign(self.estimate), 0)
+
+    def mean(self, column: int, shares: Array) -> Mean | None:
+        """Over a (C,) share of each cell, weighted as in a regression; None without estimates."""
+        used = (shares > 0) & np.isfinite(self.se[:, column])
+        if not used.any():
+            return None
+        weights, df = (shares * self.information[:, column])[used], self.df[used, column]
+        weights /= weights.sum()
+        estimate = float(weights @ self.estimate[used, column])
+        if self.covariance is None:
+            variance = (weights**2) @ self.se[used, column] ** 2
+        else:
+            variance = weights @ self.covariance[column][np.ix_(used, used)] @ weights
+        return Mean(estimate, float(np.sqrt(max(variance, 0))), float(weights @ df))
+
+    def support(self, estimable: Array) -> Array:
+        """(C,): the cells that are not part of a real absence of variation.
+
+        A rare level misses some cells by chance. A run of cells that are not `estimable` is real
+        if it is at an end of the range, or is too long for that.
+        """
+        supported = np.ones(len(estimable), dtype=bool)
+        if len(self.grid.shape) > 1 or not estimable.any():
+            return supported
+        edges = np.flatnonzero(np.diff(~estimable, prepend=False, append=False)).reshape(-1, 2)
+        for start, stop in edges:
+            others = len(estimable) - (stop - start)
+            miss = (others - estimable.sum() + 0.5) / (others + 1)
+            at_end = start == 0 or stop == len(estimable)
+            supported[start:stop] = not at_end and miss ** (stop - start) > _BY_CHANCE
+        return supported
+
+
+def can_estimate(silent: Array, contrasts: Array) -> Array:
+    """(C, k): whether each of the (k, d) `contrasts` can be estimated in each cell."""
+    lost = ((contrasts @ silent) ** 2).sum(axis=2)
+    return (
+        lost <= _SILENT_SHARE * (contrasts**2).sum(axis=1) * (silent**2).sum(axis=(1, 2))[:, None]
+    )
+
+
+def _least_tails(parts: Array) -> Array:
+    """The least p-value over the cells, for each flip of the signs of the (G, C) `parts`.
+
+    Each flip is studentised anew, as in a one-sample t test of the flipped parts. Without that,
+    the band is too narrow for few groups (Telschow and Schwartzman, 2022).
+    """
+    size = np.linalg.norm(parts, axis=0)
+    parts = (
+        in_order(parts[:, size > 0] / size[size > 0], _MOST_FLIPPED) if size.any() else parts[:0]
+    )
+    if len(parts) < 2:
+        return np.zeros(FLIPS)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (FLIPS, len(parts)))
+    squares = (signs @ (parts / np.linalg.norm(parts, axis=0))) ** 2
+    groups = np.maximum((abs(parts) > 1e-12).sum(axis=0), 2)
+    tails = np.ones(FLIPS)
+    for count in np.unique(groups):
+        largest = squares[:, groups == count].max(axis=1)
+        t = np.sqrt(largest * (count - 1) / np.maximum(count - largest, 1e-9))
+        tails = np.minimum(tails, 2 * special.stdtr(count - 1, -t))
+    return np.sort(tails)
+
+
+class _Columns(NamedTuple):
+    """One term's part of `Bands`."""
+
+    estimate: Array
+    se: Array
+    df: Array
+    information: Array
+    covariance: Array | None
+    least_tails: Array | None
+    silent: Array
+
+
+def _in_columns(term: TermCells) -> _Columns:
+    fit, width = term.fit, term.fit.score.shape[1]
+    to_user = fit.whitening @ fit.inverse_root  # (C, d, d)
+    silent = np.eye(width) - fit.root @ fit.inverse_root
+    silent = fit.whitening @ (silent * (abs(silent) > 1e-9))
+    estimable = can_estimate(silent, np.eye(width))
+    covariance = tails = None
+    if term.errors is not None:
+        variance = np.einsum("cii->ci", to_user @ term.errors.variance @ transpose(to_user))
+        df = np.repeat(term.errors.df[:, None], width, axis=1)
+    else:
+        by_column = [own.by_column.transpose(2, 0, 1) for own in term.parts]  # each (d, G, C)
+        ways = [transpose(parts) @ parts for parts in by_column]
+        covariance = ways[0] if len(ways) == 1 else two_way(*ways)
+        variance = np.einsum("dcc->cd", covariance)
+        df = np.min([own.column_df for own in term.parts], axis=0)
+        estimable &= df >= LEAST_DF
+        # Of crossed groupings, the one that gives the wider band.
+        flipped = [
+            [_least_tails(own[:, live]) for own, live in zip(parts, estimable.T, strict=True)]
+            for parts in by_column[:2]
+        ]
+        tails = np.min(flipped, axis=0)
+    missing = np.where(estimable, 0, np.nan)
+    estimate = (to_user @ fit.score[..., None])[..., 0]
+    information = estimable / np.maximum((to_user**2).sum(axis=2), 1e-300)
+    # Where all curves are equal, both the estimate and its error are rounding.
+    se = np.sqrt(
+        np.maximum(variance, 1e-16 * (variance * information).mean() / (information + 1e-300))
+    )
+    return _Columns(estimate + missing, se + missing, df, information, covariance, tails, silent)
+
+
+def _varying_parts(found: CellEstimates, columns: Array) -> Array:
+    """(C, columns, 2): where in each cell a column has been both above and below its mean."""
+    layout, grid = found.cells.layout, found.cells.grid
+
+    def extremes(rows: Rows) -> Array:
+        out, cell = np.full((2, 2, len(columns), grid.size), -np.inf), grid.locate(rows.by)
+        for number, column in enumerate(columns):
+            above = (rows.tested[column] > layout.tested_centre[column]).astype(int)
+            np.maximum.at(out[0, :, number], (above, cell), -rows.by[0])
+            np.maximum.at(out[1, :, number], (above, cell), rows.by[0])
+        return out
+
+    negated_first, last = found.cells.source.reduce(extremes, lambda a, b: np.maximum(a, b)).min(
+        axis=1
+    )
+    return np.stack([-negated_first.T, last.T], axis=2)
+
+
+def _stacked(arrays: Iterable[Array | None]) -> Array | None:
+    found = [array for array in arrays if array is not None]
+    return np.concatenate(found) if found else None
+
+
+def make_bands(found: CellEstimates) -> Bands:
+    grid, terms = found.cells.grid, [_in_columns(term) for term in found.terms]
+    estimate, se, df, information = map(np.hstack, zip(*(own[:4] for own in terms), strict=True))
+    whole = np.stack([grid.corners[0][0], grid.corners[1][0]], axis=1)  # (C, 2)
+    varying = np.repeat(whole[:, None], estimate.shape[1], axis=1)
+    bands = Bands(
+        grid, found.rows, estimate, se, df, information,
+        _stacked(own.covariance for own in terms), _stacked(own.least_tails for own in terms),
+        [own.silent for own in terms], varying, found.adjusted,
+    )  # fmt: skip
+    # Beside a real absence, the variation ends at the last row that shows it.
+    absent = ~np.column_stack([bands.support(own) for own in np.isfinite(estimate).T])
+    if len(columns := np.flatnonzero(absent.any(axis=0))):
+        exact, padded = _varying_parts(found, columns), np.pad(absent[:, columns], [(1, 1), (0, 0)])
+        beside = np.stack([padded[:-2], padded[2:]], axis=2) & np.isfinite(exact)
+        varying[:, columns] = np.where(beside, exact, varying[:, columns])
+    return bands

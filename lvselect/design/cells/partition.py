@@ -1,0 +1,79 @@
+"""Cut one coordinate into cells that each have enough rows, or enough groups."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ...datatypes import Array, Rows, Source
+from ..grid import Grid
+from ..histogram import Histogram
+from ..layout import Layout
+
+DEFAULT_CELLS = 48
+#: Rows for each column that a cell adjusts for, so that adjusting uses about a sixth of them.
+ROWS_A_COLUMN = 6
+#: Groups that a cell wants beside its columns, and the fewest that it settles for.
+_ENOUGH_GROUPS = 28
+_FEWEST_GROUPS = 6
+#: A cell also has enough once it holds this share of the groups that are under way there, if
+#: those are at least _UNDER_WAY of all. Otherwise one early drop-out would merge all later cells.
+_NEARLY_ALL = 0.9
+_UNDER_WAY = 0.3
+
+
+def _merge_by_rows(counts: Array, need: float) -> list[int]:
+    """The first of the provisional cells in each merged one. A short remainder joins the last."""
+    first, held, left = [0], 0.0, float(counts.sum())
+    for cell, count in enumerate(counts[:-1]):
+        held, left = held + count, left - count
+        if held >= need and left >= need:
+            first.append(cell + 1)
+            held = 0
+    return first
+
+
+def _merge_by_groups(cell: Array, groups: Array, counts: Array, columns: int) -> list[int]:
+    # The fixed terms may hold a column for each group, so the rows need only exceed the columns.
+    size, need = len(counts), columns + 3
+    present = np.zeros((size, groups.max() + 1), dtype=bool)
+    present[cell, groups] = True
+    begins, ends = present.argmax(axis=0), size - present[::-1].argmax(axis=0)
+    total = present.shape[1]
+    wanted, fewest = (min(total, base + columns) for base in (_ENOUGH_GROUPS, _FEWEST_GROUPS))
+
+    def enough(start: int, stop: int) -> bool:
+        held = int(present[start:stop].any(axis=0).sum())
+        under_way = int(((begins < stop) & (ends > start)).sum())
+        nearly_all = under_way >= _UNDER_WAY * total and held >= _NEARLY_ALL * under_way
+        suffice = held >= wanted or (nearly_all and held >= min(fewest, 2 * _UNDER_WAY * total))
+        return suffice and counts[start:stop].sum() >= need
+
+    first = [0]
+    for cut in range(1, size):
+        if enough(first[-1], cut) and enough(cut, size):
+            first.append(cut)
+    return first
+
+
+def line_cells(
+    source: Source, histogram: Histogram, tolerance: Array, most: int, columns: int
+) -> Grid:
+    """At most `most` cells, for regressions on `columns` columns and a constant."""
+    steps = histogram.steps(most)
+    counts = np.add.reduceat(histogram.count, steps)
+    if isinstance(source, Rows) and (source.groups is not None or source.trials is not None):
+        cell = Grid((histogram.edges(steps),), tolerance).locate(source.by)
+        counts = np.bincount(cell, source.copies, len(steps))  # a row of trials is one unit
+        if source.groups is not None:
+            first = _merge_by_groups(cell, source.groups, counts, columns)
+            return Grid((histogram.edges(steps[first]),), tolerance)
+    first = _merge_by_rows(counts, ROWS_A_COLUMN * (columns + 1))
+    return Grid((histogram.edges(steps[first]),), tolerance)
+
+
+def map_cells(layout: Layout, rows_by_region: list[Array], columns: int) -> Grid:
+    """With several coordinates: the finest resolution whose typical region has enough rows."""
+    need = ROWS_A_COLUMN * (columns + 1 + len(layout.baseline.low))
+    pairs = zip(layout.grids, rows_by_region, strict=True)
+    roomy = [grid for grid, rows in pairs if np.median(rows[rows > 0]) >= need]
+    return max(roomy, key=lambda grid: grid.size, default=layout.coarsest)

@@ -1,0 +1,96 @@
+"""Where the rows lie along a coordinate, in a form that adds over chunks of rows."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..datatypes import Array, Rows, Source
+
+#: Bins are even in the logit of the place in the range, so they are finest near its ends. That is
+#: where the bulk of the rows lies when there is an outlier. In the middle a bin is 1 / 6,000 of
+#: the range.
+_BINS_A_LOGIT = 1500
+#: Keeps values on a regular grid off the boundaries, where rounding would decide their side.
+_OFF_GRID = 0.381966
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The bins that have rows, in rising order, each with its least and its greatest value."""
+
+    low: Array
+    high: Array
+    count: Array
+
+    @property
+    def values(self) -> Array | None:
+        """The distinct values, if each bin has only one."""
+        same = self.high - self.low <= 1e-10 * (self.high[-1] - self.low[0])
+        return self.low if same.all() else None
+
+    def quantiles(self, count: int) -> Array:
+        """`count` evenly spaced quantiles, ends included. Those that coincide count once."""
+        last = np.cumsum(self.count) - 1.0  # each bin's last rank
+        ranks = np.column_stack([last - self.count + 1, last]).ravel()
+        values = np.column_stack([self.low, self.high]).ravel()
+        found = np.interp(np.linspace(0, last[-1], count), ranks, values)
+        apart = np.diff(found, prepend=-np.inf) > 1e-8 * (found[-1] - found[0])
+        return np.append(found[apart][:-1], found[-1])
+
+    def steps(self, most: int) -> Array:
+        """The first bin of each of at most `most` cells.
+
+        With that many bins or fewer, each is a cell. Otherwise the cells are equal steps in the
+        mean of the rank and the value, both scaled to [0, 1]. So neither skew nor an outlier can
+        put most rows in one cell, and a sparse tail still gets several.
+        """
+        if len(self.count) <= most:
+            return np.arange(len(self.count))
+        rank = (np.cumsum(self.count) - self.count / 2) / self.count.sum()
+        value = (self.low - self.low[0]) / (self.high[-1] - self.low[0])
+        place = rank + value - rank[0]
+        cell = np.minimum(place / place[-1] * most + 1e-7 * _OFF_GRID, most - 1).astype(int)
+        return np.flatnonzero(np.diff(cell, prepend=-1))
+
+    def edges(self, first: Array) -> Array:
+        """The edges of the cells that start at the bins `first`, midway between data values."""
+        inner = (self.high[first[1:] - 1] + self.low[first[1:]]) / 2
+        return np.concatenate([self.low[:1], inner, self.high[-1:]])
+
+
+def _binned(found: Histogram, low: float, high: float) -> Histogram:
+    """Merge the entries of `found`, which are in rising order, that share a bin."""
+    place = np.clip((found.low - low) / (high - low), 1e-12, 1 - 1e-12)
+    bins = np.floor(np.log(place / (1 - place)) * _BINS_A_LOGIT + _OFF_GRID)
+    first = np.flatnonzero(np.diff(bins, prepend=-np.inf))
+    return Histogram(
+        found.low[first],
+        np.maximum.reduceat(found.high, first),
+        np.add.reduceat(found.count, first),
+    )
+
+
+def _of_chunk(rows: Rows, axis: int, low: float, high: float) -> Histogram:
+    if (observations := rows.observations()) is None:
+        values, count = np.unique(rows.by[axis], return_counts=True)
+    else:
+        values, which = np.unique(rows.by[axis], return_inverse=True)
+        count = np.bincount(which, observations)
+    return _binned(Histogram(values, values, count), low, high)
+
+
+def _joined(first: Histogram, second: Histogram, low: float, high: float) -> Histogram:
+    lows, highs, counts = map(np.append, vars(first).values(), vars(second).values())
+    order = np.argsort(lows, kind="stable")
+    return _binned(Histogram(lows[order], highs[order], counts[order]), low, high)
+
+
+def histogram_of(source: Source, axis: int, low: float, high: float) -> Histogram:
+    """The histogram of one coordinate, whose range is from `low` to `high`."""
+    return source.reduce(
+        functools.partial(_of_chunk, axis=axis, low=low, high=high),
+        functools.partial(_joined, low=low, high=high),
+    )

@@ -1,0 +1,237 @@
+"""The marginal posterior of effects under fixed knots: an atom at zero, and a mixture over the
+resolutions and their models."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...datatypes import Array
+from ...design.statistics import RegionStatistics
+from ..answers import LEAST_INFORMATION, Contrasts, Effects
+from ..logs import log_sum
+from .quantiles import mass_below_zero, mixture_quantile
+from .resolution import Resolution
+
+if TYPE_CHECKING:
+    from .average import Average
+
+_BATCH = 2000  # (point, effect) pairs whose components are held at once
+
+
+def normalised(log_weights: Array, allowed: Array) -> Array:
+    """Log weights of the resolutions (the first axis), among those `allowed`."""
+    logs = np.where(allowed, log_weights.reshape(-1, *[1] * (allowed.ndim - 1)), -np.inf)
+    return logs - np.where(allowed.any(axis=0), log_sum(logs, axis=0), 0)
+
+
+class _Slab(NamedTuple):
+    """One resolution's posterior of k effects in each region, given that they are active."""
+
+    mean: Array  # (regions, k, powers)
+    covariance: Array  # (regions, k, powers, powers)
+    component_mean: Array  # (regions, components, k, powers)
+    component_covariance: Array
+    component_weight: Array  # (regions, components, terms)
+
+
+class _AtPoints(NamedTuple):
+    """A `_Slab` at some points."""
+
+    region: Array  # (points,)
+    powers: Array  # (points, powers)
+    mean: Array  # (points, k)
+    variance: Array
+
+
+def _slab(resolution: Resolution, contrasts: Contrasts | None) -> _Slab:
+    posterior, blocks, powers = (
+        resolution.posterior,
+        resolution.stats.region_blocks,
+        resolution.stats.powers,
+    )
+    places = np.arange(len(blocks.term)).reshape(-1, powers)  # (columns, powers)
+    means = [own[..., places] for own in (posterior.mean, posterior.component_mean)]
+    flat = posterior.covariance, posterior.component_covariance
+    if contrasts is None:
+        # Where the covariances of one column's powers are among its term's.
+        entries = blocks.diagonal[places][:, :, None] + places[:, None] - places[:, :, None]
+        covariances = [own[..., entries] for own in flat]
+    else:
+        term, weights = contrasts
+        width, mine = weights.shape[1], blocks.term[blocks.row] == term
+        means = [weights @ own[..., blocks.term[::powers] == term, :] for own in means]
+        whole = [own[..., mine].reshape(*own.shape[:-1], *(width, powers) * 2) for own in flat]
+        covariances = [
+            np.einsum("ki,...ipjq,kj->...kpq", weights, own, weights, optimize=True)
+            for own in whole
+        ]
+    return _Slab(means[0], covariances[0], means[1], covariances[1], posterior.component_weight)
+
+
+def _estimable(stats: RegionStatistics, contrasts: Contrasts | None) -> Array:
+    """(regions, k). A contrast a is estimable where the projection onto the identified
+    directions, the basis times its inverse, leaves it as it is."""
+    if contrasts is None:
+        return stats.estimable_columns
+    term, weights = contrasts
+    if stats.pieces is not None:
+        own = np.repeat(np.arange(len(stats.widths)), stats.widths) == term
+        return ~(~stats.estimable_columns[:, own] @ (weights != 0).T)
+    blocks, width = stats.blocks, stats.blocks.widths[term]
+    basis, inverse = (
+        flat[:, blocks.term[blocks.row] == term].reshape(-1, width, width)
+        for flat in (stats.basis, stats.inverse)
+    )
+    wanted = np.kron(weights, np.eye(stats.powers))
+    error = abs(wanted @ basis @ inverse - wanted).max(axis=2) / abs(wanted).max(axis=1)
+    return (error < 1e-4).reshape(len(basis), len(weights), -1).all(axis=2)
+
+
+class Mixture:
+    """The `Marginals` of all the tested columns, or of some `contrasts`."""
+
+    def __init__(self, average: Average, contrasts: Contrasts | None) -> None:
+        self._average, self._layout = average, average.layout
+        self._slabs = [_slab(resolution, contrasts) for resolution in average.resolutions]
+        self.term_of = average.term_of
+        if contrasts is not None:
+            self.term_of = np.full(len(contrasts.weights), contrasts.term)
+        known = average.on_cells([_estimable(r.stats, contrasts) for r in average.resolutions])
+        known &= average.covered[..., None]
+        self.estimable: Array = np.asarray(known.any(axis=0))
+        # Predictions still need a value elsewhere, and take the smallest that fits the data.
+        self.allowed = np.where(self.estimable, known, average.can_test[:, :, self.term_of])
+        #: (resolutions, cells, k): the weight of a resolution, and of an effect in it.
+        self._share = np.exp(normalised(average.log_bf, self.allowed))
+        self._mass = self._share * np.exp(average.log_on[:, :, self.term_of])
+
+    def _at(self, points: Array) -> tuple[Array, Array | slice, list[_AtPoints]]:
+        """The cells that need work, how to get the points' values from theirs, and the slabs."""
+        layout, cells = self._layout, self._layout.cells.locate(points)
+        back: Array | slice = slice(None)
+        if layout.degree == 0:
+            cells, first, back = np.unique(cells, return_index=True, return_inverse=True)
+            points = points[:, first]
+        found = []
+        for grid, regions, slab in zip(
+            layout.grids, self._average.regions, self._slabs, strict=True
+        ):
+            own = regions[cells]
+            powers = grid.powers(points, own, layout.degree).T
+            mean = np.einsum("np,nkp->nk", powers, slab.mean[own])
+            variance = np.einsum("np,nkpq,nq->nk", powers, slab.covariance[own], powers)
+            found.append(_AtPoints(own, powers, mean, np.maximum(variance, 0)))
+        return cells, back, found
+
+    def _components(
+        self, slab: _Slab, there: _AtPoints, mass: Array, at: tuple[Array, Array]
+    ) -> tuple[Array, Array, Array]:
+        """One resolution's components at (point, effect) pairs, moved and stretched so that
+        their mixture has the exact mean and variance."""
+        point, effect = at
+        region, powers = there.region[point], there.powers[point]
+        mean, variance = there.mean[at], there.variance[at]
+        weight = slab.component_weight[region, :, self.term_of[effect]]
+        centres = np.einsum("np,ncp->nc", powers, slab.component_mean[region, :, effect])
+        spreads = slab.component_covariance[region, :, effect]
+        spreads = np.maximum(np.einsum("np,ncpq,nq->nc", powers, spreads, powers), 0)
+        none = ~weight.any(axis=1)
+        weight[none, 0], spreads[none, 0] = 1, variance[none]
+        # A grouping that puts two levels together adds to the atom at zero.
+        weight = weight / weight.sum(axis=1, keepdims=True) * (spreads > 1e-10 * variance[:, None])
+        share = np.maximum(weight.sum(axis=1), 1e-100)
+        own_mean = (weight * centres).sum(axis=1) / share
+        centres -= own_mean[:, None]
+        own_variance = np.maximum((weight * (spreads + centres**2)).sum(axis=1) / share, 1e-300)
+        wanted = (variance - mean**2 * (1 - share) / share * (share < 1 - 1e-9)) / share
+        stretch = np.sqrt(np.where(wanted > 0, wanted, own_variance) / own_variance)[:, None]
+        return (
+            mass[:, None] * weight,
+            (mean / share)[:, None] + stretch * centres,
+            stretch * np.sqrt(spreads),
+        )
+
+    def _mixtures(
+        self, slabs: list[_AtPoints], mass: Array, wanted: Array
+    ) -> Iterator[tuple[tuple[Array, Array], Array, Array, Array]]:
+        """For batches of the (point, effect) pairs in the mask `wanted`: their places, and their
+        components' weights, means and standard deviations."""
+        point, effect = np.nonzero(wanted)
+        for start in range(0, len(point), _BATCH):
+            at = point[start : start + _BATCH], effect[start : start + _BATCH]
+            parts = [
+                self._components(slab, there, own[at], at)
+                for slab, there, own in zip(self._slabs, slabs, mass, strict=True)
+                if own[at].max() > 1e-9
+            ]
+            weight, mean, deviation = map(np.hstack, zip(*parts, strict=True))
+            yield at, weight, mean, deviation
+
+    def _interval(self, slabs: list[_AtPoints], mass: Array, wanted: Array, alpha: float) -> Array:
+        ends, df = np.zeros((2, *wanted.shape)), self._average.resolutions[0].stats.df
+        for at, weight, mean, deviation in self._mixtures(slabs, mass, wanted):
+            ends[0][at] = mixture_quantile(weight, mean, deviation, df, alpha / 2)
+            ends[1][at] = 0 - mixture_quantile(weight, -mean, deviation, df, alpha / 2)
+        return ends
+
+    def effects(self, points: Array, alpha: float | None) -> Effects:
+        cells, back, slabs = self._at(points)
+        mass = self._mass[:, cells]
+        means, variances = np.array([(own.mean, own.variance) for own in slabs]).swapaxes(0, 1)
+        estimate = (mass * means).sum(axis=0)
+        spread = (mass * (variances + (means - estimate) ** 2)).sum(axis=0)
+        sd = np.sqrt(spread + np.maximum(1 - mass.sum(axis=0), 0) * estimate**2)
+        lower, upper = np.zeros((2, *estimate.shape))
+        if alpha is not None:
+            lower, upper = self._interval(slabs, mass, mass.sum(axis=0) > alpha / 2, alpha)
+            # With too little data, [0, 0] would be the prior speaking. Show what the data allow:
+            # the interval given an effect, widened to take in zero.
+            thin = self._average.tests.information[cells][:, self.term_of] < LEAST_INFORMATION
+            if (thin := thin & (lower == upper) & self.estimable[cells]).any():
+                allowed = self._interval(slabs, self._share[:, cells], thin, alpha)
+                lower, upper = lower + np.minimum(allowed[0], 0), upper + np.maximum(allowed[1], 0)
+        missing = np.where(self.estimable[cells], 0, np.nan)
+        return Effects(*((values + missing)[back] for values in (estimate, sd, lower, upper)))
+
+    def signs(self, points: Array) -> Array:
+        cells, back, slabs = self._at(points)
+        mass, df = self._mass[:, cells], self._average.resolutions[0].stats.df
+        found = np.zeros((2, *mass.shape[1:]))
+        for at, weight, mean, deviation in self._mixtures(slabs, mass, mass.sum(axis=0) > 1e-8):
+            found[0][at] = mass_below_zero(weight, mean, deviation, df)
+            found[1][at] = mass_below_zero(weight, -mean, deviation, df)
+        return (np.minimum(found, 1) + np.where(self.estimable[cells], 0, np.nan))[:, back]
+
+    @functools.cached_property
+    def to_cells(self) -> list[sparse.csr_array]:
+        """For each resolution, the map from its regions' polynomials to the cells'."""
+        layout, maps = self._layout, []
+        points, cells, projection = layout.cells.quadrature(layout.degree)
+        size, columns, powers = layout.cells.size, len(self.term_of), layout.powers
+        for grid, regions in zip(layout.grids, self._average.regions, strict=True):
+            values = grid.powers(points, regions[cells], layout.degree).reshape(powers, size, -1)
+            cell, column, old, new = np.indices((size, columns, powers, powers), sparse=True)
+            source, target = (regions[cell] * columns + column), cell * columns + column
+            parts = (
+                (values @ projection.T)[old, cell, new],
+                source * powers + old,
+                target * powers + new,
+            )
+            data, rows, targets = (part.ravel() for part in np.broadcast_arrays(*parts))
+            shape = grid.size * columns * powers, size * columns * powers
+            maps.append(sparse.csr_array((data, (rows, targets)), shape=shape))
+        return maps
+
+    @functools.cached_property
+    def mean(self) -> Array:
+        shape = (*self.estimable.shape, self._layout.powers)
+        parts = zip(self._mass, self._slabs, self.to_cells, strict=True)
+        total = sum(
+            m[:, :, None] * (slab.mean.ravel() @ to).reshape(shape) for m, slab, to in parts
+        )
+        return np.reshape(total, (shape[0], -1))

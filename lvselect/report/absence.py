@@ -1,0 +1,84 @@
+"""Hold a claim of no effect against the plain estimates.
+
+A Bayes factor for no effect compares zero with effects of the size that the prior expects. It can
+therefore favour zero against a small effect that a regression finds easily, against a brief one,
+or where the data are too thin to show the effect that the term has elsewhere.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..datatypes import Array
+from ..design.cells.bands import Bands, Mean
+from ..design.grid import Grid
+from .fit_record import Fit
+
+LEVEL = 0.05
+#: The summary picks out the ranges whose estimates are nearest to zero. So their interval must
+#: exclude the size found elsewhere at this stricter level, or it would do so too often by chance.
+_SELECTED_LEVEL = 0.005
+#: A stretch of the posterior sets the size found elsewhere from this probability on.
+_FOUND = 0.95
+
+
+class Verdict(NamedTuple):
+    objection: str  # empty if the plain estimates agree that there is no effect
+    bound: float = np.nan  # on the size of any column's mean effect, at 95%
+
+
+def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
+    """The share of each of `cells` that some `pieces` of `grid` cover."""
+    covered = np.zeros(grid.size)
+    covered[pieces] = 1
+    covered = covered.reshape(grid.shape)
+    for own, other in zip(cells.breaks, grid.breaks, strict=True):  # each axis in turn
+        low, high = np.maximum.outer(other[:-1], own[:-1]), np.minimum.outer(other[1:], own[1:])
+        covered = np.tensordot(covered, np.maximum(high - low, 0) / np.diff(own), axes=(0, 0))
+    return np.where(covered.ravel() > 1e-6, covered.ravel(), 0)
+
+
+class Judge:
+    """Judges ranges of one fit against its plain estimates."""
+
+    def __init__(self, fit: Fit, bands: Bands | None) -> None:
+        self._fit, self._bands = fit, bands
+        self._excluded = np.empty(0) if bands is None else bands.excludes_zero(LEVEL)
+
+    def _sizes_elsewhere(self, bands: Bands, column: int, shares: Array) -> list[Mean]:
+        """The column's means over other parts of the range, where those differ from zero.
+
+        The first of these that does is taken: what the posterior found, the rest of the range, all
+        of it, or where the band excludes zero.
+        """
+        fit, outside = self._fit, 1 - np.minimum(shares, 1)
+        active = fit.average.tests.prob[:, fit.average.term_of[column]] >= _FOUND
+        found = overlaps(bands.grid, fit.layout.cells, np.flatnonzero(active)) * outside
+        signs = np.sign(np.nan_to_num(bands.estimate[:, column]))
+        by_sign = [found * (signs == sign) for sign in (-1, 1)]  # for an effect that reverses
+        excluded = [outside * (self._excluded[:, column] == sign) for sign in (-1, 1)]
+        for parts in ([found], by_sign, [outside], [np.ones(len(shares))], excluded):
+            means = [bands.mean(column, part) for part in parts]
+            if real := [mean for mean in means if mean and mean.differs(LEVEL)]:
+                return real
+        return []
+
+    def __call__(self, term: int, grid: Grid, pieces: Array) -> Verdict:
+        """Whether the plain estimates of `term` over some `pieces` of `grid` agree with zero."""
+        if (bands := self._bands) is None:
+            return Verdict("this saved result has no plain estimates to check it against")
+        shares, bound = overlaps(bands.grid, grid, pieces), 0.0
+        for column in map(int, np.flatnonzero(self._fit.average.term_of == term)):
+            if (mean := bands.mean(column, shares)) is None:
+                return Verdict("there are too few data for a plain estimate")
+            if mean.differs(LEVEL):
+                return Verdict("the mean of the plain estimates differs from zero")
+            if self._excluded[shares > 0, column].any():
+                return Verdict("the band of the plain estimates excludes zero")
+            for size in self._sizes_elsewhere(bands, column, shares):
+                if abs(size.estimate - mean.estimate) <= mean.margin(_SELECTED_LEVEL):
+                    return Verdict("the data allow an effect as large as elsewhere")
+            bound = max(bound, abs(mean.estimate) + mean.margin(LEVEL))
+        return Verdict("", bound)

@@ -1,0 +1,172 @@
+"""Names for readers: "black vs white" for ``C(race, Treatment('white'))[T.black]``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..datatypes import Array
+from ..errors import OptionError, suggest
+from ..formula.language import Product
+from .fit_record import RATIOS, Fit
+
+_WRAPPED = re.compile(
+    r"""(?:C|partition|Q)\(\s*(?:Q\()?(?:`([^`]*)`|'([^']*)'|"([^"]*)"|([\w.]+))\)?\s*[,)]"""
+)
+
+
+def _bare(text: str) -> str:
+    """A factor's text without the C(), partition() or Q() around a column's name."""
+    match = _WRAPPED.match(text)
+    return next(name for name in match.groups() if name is not None) if match else text
+
+
+class Names:
+    """The reader's name for each part of a fit. `labels` overrides them."""
+
+    def __init__(self, fit: Fit, labels: Mapping[str, str] | None = None) -> None:
+        self._fit, schema = fit, fit.schema
+        products = {":".join(f.text for f in product): product for product in fit.recipe.tested}
+        self._products = [products.get(term.name) for term in schema.terms]
+        if labels is not None and not isinstance(labels, Mapping):
+            raise OptionError('labels= must be a dict, such as {"age": "Age in years"}.')
+        self._labels = {str(key): str(value) for key, value in (labels or {}).items()}
+        if labels:
+            texts = [f.text for product in fit.recipe.tested for f in product]
+            known = [schema.outcome, *(c.name for c in schema.coordinates), *schema.columns]
+            known += [*(term.name for term in schema.terms), *texts, *map(_bare, texts)]
+            known += [level for text in texts for level in self._levels(text)]
+            for key in set(self._labels).difference(known):
+                raise OptionError(
+                    f"labels= names {key!r}, which is not in the fit. {suggest(key, known)}"
+                )
+
+    def _given(self, name: str) -> str:
+        return self._labels.get(name, name)
+
+    def _factor(self, text: str) -> str:
+        return self._labels.get(text) or self._given(_bare(text))
+
+    def _levels(self, text: str) -> list[str]:
+        return [str(level) for level in self._fit.recipe.levels.get(text) or []]
+
+    def _reference(self, text: str, columns: Sequence[str]) -> str | None:
+        """The one level of a factor that has no column among `columns`, if it is coded so."""
+        joined = "\n".join(columns)
+        absent = [level for level in self._levels(text) if f"{text}[T.{level}]" not in joined]
+        return absent[0] if len(absent) == 1 and f"{text}[T." in joined else None
+
+    @property
+    def outcome(self) -> str:
+        return self._given(self._fit.schema.outcome)
+
+    def coordinate(self, axis: int) -> str:
+        return self._given(self._fit.schema.coordinates[axis].name)
+
+    @property
+    def by(self) -> str:
+        return ", ".join(map(self.coordinate, range(len(self._fit.schema.coordinates))))
+
+    def level(self, level: str) -> str:
+        return self._given(level)
+
+    def reference(self, term: int) -> str | None:
+        """The reference level of a term that is a single factor."""
+        own = self._fit.schema.terms[term]
+        return self._reference(own.name, own.columns)
+
+    def term(self, term: int) -> str:
+        name, product = self._fit.schema.terms[term].name, self._products[term]
+        if name in self._labels or product is None:
+            return self._labels.get(name, "the mean" if self._fit.schema.tests_the_mean else name)
+        return " × ".join(self._factor(f.text) for f in product)
+
+    def column(self, column: int) -> str:
+        """What a column compares; the term's name if it is a single number."""
+        term, name = int(self._fit.average.term_of[column]), self._fit.schema.columns[column]
+        own, product = self._fit.schema.terms[term], self._products[term]
+        if name == own.name:
+            return self.term(term)
+        if name in self._labels or product is None:
+            return self._given(name)
+        parts, rest = [], name + ":"
+        for factor in (factor.text for factor in product):
+            reference = self._reference(factor, own.columns)
+            meanings = {f"{factor}:": self._factor(factor)}
+            for level in self._levels(factor):
+                meanings[f"{factor}[{level}]:"] = self.level(level)
+                if reference is not None:
+                    versus = f"{self.level(level)} vs {self.level(reference)}"
+                    meanings[f"{factor}[T.{level}]:"] = (
+                        versus if len(product) == 1 else f"({versus})"
+                    )
+            if not (
+                found := max((key for key in meanings if rest.startswith(key)), key=len, default="")
+            ):
+                return name.replace(factor, self._factor(factor))  # a spline, or another coding
+            parts.append(meanings[found])
+            rest = rest.removeprefix(found)
+        return " × ".join(parts)
+
+    def heading(self, term: int, effect: str) -> str:
+        """An effect's name, with its term's before it unless that is already part of it."""
+        name = self.term(term)
+        return effect if effect.startswith(name) else f"{name}: {effect}"
+
+    def condition(self, term: int) -> str:
+        """Where a term is in an interaction, what its own effect is the effect at; else empty."""
+        fit, product = self._fit, self._products[term]
+        larger: list[Product] = [
+            other
+            for other in (*fit.recipe.tested, *fit.recipe.fixed)
+            if product is not None and set(product) < set(other)
+        ]
+        parts = []
+        for text in dict.fromkeys(
+            f.text for own in larger for f in own if f not in (product or ())
+        ):
+            if not self._levels(text):
+                parts.append(f"at {self._factor(text)} = 0")
+            elif (
+                level := self._reference(text, [*fit.schema.columns, *fit.schema.fixed])
+            ) is not None:
+                parts.append(f"at {self._factor(text)} = {self.level(level)}")
+            else:
+                parts.append(f"averaged over {self._factor(text)}")
+        return ", ".join(parts)
+
+    def conditional(self, term: int) -> str:
+        """The term's name, with its `condition`."""
+        condition = self.condition(term)
+        return f"{self.term(term)} ({condition})" if condition else self.term(term)
+
+    def scale(self, exponentiate: bool) -> str:
+        """What an effect is measured in."""
+        if ratio := RATIOS.get(self._fit.recipe.family):
+            ratio = ratio if self._fit.layout.baseline.size else ratio.removesuffix(" ratio")
+            return ratio if exponentiate else f"log {ratio}"
+        if exponentiate:
+            logged = re.fullmatch(r"(?:\w+\.)?log(?:2|10)?\((.*)\)", self.outcome)
+            return f"ratio of {logged[1]}" if logged and len(logged[1]) < 18 else "ratio"
+        return f"effect on {self.outcome}" if len(self.outcome) < 18 else "effect"
+
+
+def exponential(fit: Fit, values: Any) -> Array:
+    """Effects as ratios. An outcome written as log10() or log2() is undone in its own base."""
+    match = re.match(r"(?:\w+\.)?log(2|10)\(", fit.schema.outcome)
+    base = float(match[1]) if match and fit.recipe.family == "gaussian" else np.e
+    return np.exp(np.minimum(np.asarray(values, dtype=float) * np.log(base), 700))
+
+
+def as_ratios(fit: Fit, table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
+    """A table of effects as ratios, if asked. Standard deviations stay on the log scale."""
+    if not isinstance(exponentiate, bool | np.bool_):
+        raise OptionError(f"exponentiate={exponentiate!r} must be True or False.")
+    sizes = ["estimate", "effect", "lower", "upper", "simultaneous_lower", "simultaneous_upper"]
+    for name in table.columns.intersection(sizes) if exponentiate else ():
+        table[name] = exponential(fit, table[name])
+    return table

@@ -1,0 +1,94 @@
+"""The notes at the foot of a summary."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ...design.cells.bands import Bands
+from ...errors import listing
+from ...priors import PMOM
+from ..fit_record import Fit, sampler_errors
+from ..names import Names
+
+#: A resolution with this much of the weight has nearly all of it.
+_NEARLY_ALL = 0.95
+
+
+def _resolution_at_edge(fit: Fit) -> list[str]:
+    """If the weight is on the coarsest or the finest resolution, one beyond it may be better."""
+    sizes, best = [grid.size for grid in fit.layout.grids], int(fit.average.weights.argmax())
+    if len(sizes) < 2 or fit.average.weights[best] < _NEARLY_ALL:
+        return []
+    knots, opening = len(fit.layout.grids[best].breaks[0]), "Nearly all the weight is on the"
+    if sizes[best] == min(sizes) > 1:
+        fewer = [2, 3, knots] if knots > 3 else [2, knots]
+        return [
+            f"{opening} coarsest resolution. Fewer knots may suit the data better, and find small "
+            f"effects more easily: try knots={fewer}."
+        ]
+    if sizes[best] == max(sizes) and not fit.settings.own_regions:
+        return [
+            f"{opening} finest resolution. The effects may change within its regions: add more "
+            f"knots, such as {2 * knots - 1}."
+        ]
+    return []
+
+
+def _left_out(fit: Fit, bands: Bands | None) -> list[str]:
+    if bands is None or bands.adjusted.all():
+        return []
+    names = listing(fit.schema.terms[j].name for j in np.flatnonzero(~bands.adjusted))
+    return [
+        f"The other terms' plain estimates are not adjusted for {names}, in which no test found a "
+        "sign of an effect."
+    ]
+
+
+def _false_discoveries(fit: Fit, threshold: float) -> str:
+    prob = fit.average.tests.prob
+    if not (found := prob >= threshold).any():
+        return f"Nothing reaches the threshold {threshold:g}: the false discovery proportion is 0."
+    volumes = np.broadcast_to(fit.layout.cells.volumes[:, None], prob.shape)
+    false = np.average(1 - prob[found], weights=volumes[found])
+    share = f"{false:.2%}" if false >= 5e-5 else "under 0.01%"
+    return (
+        f"The posterior expected false discovery proportion is {share}, at the threshold "
+        f"{threshold:g}."
+    )
+
+
+def notes(fit: Fit, bands: Bands | None, fixed: pd.DataFrame, threshold: float) -> list[str]:
+    out = [_false_discoveries(fit, threshold)]
+    shape = "a polynomial fit to" if fit.layout.degree else "the average of"
+    out.append(
+        "A discovery means an effect somewhere in its region, not at every point of it. An "
+        f"estimate is {shape} the effect over its region, shrunk toward zero, and its interval is "
+        "not for the effect at one point."
+    )
+    if fit.settings.method == "mcmc":
+        error, evidence = sampler_errors(fit)
+        out.append(
+            f"Monte Carlo standard errors are at most {error:.3f} for a probability and "
+            f"{evidence:.3f} for a resolution's log10 BF. The sampler's log10 BF of a term or a "
+            "point is rough above 3: report it as 'more than 3'."
+        )
+    if fit.recipe.family != "gaussian":
+        out.append("Effects are on the link scale, and come from a Laplace approximation.")
+    if isinstance(fit.priors.effects, PMOM) and len(fit.schema.terms) > 1:
+        out.append("With several terms, the pMOM prior is an approximation.")
+    if any(map(Names(fit).condition, range(len(fit.schema.terms)))):
+        out.append(
+            "A term that is also part of an interaction is tested at the level of the other terms "
+            "that its label gives. Another reference level asks another question."
+        )
+    if fit.schema.tests_the_mean and fit.schema.fixed:
+        out.append("The mean is tested at the average of the fixed terms.")
+    if not fit.layout.cut:
+        out.append("cut=False gives ordinary splines, which make false discoveries.")
+    if len(aliased := fixed.index[fixed["estimate"].isna()]):
+        cause = "the baseline or other fixed terms already hold it"
+        out.append(f"No coefficient for {listing(aliased)}: {cause}.")
+    formula = fit.settings.formula
+    out += fit.notes + _resolution_at_edge(fit) + _left_out(fit, bands)
+    return out + ([f"Formula: {' '.join(formula.split())}"] if formula else [])
