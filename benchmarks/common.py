@@ -35,18 +35,26 @@ def repeat(run, runs):
     return np.array(Parallel(-1)(delayed(quietly)(seed) for seed in range(runs)))
 
 
-def over_seeds(run, runs):
+def over_seeds(run, runs, seeds=None):
     """The mean of `run(seed)`, over seeds that were not used while the methods were developed."""
-    return np.nanmean(
-        repeat(lambda rng: run(10_000 + int(rng.integers(2**31))), runs).astype(float), axis=0
-    )
+
+    def quietly(seed):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return run(int(seed))
+
+    seeds = 10_000 + np.arange(runs) if seeds is None else seeds
+    found = np.ma.masked_invalid(np.array(Parallel(-1)(map(delayed(quietly), seeds)), dtype=float))
+    return np.ma.filled(found.mean(axis=0), np.nan)
 
 
 def fit_case(data, formula="y ~ local(x, by=z)", **model):
     """Fit one of `cases`, and keep its warnings' text."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", lv.LVSelectWarning)
-        results = lv.lvs(formula, data, **{"groups": "id" if "id" in data else None} | model).fit()
+        results = lv.lvs(formula, data, **{"groups": "id" if "id" in data else None} | model).fit(
+            progress=False
+        )
     return results, " ".join(str(warning.message) for warning in caught)
 
 

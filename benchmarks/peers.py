@@ -18,7 +18,8 @@ effect <- function(rows) {{
   one <- predict(fit, data.frame(z = at$z, x = 1), type = "terms", se.fit = TRUE)
   cbind(one$fit[, 2], one$se.fit[, 2])
 }}
-write.csv(do.call(rbind, lapply(split(data, data$run), effect)), "{folder}/out.csv", row.names = FALSE)
+out <- do.call(rbind, lapply(split(data, data$run), effect))
+write.csv(out, "{folder}/out.csv", row.names = FALSE)
 """
 
 
@@ -34,7 +35,7 @@ def mgcv_effects(frames, at):
     functions. Large frames go to bam, which has the same criterion."""
     formula = "y ~ s(z) + s(z, by = x, k = 20), data = rows"
     large = len(frames[0]) > 1000
-    call = f'bam({formula}, method = "fREML")' if large else f'gam({formula}, method = "REML")'
+    call = f"bam({formula}, discrete = TRUE)" if large else f'gam({formula}, method = "REML")'
     with tempfile.TemporaryDirectory() as folder:
         pd.concat(frames, keys=range(len(frames)), names=["run"]).to_csv(Path(folder, "data.csv"))
         pd.DataFrame({"z": at}).to_csv(Path(folder, "at.csv"))

@@ -31,13 +31,14 @@ from .errors import (
     listing,
     reject_unknown,
 )
-from .fitting import Plan, check_running, make_plan, pose_problem, solve
+from .fitting import solve
 from .formula.basis_options import evaluate_options
 from .formula.expressions import Factor
 from .formula.parse import parse_formula
 from .formula.split import split_formula
 from .model import LocalSelection
 from .posterior.engines import in_parallel, progress_bar
+from .problem import Plan, check_running, make_plan, pose_problem
 from .report import tidy
 from .report.points import coordinate_columns, read_points
 
@@ -61,7 +62,7 @@ def _fit_one(
     try:
         dataset, own = prepared
         problem = pose_problem(None, dataset, basis, options["cov_struct"], options["adjust"], own)
-        fit, notes = solve(problem, plan)
+        fit, notes, _ = solve(problem, plan)
         table, tests = tidy.effects(fit, at, alpha), tidy.tests(fit, at)
     except Exception as error:  # whatever it is, the other outcomes go on
         return None, str(error) if isinstance(error, LVSelectError) else repr(error)

@@ -19,11 +19,12 @@ from .datatypes import Rows
 from .design.layout import check_size_early
 from .design.rowwise.families import family_name
 from .errors import Notes, reject_unknown
-from .fitting import Problem, make_plan, pose_problem, solve
+from .fitting import solve
 from .formula.basis_options import evaluate_options
 from .formula.parse import parse_formula
 from .formula.split import split_formula
 from .priors import ICAR, PMOM, Complexity, Normal
+from .problem import Problem, make_plan, pose_problem
 from .results import LocalSelectionResults
 
 
@@ -44,15 +45,18 @@ class LocalSelection(Model):
         One to three coordinates. Unnamed ones are ``z``, or ``z1``, ``z2``.
     fixed : array_like, DataFrame or design matrix, optional
         Columns that are adjusted for and never tested. Unnamed ones are ``a1``, ``a2``.
-    knots : int or list of int, optional
+    knots : int, list of int or "free", optional
         The count of knots, ends included, of each resolution. The default is ``[5, 10, 15]``,
-        or ``[3, 5, 7]`` with several coordinates.
+        or ``[3, 5, 7]`` with several coordinates. "free" estimates where each effect starts and
+        ends, and its smooth shape.
     breaks : list or dict, optional
         The knots' positions, in place of `knots`; a list of them for several resolutions.
     degree : {0, 1, 2, 3}, default 0
         The degree of an effect within a region.
     cut : bool, default True
         False gives ordinary splines, which make false discoveries.
+    cells : int, optional
+        With ``knots="free"``, the most cells to cut the coordinate into. The default is 48.
     spacing : {"even", "quantile"}, default "even"
         Whether counted knots, the baseline's too, are equally spaced or at quantiles.
     baseline_knots : int, optional
@@ -81,6 +85,7 @@ class LocalSelection(Model):
         breaks: Any = None,
         degree: int = 0,
         cut: bool = True,
+        cells: int | None = None,
         spacing: str = "even",
         baseline_knots: int | None = None,
         baseline_degree: int = 3,
@@ -101,7 +106,7 @@ class LocalSelection(Model):
         roles = dict(zip(ROLES, given, strict=True))
         basis = {"knots": knots, "breaks": breaks, "degree": degree, "cut": cut}
         basis |= {"baseline_knots": baseline_knots, "baseline_degree": baseline_degree}
-        basis |= {"spacing": spacing}
+        basis |= {"spacing": spacing, "cells": cells}
         vet = functools.partial(check_size_early, basis)
         dataset = load_arrays(
             endog,
@@ -232,11 +237,11 @@ class LocalSelection(Model):
             The prior on which tests are active.
         cov_type : {"nonrobust", "robust"}, optional
             Whether each test is calibrated to its jackknife variance. The default is robust
-            with `groups`, `weights`, `trials` or a Poisson outcome.
+            with `groups`, `weights`, `trials` or a Poisson outcome, and with free knots.
         method : {"auto", "exact", "mcmc"}, default "auto"
             The engine. "auto" is exact wherever that is feasible.
         seed : int, default 0
-            Seeds the sampler. The exact engine does not use it.
+            Seeds the sampler. An exact fit uses it only for the draws behind free knots' curves.
         n_jobs : int, default 1
             Resolutions fitted at once, through joblib; -1 for all cores. It changes no result.
         progress : bool or "auto", default "auto"
@@ -251,9 +256,9 @@ class LocalSelection(Model):
             self._problem, prior=prior, model_prior=model_prior, cov_type=cov_type, method=method,
             seed=seed, n_jobs=n_jobs, progress=progress,
         )  # fmt: skip
-        fit, notes = solve(self._problem, plan)
+        fit, notes, bands = solve(self._problem, plan)
         notes.issue()
-        return LocalSelectionResults(fit, self, self._problem)
+        return LocalSelectionResults(fit, self, self._problem, bands=bands)
 
 
 lvs = LocalSelection.from_formula

@@ -17,7 +17,8 @@ from .datatypes import Array, Rows
 from .design.cells.bands import Bands
 from .design.refit import Refit
 from .errors import DataError, OptionError, check_probability, reject_unknown
-from .fitting import Problem, plain_estimates
+from .fitting import plain_estimates
+from .problem import Problem
 from .report import best_models, comparisons, evidence, prediction, stretches, tidy
 from .report.estimands import choose_estimands
 from .report.evidence import BayesFactor
@@ -125,7 +126,11 @@ class LocalSelectionResults:
 
     @property
     def terms(self) -> pd.DataFrame:
-        """``prob`` and ``log10_bf`` of an effect anywhere, indexed by term."""
+        """``prob`` and ``log10_bf`` of an effect anywhere, indexed by term.
+
+        With free knots, ``prob_constant`` is the probability that an effect, if there is one, is
+        the same over the whole range.
+        """
         return tidy.terms(self._fit)
 
     @property
@@ -216,7 +221,9 @@ class LocalSelectionResults:
             ``term``, ``column``, ``start``, ``end``, the least ``prob``, and the ``estimate``,
             ``lower`` and ``upper`` of the mean effect over the stretch. With several
             coordinates a row is a connected set of cells: ``start`` and ``end`` are the corners
-            of its bounding box, and ``cells`` lists each cell's own two corners.
+            of its bounding box, and ``cells`` lists each cell's own two corners. Free knots add
+            ``start_lower``, ``start_upper``, ``end_lower`` and ``end_upper``. For an end at the
+            edge of the data, both limits are that edge.
         """
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
         found = [

@@ -13,7 +13,7 @@ from .helpers import DATA
 
 RELEASED = json.loads((DATA / "public.json").read_text())
 ORDER = "version errors limits priors datatypes formula data design checks posterior report".split()
-ORDER += "fitting results model many datasets __init__".split()
+ORDER += "problem fitting results model many datasets __init__".split()
 
 
 @pytest.mark.parametrize("name", RELEASED)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..datatypes import Rows, Schema, Source
+from ..datatypes import Array, Rows, Schema, Source
 from ..design.build import Design, describe_knots
-from ..errors import Notes
+from ..design.cells.likelihood import CellLikelihood
+from ..errors import Notes, listing
 from . import assumptions, shortfalls
 from .confounding import Probe, check_drift
 from .within_between import check_within_between
@@ -14,7 +15,7 @@ from .within_between import check_within_between
 
 def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> None:
     """Note what the data cannot support, and where they contradict the model."""
-    shortfalls.note_terms(design.overview, schema, notes)
+    review_terms(design, schema, notes)
     for grid, twin in design.twins:
         notes.add(
             f"The resolution with {describe_knots(grid)} knots groups the rows as the one "
@@ -31,22 +32,51 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)
 
 
-def review_errors(
-    design: Design, found: Probe, source: Source, schema: Schema, gaussian: bool, notes: Notes
-) -> None:
-    """Warn where the residuals contradict what the fit assumes."""
-    if fits := [own.fit for own in design.resolutions if own.fit is not None]:  # not robust
+def review_terms(design: Design, schema: Schema, notes: Notes) -> None:
+    shortfalls.note_terms(design.overview, schema, notes)
+
+
+def review_variance(design: Design, found: Probe, schema: Schema, notes: Notes) -> None:
+    """For a fit that takes all rows to have one variance."""
+    if fits := [own.fit for own in design.resolutions if own.fit is not None]:
         coarse = min(fits, key=lambda fit: (len(fit.regressions) < 3, len(fit.regressions)))
         assumptions.check_equal_variance(coarse, notes)
         assumptions.check_variance_by_term(found, schema, notes)
-    curves = False
-    # Rows that stand for several observations have no neighbours in the sense of these checks.
-    single = not isinstance(source, Rows) or source.copies is None
-    if isinstance(source, Rows) and single and source.groups is None and len(source.by) == 1:
-        curves = assumptions.check_serial_correlation(source, design.layout, notes)
-    if single and not curves:
+
+
+def review_dependence(
+    design: Design,
+    found: Probe,
+    source: Source,
+    schema: Schema,
+    family: str,
+    notes: Notes,
+    fixed_knots: bool = True,
+) -> None:
+    """Warn of dependence that the groups, or the lack of them, do not allow for."""
+    if not isinstance(source, Rows):
         assumptions.check_neighbours(found, schema, notes)
-    if gaussian and schema.fixed:
+    elif source.groups is not None:
+        check_within_between(design, source, schema, family == "gaussian", fixed_knots, notes)
+    elif source.copies is None:  # a row that stands for several has no single neighbour
+        on_line = len(source.by) == 1
+        if not (on_line and assumptions.check_serial_correlation(source, design.layout, notes)):
+            assumptions.check_neighbours(found, schema, notes)
+
+
+def review_adjustment(found: Probe, schema: Schema, family: str, notes: Notes) -> None:
+    # Under a link, an effect that is constant there drifts on the scale of these residuals.
+    if family == "gaussian" and schema.fixed:
         check_drift(found, schema, notes)
-    if isinstance(source, Rows) and source.groups is not None:
-        check_within_between(design, source, schema, gaussian, notes)
+
+
+def review_cells(
+    likelihoods: list[CellLikelihood], excluded: Array, source: Source, schema: Schema, notes: Notes
+) -> None:
+    """Say which terms the cells of free knots leave no variation to."""
+    empty = np.array([not own.precision.any() for own in likelihoods]) & ~excluded
+    if empty.any() and (empty | excluded).all() and isinstance(source, Rows) and source.group_count:
+        shortfalls.check_groups(source, schema, nothing_left=True)
+    if empty.any():
+        names = listing(schema.terms[term].name for term in np.flatnonzero(empty))
+        notes.warn(f"{names} is not estimable anywhere: no cell leaves it enough variation.")

@@ -71,10 +71,10 @@ def _what_was_estimated(design: Design, column: int, within: float, between: flo
 
 
 def check_within_between(
-    design: Design, rows: Rows, schema: Schema, gaussian: bool, notes: Notes
+    design: Design, rows: Rows, schema: Schema, gaussian: bool, fixed_knots: bool, notes: Notes
 ) -> None:
     assert rows.groups is not None
-    if not len(columns := np.flatnonzero(varies_within(rows))):
+    if not len(columns := np.flatnonzero(varies_within(rows.tested, rows.groups))):
         return
     _, member = membership(rows.groups)
     means = ((member @ rows.tested[columns].T).T / member.sum(axis=1))[:, rows.groups]
@@ -102,12 +102,10 @@ def check_within_between(
         if abs(coefficients[number]) > special.stdtrit(df, 1 - _LEVEL / 2 / len(columns)) * error:
             name, within = schema.columns[column], coefficients[column]
             between = within + coefficients[number]
-            sizes, outcome = (
-                "",
-                "This fit estimates a mixture of the two, which changes with the knots.",
-            )
-            if gaussian:  # on another scale, these coefficients are not the effects
-                sizes = f" ({within:.3g} and {between:.3g})"
+            # On another scale than the Gaussian, these coefficients are not the effects.
+            sizes = f" ({within:.3g} and {between:.3g})" * gaussian
+            outcome = "This fit estimates a mixture of the two."
+            if gaussian and fixed_knots:
                 outcome = _what_was_estimated(design, column, within, between)
             notes.warn(
                 f"The effects of {name!r} within groups and between groups differ{sizes}. "

@@ -104,7 +104,7 @@ class _Pass:
         cross = sparse.csr_array((values, tuple(indices)), shape=(size, self.effects.size))
         return [gram, right, cross]
 
-    def scores(self, rows: Rows, alpha: Array) -> tuple[Array, float]:
+    def scores(self, rows: Rows, alpha: Array) -> list[Any]:
         """The middle of the sandwich, by group or by row, and the weighted sum of squares."""
         size = len(alpha)
         ways = rows.groupings()
@@ -122,7 +122,7 @@ class _Pass:
                 total[np.ix_(present, part.columns)] += member @ scores.T
         if meats := [own.T @ own * len(own) / max(len(own) - 1, 1) for own in totals]:
             meat = meats[0] if len(meats) == 1 else two_way(*meats)
-        return meat, squares
+        return [meat, squares]
 
 
 def _solver(gram: Array, splines: int) -> tuple[Array, Array]:
@@ -176,8 +176,10 @@ def refit(
     assert alpha is not None
     inverse = root @ root.T
     covariance = inverse * (scale or 1.0)
-    if scale is None and isinstance(source, Rows):
-        meat, squares = step.scores(source, alpha)
+    if scale is None:
+        score = functools.partial(step.scores, alpha=alpha)
+        whole = isinstance(source, Rows) and (link is not None or source.groups is not None)
+        meat, squares = score(source) if whole else source.reduce(score, add_arrays)  # type: ignore[arg-type]
         df = layout.rows - root.shape[1]
         covariance = inverse @ meat @ inverse * layout.rows / df
         scale = squares / df if link is None else 1.0

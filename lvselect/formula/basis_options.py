@@ -15,6 +15,10 @@ from ..datatypes import Array, Coordinate
 from ..errors import DataError, FormulaError, check_choice, listing
 from .split import Parts
 
+DEFAULT_CELLS = 48
+#: Free knots use these fixed ones only to screen the terms and to check the assumptions.
+_SCREENING = [5, 13]
+
 
 @dataclass(frozen=True)
 class BasisOptions:
@@ -27,6 +31,7 @@ class BasisOptions:
     baseline_knots: int | None
     baseline_degree: int
     spacing: str
+    cells: int  # the most cells of free knots; 0 for fixed ones
     default_knots: bool  # neither knots= nor breaks= was given
 
 
@@ -112,6 +117,24 @@ def _breaks(breaks: Any, coordinates: Sequence[Coordinate]) -> list[list[Array]]
     return out
 
 
+def _cells(knots: Any, cells: Any, dimensions: int, degree: int, cut: bool) -> int:
+    """The most cells if the knots are free, and otherwise 0."""
+    if not isinstance(knots, str):
+        if cells is not None:
+            raise FormulaError(f'cells={cells!r} goes with knots="free".')
+        return 0
+    if knots != "free":
+        raise FormulaError(f'knots={knots!r} must be counts, as in knots=[5, 10], or knots="free".')
+    refused = {"several coordinates": dimensions > 1, "degree=": degree > 0, "cut=False": not cut}
+    for name in filter(refused.get, refused):
+        raise FormulaError(f'knots="free" is not supported with {name}. Use fixed knots for that.')
+    cells = DEFAULT_CELLS if cells is None else cells
+    if not _is_whole(cells) or cells < 2:
+        raise FormulaError(f"cells={cells!r} must be a whole number, 2 or more.")
+    limits.check(cells, limits.FREE_CELLS, "cells for free knots", "Use fewer.")
+    return int(cells)
+
+
 def check_options(
     coordinates: Sequence[Coordinate],
     *,
@@ -122,6 +145,7 @@ def check_options(
     baseline_knots: Any = None,
     baseline_degree: Any = 3,
     spacing: Any = "even",
+    cells: Any = None,
 ) -> BasisOptions:
     """Check the options, whether they came from a formula or from the array constructor."""
     if knots is not None and breaks is not None:
@@ -136,6 +160,8 @@ def check_options(
         )
     if not isinstance(cut, bool | np.bool_):
         raise FormulaError(f"cut={cut!r} must be True or False.")
+    cells = _cells(knots, cells, len(coordinates), degree, bool(cut))
+    knots = _SCREENING if cells else knots
     if baseline_knots is not None:
         if not _is_whole(baseline_knots) or baseline_knots < 2:
             raise FormulaError(
@@ -154,5 +180,6 @@ def check_options(
         baseline_knots,
         int(baseline_degree),
         check_choice("spacing", spacing, ("even", "quantile")),
+        cells,
         knots is None and breaks is None,
     )

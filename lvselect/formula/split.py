@@ -16,7 +16,7 @@ from .text import QUOTED, FormulaLimitError, Piece
 
 EXAMPLE = "y ~ local(x1 + x2, by=z, knots=[5, 10]) + fixed(a)"
 _OPTIONS = {
-    "local": ("by", "knots", "breaks", "degree", "cut", "spacing"),
+    "local": ("by", "knots", "breaks", "degree", "cut", "spacing", "cells"),
     "fixed": (),
     "baseline": ("knots", "degree"),
 }

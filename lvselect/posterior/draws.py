@@ -12,10 +12,10 @@ from ..datatypes import Array
 
 
 class DrawnPart(NamedTuple):
-    """Draws in the coefficients of one resolution, which are far fewer than the cells'."""
+    """Draws in the coefficients of one resolution or term, which are far fewer than the cells'."""
 
     draws: Array  # (k,): which of all the draws these are
-    values: sparse.csr_array  # (own coefficients, k)
+    values: Any  # dense or sparse, (own coefficients, k)
     to_cells: sparse.csr_array  # (own coefficients, cells' coefficients)
 
 

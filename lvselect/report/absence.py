@@ -19,7 +19,7 @@ from .fit_record import Fit
 LEVEL = 0.05
 #: The summary picks out the ranges whose estimates are nearest to zero. So their interval must
 #: exclude the size found elsewhere at this stricter level, or it would do so too often by chance.
-_SELECTED_LEVEL = 0.005
+_SELECTED_LEVEL = 0.001
 #: A stretch of the posterior sets the size found elsewhere from this probability on.
 _FOUND = 0.95
 
@@ -54,7 +54,7 @@ class Judge:
         of it, or where the band excludes zero.
         """
         fit, outside = self._fit, 1 - np.minimum(shares, 1)
-        active = fit.average.tests.prob[:, fit.average.term_of[column]] >= _FOUND
+        active = fit.answers.tests.prob[:, fit.answers.term_of[column]] >= _FOUND
         found = overlaps(bands.grid, fit.layout.cells, np.flatnonzero(active)) * outside
         signs = np.sign(np.nan_to_num(bands.estimate[:, column]))
         by_sign = [found * (signs == sign) for sign in (-1, 1)]  # for an effect that reverses
@@ -70,7 +70,7 @@ class Judge:
         if (bands := self._bands) is None:
             return Verdict("this saved result has no plain estimates to check it against")
         shares, bound = overlaps(bands.grid, grid, pieces), 0.0
-        for column in map(int, np.flatnonzero(self._fit.average.term_of == term)):
+        for column in map(int, np.flatnonzero(self._fit.answers.term_of == term)):
             if (mean := bands.mean(column, shares)) is None:
                 return Verdict("there are too few data for a plain estimate")
             if mean.differs(LEVEL):

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import operator
+
 import numpy as np
 import pandas as pd
 
 from ..datatypes import Array
 from ..design.build import describe_knots
 from ..errors import check_whole
+from ..posterior.free.best_patterns import best_patterns
+from ..posterior.free.posterior import FreePosterior
 from ..posterior.logs import log_sum
 from .fit_record import Fit
 from .stretches import connected, describe
 from .tidy import grouping_names
+
+_COLUMNS = ["knots", "model", "size", "prob", "log10_bf"]
 
 
 def _in_words(fit: Fit, resolution: int, states: Array) -> str:
@@ -25,8 +31,38 @@ def _in_words(fit: Fit, resolution: int, states: Array) -> str:
     return "; ".join(parts) or "no effect"
 
 
+def _best_free(fit: Fit, free: FreePosterior, count: int) -> pd.DataFrame:
+    """The terms are independent, so the best models combine each term's best patterns."""
+    found: list[tuple[float, float, int, tuple[str, ...]]] = [(0.0, 0.0, 0, ())]
+    for term, own, testable in zip(
+        fit.schema.terms, free.terms, np.isfinite(fit.answers.terms.prob), strict=True
+    ):
+        options = []
+        for pattern, share, log_bf in best_patterns(own, count) if testable else ():
+            parts = [describe(fit, free.cells, part) for part in connected(free.cells, pattern)]
+            options.append(
+                (share, log_bf, len(parts), (f"{term.name}: {' and '.join(parts)}",) * bool(parts))
+            )
+        joined = [tuple(map(operator.add, old, new)) for old in found for new in options]
+        found = sorted(joined, key=lambda model: -model[0])[:count] or found  # type: ignore[arg-type]
+    rows = [
+        (
+            "free",
+            "; ".join(words) or "no effect",
+            size,
+            min(np.exp(share), 1),
+            (log_bf - found[0][1]) / np.log(10),
+        )
+        for share, log_bf, size, words in found
+    ]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
 def best_models(fit: Fit, count: int) -> pd.DataFrame:
-    count, average = check_whole("n", count, 1), fit.average
+    count = check_whole("n", count, 1)
+    if fit.free is not None:
+        return _best_free(fit, fit.free, count)
+    average = fit.average
     shares = average.log_bf - log_sum(average.log_bf)
     found: list[tuple[float, float, int, Array]] = []
     for number in map(int, np.argsort(-shares)):
@@ -47,4 +83,4 @@ def best_models(fit: Fit, count: int) -> pd.DataFrame:
         )
         for share, log_bf, number, states in found
     ]
-    return pd.DataFrame(rows, columns=["knots", "model", "size", "prob", "log10_bf"])
+    return pd.DataFrame(rows, columns=_COLUMNS)

@@ -36,8 +36,10 @@ def contrasts(
 def _check_apart(fit: Fit, points: Any, start: Any, end: Any) -> None:
     if (points[:, 0] == points[:, 1]).all():
         raise OptionError(f"start and end are the same point, {start!r}.")
+    if fit.layout.degree:
+        return
     together = [np.ptp(grid.locate(points)) == 0 for grid in fit.layout.grids]
-    if fit.layout.degree == 0 and (weight := fit.average.weights @ together) >= _IN_ONE_REGION:
+    if (weight := fit.average.weights @ together) >= _IN_ONE_REGION:
         where = (
             "every resolution" if all(together) else f"resolutions with {weight:.0%} of the weight"
         )

@@ -40,7 +40,7 @@ class Estimands(NamedTuple):
 
 def tested_columns(fit: Fit) -> Estimands:
     identity = sparse.csr_array(sparse.identity(len(fit.schema.columns)))
-    return Estimands(fit.schema.columns, identity, fit.average.columns)
+    return Estimands(fit.schema.columns, identity, fit.answers.columns)
 
 
 def _coding(fit: Fit, term: int) -> Array:
@@ -93,11 +93,11 @@ def level_differences(fit: Fit, term: int, pairs: Any) -> Estimands:
     )
     weights = np.array([coding[first] - coding[second] for first, second in chosen])
     among_all = np.zeros((len(chosen), len(fit.schema.columns)))
-    among_all[:, fit.average.term_of == term] = weights
+    among_all[:, fit.answers.term_of == term] = weights
     return Estimands(
         [f"{levels[first]} - {levels[second]}" for first, second in chosen],
         sparse.csr_array(among_all),
-        fit.average.contrasts(Contrasts(term, weights)),
+        fit.answers.contrasts(Contrasts(term, weights)),
         chosen,
     )
 

@@ -109,7 +109,7 @@ def _cells_within(fit: Fit, over: Any) -> Array:
 def bayes_factor(fit: Fit, bands: Callable[[], Bands | None], name: str, over: Any) -> BayesFactor:
     term = fit.term_number(name)
     cells = _cells_within(fit, {} if over is None else over)
-    prob, prior, log10_bf, information, _ = map(float, fit.average.somewhere(term, cells))
+    prob, prior, log10_bf, information, _ = map(float, fit.answers.somewhere(term, cells))
     words, bound = checked_wording(
         log10_bf,
         information,

@@ -10,13 +10,17 @@ import numpy as np
 
 from ..data.recipe import Recipe
 from ..datatypes import Array, Schema
+from ..design.grid import Grid
 from ..design.layout import Layout
 from ..design.statistics import RegionStatistics
 from ..errors import Notes, OptionError, suggest
 from ..formula.parse import same_expression
+from ..posterior.answers import Answers
 from ..posterior.averaging.average import Average
 from ..posterior.averaging.resolution import Resolution
 from ..posterior.draws import Draws
+from ..posterior.free.answers import FreeAnswers
+from ..posterior.free.posterior import FreePosterior
 from ..posterior.posterior import Posterior
 from ..priors import Priors
 
@@ -55,19 +59,27 @@ class Fit:
     statistics: list[RegionStatistics]
     posteriors: list[Posterior]
     notes: list[str]
+    #: With free knots. There are then no statistics and no posteriors of resolutions, and the
+    #: layout's cells are halves of the free ones.
+    free: FreePosterior | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @functools.cached_property
+    def answers(self) -> Answers:
+        return self.average if self.free is None else FreeAnswers(self.free, self.layout.cells)
+
+    @functools.cached_property
     def average(self) -> Average:
+        """Of the resolutions of fixed knots."""
         pairs = zip(self.statistics, self.posteriors, strict=True)
         return Average(self.layout, [Resolution(*pair, self.priors) for pair in pairs])
 
     @functools.cached_property
     def draws(self) -> Draws:
-        size = np.clip(DRAWN_AT_ONCE // self.average.largest, _FEWEST_DRAWS, JOINT_DRAWS)
-        return self.average.draw(int(size), np.random.default_rng(0))
+        size = np.clip(DRAWN_AT_ONCE // self.answers.largest, _FEWEST_DRAWS, JOINT_DRAWS)
+        return self.answers.draw(int(size), np.random.default_rng(0))
 
     def term_number(self, name: str) -> int:
         names = [term.name for term in self.schema.terms]
@@ -79,6 +91,13 @@ class Fit:
             ):
                 return number
         raise OptionError(f"There is no tested term {name!r}. {suggest(name, names)}")
+
+    @property
+    def parameter_cells(self) -> tuple[Grid, Array]:
+        """The cells that ``params`` has a value for, and the points at which it is taken."""
+        if self.free is None:
+            return self.layout.cells, self.layout.cells.centres
+        return self.free.cells, self.free.centres[None]
 
     @property
     def nobs(self) -> int:
@@ -96,18 +115,20 @@ class Fit:
 
 
 def sampler_errors(fit: Fit) -> tuple[float, float]:
-    """The largest Monte Carlo standard errors: of a probability, and of a resolution's log10 BF."""
-    evidence = max(posterior.log_bf_error for posterior in fit.posteriors) / np.log(10)
-    return float(np.nan_to_num(fit.average.tests.error).max()), float(evidence)
+    """The largest Monte Carlo standard errors: of a probability, and of the log10 BF of a
+    resolution, or under free knots of a term."""
+    sampled = fit.posteriors if fit.free is None else [term.patterns for term in fit.free.terms]
+    evidence = max(own.log_bf_error for own in sampled) / np.log(10)
+    return float(np.nan_to_num(fit.answers.tests.error).max()), float(evidence)
 
 
 def note_sampler_errors(fit: Fit, notes: Notes) -> None:
     if fit.settings.method != "mcmc":
         return
     probability, evidence = sampler_errors(fit)
-    if probability > 0.025 or evidence > 0.1:
+    if probability > (0.025 if fit.free is None else 0.015) or evidence > 0.1:
         notes.warn(
             f"The sampler's Monte Carlo errors are large: up to {probability:.3f} in a probability "
-            f"and {evidence:.2f} in a resolution's log10 Bayes factor. Compare with another seed, "
-            "or use fewer knots or fewer correlated terms."
+            f"and {evidence:.2f} in a log10 Bayes factor. Compare with another seed, "
+            "or use fewer knots, cells or correlated terms."
         )

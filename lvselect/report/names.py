@@ -87,7 +87,7 @@ class Names:
 
     def column(self, column: int) -> str:
         """What a column compares; the term's name if it is a single number."""
-        term, name = int(self._fit.average.term_of[column]), self._fit.schema.columns[column]
+        term, name = int(self._fit.answers.term_of[column]), self._fit.schema.columns[column]
         own, product = self._fit.schema.terms[term], self._products[term]
         if name == own.name:
             return self.term(term)

@@ -25,7 +25,7 @@ class Pieces(NamedTuple):
 def _varying(fit: Fit, bands: Bands, estimands: Estimands, number: int) -> Array:
     """(ranges, 2): where the data vary in the direction of one effect."""
     term, weights = estimands.term_of[number], estimands.weights[[number]].toarray()[0]
-    own = weights[None, fit.average.term_of == term]
+    own = weights[None, fit.answers.term_of == term]
     supported = bands.support(can_estimate(bands.silent[term], own)[:, 0])
     involved = bands.varying[:, weights != 0]
     known = np.isfinite(bands.estimate[:, weights != 0].sum(axis=1, keepdims=True))
@@ -46,7 +46,7 @@ def cut_into_pieces(fit: Fit, bands: Bands | None, estimands: Estimands) -> Piec
     ends = np.concatenate(ranges).ravel()
     # Breaks may lie beyond the data. A stretch then still ends at its break.
     cuts = [breaks, ends[(ends > low) & (ends < high)]]
-    if fit.layout.degree:
+    if fit.layout.degree and fit.free is None:
         cuts.append(np.linspace(breaks[:-1], breaks[1:], _CUTS, endpoint=False).ravel())
     grid = refine([Grid((own,), cells.tolerance) for own in cuts])
     middle = np.clip(grid.centres[0], low, high)[:, None]

@@ -19,18 +19,18 @@ from .points import check_inside
 
 
 def refit_of(fit: Fit, source: Source) -> Refit:
-    settings, average = fit.settings, fit.average
-    scale = float(average.weights @ [posterior.scale for posterior in fit.posteriors])
-    sandwich = settings.cov_type == "robust" or settings.groups > 0
-    family = fit.recipe.family
-    return refit(
-        source, fit.layout, fit.trend, average.columns.mean, family, None if sandwich else scale
-    )
+    settings, scale = fit.settings, None  # without a scale, the covariance is a sandwich
+    if settings.cov_type == "nonrobust" and not settings.groups:
+        if fit.free is None:
+            scale = float(fit.average.weights @ [posterior.scale for posterior in fit.posteriors])
+        else:
+            scale = fit.free.residual_variance if fit.recipe.family == "gaussian" else 1.0
+    return refit(source, fit.layout, fit.trend, fit.answers.columns.mean, fit.recipe.family, scale)
 
 
 def _critical_value(fit: Fit, alpha: float) -> float:
     groups = min(fit.settings.groups, fit.settings.crossed or fit.settings.groups)
-    df = groups - 1 if groups > 1 else fit.statistics[0].df
+    df = groups - 1 if groups > 1 else min((stats.df for stats in fit.statistics), default=np.inf)
     return float(special.stdtrit(min(df, 1e9), 1 - alpha / 2))
 
 
@@ -51,7 +51,7 @@ def fixed_terms(fit: Fit, refitted: Refit, alpha: float) -> pd.DataFrame:
 
 def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = False) -> Array:
     """Each row's linear predictor, and its variance if `spread` is asked for, as (2, rows)."""
-    layout, baseline, effects = fit.layout, fit.layout.baseline, fit.average.columns.mean
+    layout, baseline, effects = fit.layout, fit.layout.baseline, fit.answers.columns.mean
     ends = Grid(tuple(np.column_stack([baseline.low, baseline.high])), baseline.tolerance)
     check_inside(fit.schema, ends, rows.by)
     moves = _moves(fit, refitted) if spread else np.empty(0)

@@ -10,6 +10,7 @@ import pandas as pd
 from ..datatypes import Array
 from ..design.cells.bands import Bands
 from ..design.grid import Grid
+from ..posterior.free.marginals import FreeMarginals
 from .estimands import Estimands, draws_of_sum
 from .fit_record import Fit
 from .pieces import Pieces, cut_into_pieces
@@ -31,6 +32,7 @@ class Stretch(NamedTuple):
     estimate: float
     lower: float
     upper: float
+    ends: Array | None = None  # with free knots, (2, 2): intervals for the start and for the end
 
     @property
     def size(self) -> tuple[float, float, float]:
@@ -109,7 +111,7 @@ def mean_effect(
 
 def _signs(fit: Fit, estimands: Estimands, pieces: Pieces, threshold: float) -> tuple[Array, Array]:
     """(pieces, k): the sign of each effect where it is found, and 0 elsewhere; and how sure."""
-    active = fit.average.tests.prob[pieces.cell][:, estimands.term_of]
+    active = fit.answers.tests.prob[pieces.cell][:, estimands.term_of]
     likely = np.flatnonzero((active >= threshold).any(axis=1))
     chances = np.zeros((2, *active.shape))
     if len(likely):
@@ -118,8 +120,30 @@ def _signs(fit: Fit, estimands: Estimands, pieces: Pieces, threshold: float) -> 
     doubt = (1 - threshold) / np.where(several, _AMONG_SEVERAL, 1)
     one_sign = chances.max(axis=0)
     found = (active >= threshold) & (one_sign >= active * (1 - doubt)) & pieces.varies
+    if fit.free is not None:  # a curve may be all but zero, and yet active
+        found = (one_sign >= threshold) & pieces.varies & (found | ~several)
     sign = np.where(chances[1] > chances[0], 1, -1)
     return sign * found, np.where(several, np.minimum(one_sign, active), active)
+
+
+def _end_intervals(
+    fit: Fit,
+    estimands: Estimands,
+    number: int,
+    pieces: Pieces,
+    part: Array,
+    sign: int,
+    alpha: float,
+) -> Array | None:
+    """With free knots, intervals for a stretch's start and end. Where the data end too, the effect
+    may well go on, so no end is estimated: both limits are then that edge."""
+    if fit.free is None or not isinstance(estimands.marginals, FreeMarginals):
+        return None
+    first, last = map(int, fit.free.cells.locate(pieces.grid.centres[:, part[[0, -1]]]))
+    found = estimands.marginals.end_intervals(number, first, last, sign, alpha)
+    known = np.pad(pieces.varies[:, number] & estimands.marginals.estimable[pieces.cell, number], 1)
+    at_edge = ~known[[part[0], part[-1] + 2]]
+    return np.where(at_edge[:, None], np.reshape(bounds(pieces.grid, part), (2, 1)), found)
 
 
 def discover(
@@ -133,9 +157,9 @@ def discover(
             for part in connected(pieces.grid, signs[:, number] == sign):
                 size = mean_effect(fit, estimands, number, pieces.grid, part, alpha)
                 least = float(sureness[part, number].min())
-                stretches.append(
-                    Stretch(int(estimands.term_of[number]), number, part, least, *size)
-                )
+                ends = _end_intervals(fit, estimands, number, pieces, part, sign, alpha)
+                term = int(estimands.term_of[number])
+                stretches.append(Stretch(term, number, part, least, *size, ends))
     stretches.sort(key=lambda stretch: (stretch.term, stretch.pieces[0], stretch.effect))
     return Discoveries(estimands, pieces, stretches, threshold)
 
@@ -151,6 +175,12 @@ def regions(fit: Fit, discoveries: Discoveries) -> pd.DataFrame:
     }
     for name in ("prob", "estimate", "lower", "upper"):
         table[name] = np.array([getattr(stretch, name) for stretch in found], dtype=float)
+    if fit.free is not None:
+        limits = np.reshape([stretch.ends for stretch in found], (-1, 4)).T  # type: ignore[arg-type]
+        for name, own in zip(
+            ("start_lower", "start_upper", "end_lower", "end_upper"), limits, strict=True
+        ):
+            table[name] = corner_values(schema, own[None])
     if discoveries.estimands.pairs:
         table["contrast"] = table["column"]
     if len(schema.coordinates) > 1:

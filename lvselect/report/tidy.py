@@ -12,6 +12,7 @@ from ..datatypes import Array
 from ..design.build import describe_knots
 from ..design.cells.bands import Bands
 from ..errors import OptionError, check_whole
+from ..posterior.free.prior import NO_EFFECT
 from ..posterior.groupings import groupings, option_counts
 from .estimands import choose_terms, point_weights, tested_columns
 from .fit_record import DRAWN_AT_ONCE, Fit
@@ -27,13 +28,24 @@ def _labels(names: list[str], which: Array) -> Any:
 
 
 def terms(fit: Fit) -> pd.DataFrame:
-    found, names = fit.average.terms, [term.name for term in fit.schema.terms]
-    return pd.DataFrame(
-        {"prob": found.prob, "log10_bf": found.log10_bf}, pd.Index(names, name="term")
-    )
+    found, names = fit.answers.terms, [term.name for term in fit.schema.terms]
+    table = {"prob": found.prob, "log10_bf": found.log10_bf}
+    if fit.free is not None:
+        table["prob_constant"] = [
+            term.patterns.constant for term in fit.free.terms
+        ] + 0 * found.prob
+    return pd.DataFrame(table, pd.Index(names, name="term"))
 
 
 def resolutions(fit: Fit) -> pd.DataFrame:
+    if fit.free is not None:  # the terms are independent, and each has an effect or has none
+        log_bfs = np.array([term.patterns.log_bf for term in fit.free.terms])
+        evidence = np.logaddexp(np.log(NO_EFFECT), np.log1p(-NO_EFFECT) + log_bfs).sum() / np.log(
+            10
+        )
+        return pd.DataFrame(
+            [{"knots": "free", "regions": fit.free.cells.size, "log10_bf": evidence, "prob": 1.0}]
+        )
     table = {
         "knots": [describe_knots(grid) for grid in fit.layout.grids],
         "regions": [int(np.count_nonzero(stats.rows)) for stats in fit.statistics],
@@ -46,7 +58,7 @@ def resolutions(fit: Fit) -> pd.DataFrame:
 
 
 def tests(fit: Fit, at: Any) -> pd.DataFrame:
-    points, found = read_points(fit.schema, fit.layout, at), fit.average.tests
+    points, found = read_points(fit.schema, fit.layout, at), fit.answers.tests
     term, point = np.indices((len(fit.schema.terms), points.shape[1])).reshape(2, -1)
     place = fit.layout.cells.locate(points)[point], term
     table = {
@@ -63,20 +75,20 @@ def tests(fit: Fit, at: Any) -> pd.DataFrame:
 def _effect_rows(fit: Fit, points: Array) -> tuple[Array, Array]:
     """The (point, column) of each row: by term, then by point, then by column."""
     point, column = np.indices((points.shape[1], len(fit.schema.columns))).reshape(2, -1)
-    order = np.argsort(fit.average.term_of[column], kind="stable")
+    order = np.argsort(fit.answers.term_of[column], kind="stable")
     return point[order], column[order]
 
 
 def _effect_labels(fit: Fit, points: Array, point: Array, column: Array) -> dict[str, Any]:
     return {
-        "term": _labels([term.name for term in fit.schema.terms], fit.average.term_of[column]),
+        "term": _labels([term.name for term in fit.schema.terms], fit.answers.term_of[column]),
         "column": _labels(fit.schema.columns, column),
         **coordinate_columns(fit.schema, points[:, point]),
     }
 
 
 def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
-    points, average = read_points(fit.schema, fit.layout, at), fit.average
+    points, average = read_points(fit.schema, fit.layout, at), fit.answers
     point, column = _effect_rows(fit, points)
     cell = fit.layout.cells.locate(points)[point]
     found = {
@@ -92,16 +104,16 @@ def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
     draws, seed = check_whole("draws", draws, 1), check_whole("seed", seed, 0)
     points = read_points(fit.schema, fit.layout, at)
     point, column = _effect_rows(fit, points)
-    size = draws * max(len(point), max(stats.estimable.size for stats in fit.statistics))
+    size = draws * max(len(point), *(stats.estimable.size for stats in fit.statistics), 1)
     limits.check(size, limits.DRAWN_VALUES, "values to draw", "Ask for fewer draws or points.")
     weights = point_weights(fit, points, point, tested_columns(fit).weights[column])
     rng = np.random.default_rng(seed)
     values = np.empty((draws, len(point)))
-    batch = max(1, DRAWN_AT_ONCE // 2 // max(fit.average.largest, len(point)))
+    batch = max(1, DRAWN_AT_ONCE // 2 // max(fit.answers.largest, len(point)))
     for start in range(0, draws, batch):
         part = values[start : start + batch]
-        part[:] = fit.average.draw(len(part), rng).project(weights)
-    values[:, ~fit.average.columns.estimable[fit.layout.cells.locate(points)[point], column]] = (
+        part[:] = fit.answers.draw(len(part), rng).project(weights)
+    values[:, ~fit.answers.columns.estimable[fit.layout.cells.locate(points)[point], column]] = (
         np.nan
     )
     compact = values.size > _COMPACT_ROWS
@@ -124,7 +136,7 @@ def _tiled(labels: Any, times: int, compact: bool) -> Any:
 
 def covariance(fit: Fit) -> pd.DataFrame:
     """The covariance of `by_cell`'s estimates: the draws' correlations, at the exact variances."""
-    centres = fit.layout.cells.centres
+    _, centres = fit.parameter_cells
     column, point = np.indices((len(fit.schema.columns), centres.shape[1])).reshape(2, -1)
     remedy = "Use sample() at the points that you need."
     limits.check(len(point) ** 2, limits.DRAWN_VALUES, "entries for cov_params()", remedy)
@@ -141,14 +153,14 @@ def covariance(fit: Fit) -> pd.DataFrame:
 
 def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
     """The effects at the cells' centres, indexed by column and cell."""
-    cells = fit.layout.cells
+    cells, centres = fit.parameter_cells
     intervals = [
         pd.IntervalIndex.from_breaks(coordinate.to_values(breaks))
         for coordinate, breaks in zip(fit.schema.coordinates, cells.breaks, strict=True)
     ]
     names = ["column", *coordinate_columns(fit.schema, cells.centres)]
     index = pd.MultiIndex.from_product([fit.schema.columns, *intervals], names=names)
-    found = fit.average.columns.effects(cells.centres, alpha)._asdict()
+    found = fit.answers.columns.effects(centres, alpha)._asdict()
     return pd.DataFrame({name: values.T.ravel() for name, values in found.items()}, index)
 
 

@@ -42,16 +42,18 @@ def _pooled(stats: RegionStatistics) -> tuple[Array, Array]:
     return (gram * scale * scale[:, None])[None], (score * scale)[None]
 
 
-def _p_values(statistics: Sequence[RegionStatistics], given: Array, grouped: bool) -> Array:
-    """For each term, beside the terms `given`: the lesser of the p-values of a constant effect,
-    and of an effect in some region with Bonferroni's correction."""
+def _p_values(
+    statistics: Sequence[RegionStatistics], given: Array, grouped: bool, wanted: Array
+) -> Array:
+    """For each `wanted` term, beside the terms `given`: the lesser of the p-values of a constant
+    effect, and of an effect in some region with Bonferroni's correction."""
     found = np.ones(len(given))
     coarsest = min(statistics, key=lambda stats: len(stats.score))
     for stats in statistics:
         variance = 1.0 if stats.known_variance else stats.rss / stats.df
         term, ranks = stats.blocks.term, stats.blocks.total(stats.identified)
         pooled = _pooled(stats) if stats is coarsest else None
-        for j in np.flatnonzero(ranks.any(axis=0)):
+        for j in np.flatnonzero(ranks.any(axis=0) & wanted):
             columns, live = (term == j, given[term]), ranks[:, j] > 0
             wald = _wald(stats.gram[live], stats.score[live], *columns) / variance
             tests = live.sum() * len(statistics)
@@ -78,6 +80,18 @@ def terms_to_adjust_for(
         return everything
     if sum(statistics[0].widths) <= room and _inflation(statistics[0]) <= _CHEAP:
         return everything
-    kept = _p_values(statistics, everything, grouped) < _BESIDE_ALL
-    # Terms that stand in for each other may all fail that test. Then they all pass this one.
-    return kept | (_p_values(statistics, kept, grouped) < _BESIDE_KEPT)
+    kept = _p_values(statistics, everything, grouped, everything) < _BESIDE_ALL
+    while True:
+        # Terms that stand in for each other may all fail that test. Take the strongest of them,
+        # and any other beside which it would no longer be needed.
+        tails = np.where(kept, 1, _p_values(statistics, kept, grouped, ~kept))
+        if tails.min() >= _BESIDE_KEPT:
+            return kept
+        numbers = np.arange(len(kept))
+        best = numbers == tails.argmin()
+        rivals = [
+            other
+            for other in np.flatnonzero((tails < _BESIDE_KEPT) & ~best)
+            if _p_values(statistics, kept | (numbers == other), grouped, best).min() > _BESIDE_ALL
+        ]
+        kept = kept | best | np.isin(numbers, rivals)

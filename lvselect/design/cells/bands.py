@@ -93,21 +93,26 @@ class Bands:
         return Mean(estimate, float(np.sqrt(max(variance, 0))), float(weights @ df))
 
     def support(self, estimable: Array) -> Array:
-        """(C,): the cells that are not part of a real absence of variation.
+        """`supported_cells` on a line; every cell of a map."""
+        return supported_cells(estimable) | (len(self.grid.shape) > 1)
 
-        A rare level misses some cells by chance. A run of cells that are not `estimable` is real
-        if it is at an end of the range, or is too long for that.
-        """
-        supported = np.ones(len(estimable), dtype=bool)
-        if len(self.grid.shape) > 1 or not estimable.any():
-            return supported
-        edges = np.flatnonzero(np.diff(~estimable, prepend=False, append=False)).reshape(-1, 2)
-        for start, stop in edges:
-            others = len(estimable) - (stop - start)
-            miss = (others - estimable.sum() + 0.5) / (others + 1)
-            at_end = start == 0 or stop == len(estimable)
-            supported[start:stop] = not at_end and miss ** (stop - start) > _BY_CHANCE
+
+def supported_cells(estimable: Array) -> Array:
+    """(C,): the cells that are not part of a real absence of variation.
+
+    A rare level misses some cells by chance. A run of cells that are not `estimable` is real
+    if it is at an end of the range, or is too long for that.
+    """
+    supported = np.ones(len(estimable), dtype=bool)
+    if not estimable.any():
         return supported
+    edges = np.flatnonzero(np.diff(~estimable, prepend=False, append=False)).reshape(-1, 2)
+    for start, stop in edges:
+        others = len(estimable) - (stop - start)
+        miss = (others - estimable.sum() + 0.5) / (others + 1)
+        at_end = start == 0 or stop == len(estimable)
+        supported[start:stop] = not at_end and miss ** (stop - start) > _BY_CHANCE
+    return supported
 
 
 def can_estimate(silent: Array, contrasts: Array) -> Array:

@@ -39,6 +39,7 @@ class TermCells(NamedTuple):
     fit: TermFit
     errors: RowErrors | None
     parts: list[Parts]
+    between: int = 0  # the columns that are the same throughout each group, with the constant
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,9 @@ class CellEstimates:
 def _grouped(cells: CellRows, rows: Rows, fit: CellFit) -> dict[int, TermCells]:
     blocks, ways = cells.held, rows.groupings()
     assert blocks is not None
-    levels = None
-    if len(ways) == 1 and group_parts.varies_within(rows)[fit.columns].any():
+    levels, within = None, group_parts.varies_within(rows.tested[fit.columns], ways[0])
+    between = int((~within).sum() + (~group_parts.varies_within(rows.fixed, ways[0])).sum()) + 1
+    if len(ways) == 1 and within.any():
         levels = group_parts.fit_levels(blocks, fit, ways[0])
     out = {}
     for number, term in fit.terms.items():
@@ -65,7 +67,9 @@ def _grouped(cells: CellRows, rows: Rows, fit: CellFit) -> dict[int, TermCells]:
             moved = levels.change @ group_parts.loadings(blocks, fit, term)
             term = term._replace(score=term.score + moved.reshape(term.score.shape))
         dropped = np.min([own.df for own in parts], axis=0) < LEAST_DF
-        out[number] = TermCells(without_cells(term, dropped), None, parts)
+        out[number] = TermCells(
+            without_cells(term, dropped), None, parts, min(between, rows.group_count // 2)
+        )
     return out
 
 
@@ -92,9 +96,11 @@ def cell_estimates(
     statistics: Sequence[RegionStatistics],
     histogram: Histogram,
     most: int,
+    excluded: Array,
     constant_variance: bool = False,
 ) -> CellEstimates:
-    """Estimate each term in at most `most` cells. `statistics` say which terms may matter."""
+    """Estimate each term in at most `most` cells. `statistics` say which terms may matter, and
+    the terms in the mask `excluded` are known not to be estimable."""
     widths, fixed, events = np.array(schema.widths), len(schema.fixed), _events(source, family)
     groups = source.group_count if isinstance(source, Rows) else 0
 
@@ -106,8 +112,10 @@ def cell_estimates(
         grid = map_cells(layout, [stats.rows for stats in statistics], fixed + tested)
     else:
         affordable = limits.CROSS_PRODUCTS / 4 / (fixed + widths.sum() + 8) ** 2
-        if isinstance(source, Rows) and groups and group_parts.varies_within(source).any():
-            affordable = min(affordable, group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2))
+        if isinstance(source, Rows) and source.groups is not None:
+            within = group_parts.varies_within(source.tested, source.groups).any()
+            joint = group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2) if within else np.inf
+            affordable = min(affordable, joint)
         most = max(1, int(min(most, affordable, events / (_EVENTS_A_COLUMN * (tested + 1)))))
         grid = line_cells(source, histogram, layout.baseline.tolerance, most, fixed + tested)
 
@@ -139,6 +147,9 @@ def cell_estimates(
     places = np.array([gram[0, 1 : 1 + len(grid.shape)] for gram in products.grams]).T
     low, high = grid.corners
     centres = grid.centres + places / np.maximum(weights, 1e-300) * (high - low) / 2
+    for number in map(int, np.flatnonzero(excluded)):
+        nothing = without_cells(terms[number].fit, np.ones(grid.size, dtype=bool))
+        terms[number] = terms[number]._replace(fit=nothing)
     ordered = [terms[number] for number in range(len(widths))]
     total = float(weights.sum())
     return CellEstimates(cells, ordered, adjusted, products.units, centres, total, variances[0])

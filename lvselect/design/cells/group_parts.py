@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ...datatypes import Array, Rows
+from ...datatypes import Array
 from ..linalg import membership, transpose
 from ..products import Block
 from .regression import CellFit, TermFit
@@ -37,12 +37,11 @@ class Parts(NamedTuple):
     column_df: Array  # (C, d)
 
 
-def varies_within(rows: Rows) -> Array:
-    """Which tested columns differ between some rows of one group."""
-    assert rows.groups is not None
-    one_row = np.zeros(rows.group_count, dtype=np.intp)
-    one_row[rows.groups] = np.arange(len(rows))
-    return np.any(rows.tested != rows.tested[:, one_row[rows.groups]], axis=1)
+def varies_within(columns: Array, groups: Array) -> Array:
+    """Which of the (k, rows) `columns` differ between some rows of one group."""
+    one_row = np.zeros(groups.max() + 1, dtype=np.intp)
+    one_row[groups] = np.arange(len(groups))
+    return np.any(columns != columns[:, one_row[groups]], axis=1)
 
 
 def _by_group(blocks: list[Block], values: list[Array], groups: Array) -> sparse.csr_array:

@@ -9,7 +9,6 @@ from ..grid import Grid
 from ..histogram import Histogram
 from ..layout import Layout
 
-DEFAULT_CELLS = 48
 #: Rows for each column that a cell adjusts for, so that adjusting uses about a sixth of them.
 ROWS_A_COLUMN = 6
 #: Groups that a cell wants beside its columns, and the fewest that it settles for.

@@ -7,33 +7,12 @@ number. numba caches by file: after changing this one, touch kernel.py, which in
 
 from __future__ import annotations
 
-import functools
 import math
-from typing import Any, NamedTuple
-
-import numba
+from typing import NamedTuple
 
 from ...datatypes import Array
+from ..compiled import compiled, leaf
 from ..linear_system import System
-
-
-def _compiler(**options: Any) -> Any:
-    """numba's decorator, with its cache on disk wherever there is a folder to write it in."""
-    njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
-
-    def compile_lazily(function: Any) -> Any:
-        try:
-            return njit(cache=True)(function)
-        except RuntimeError:  # a read-only install with no writable home
-            return njit()(function)
-
-    return compile_lazily
-
-
-compiled = _compiler()
-# For functions that allocate nothing. Counting references to all the arrays that they are handed
-# would take ten times as long as their work.
-leaf = _compiler(_nrt=False)
 
 
 class State(NamedTuple):

@@ -12,13 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...datatypes import Array
+from ..compiled import compiled, leaf
 from ..linear_system import System
 from .cholesky import (
     State,
     add_option,
-    compiled,
     explained,
-    leaf,
     log_likelihood,
     rebuild,
     set_state,

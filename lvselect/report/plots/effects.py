@@ -25,6 +25,7 @@ from .panels import MISSING, PLAIN
 
 _THRESHOLD: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
 _BAR: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
+_WHISKER: dict[str, Any] = {"color": "black", "linewidth": 0.9, "marker": "|", "markersize": 6}
 _POINTS: dict[str, Any] = {"marker": "o", "markersize": 2.5, "markeredgewidth": 0, "linestyle": ""}
 #: A term with more columns gives each a panel, and draws at most _MOST_PANELS.
 _MOST_LINES = 3
@@ -94,6 +95,11 @@ class _Painter:
             if stretch.effect == number:
                 ends = panels.position(self.fit, np.ravel(bounds(grid, stretch.pieces)))
                 ax.plot(ends, [height] * 2, color=colour, **_BAR, **place)
+                for limits in (
+                    [] if stretch.ends is None else panels.position(self.fit, stretch.ends)
+                ):
+                    if limits[0] < limits[1]:
+                        ax.plot(limits, [height] * 2, **_WHISKER, **place)
 
     def effects(self, ax: Any, panel: _Panel) -> None:
         fit, (estimands, pieces, _, _), curves = self.fit, panel.discoveries, panel.curves
@@ -142,11 +148,11 @@ class _Painter:
     def probability(self, ax: Any, term: int, **style: Any) -> Any:
         x, _ = panels.trace(self.fit, 2)
         ax.set_ylim(-0.05, 1.08)
-        prob = np.repeat(self.fit.average.tests.prob[:, term], 2)
+        prob = np.repeat(self.fit.answers.tests.prob[:, term], 2)
         return ax.plot(x, prob, drawstyle="steps-post", **style)[0]
 
     def probability_panel(self, ax: Any, term: int, threshold: float) -> None:
-        self.frame(ax, self.fit.layout.cells, np.isnan(self.fit.average.tests.prob[:, term]))
+        self.frame(ax, self.fit.layout.cells, np.isnan(self.fit.answers.tests.prob[:, term]))
         self.probability(ax, term, color="black", linewidth=1.3)
         ax.axhline(threshold, **_THRESHOLD)
 
@@ -225,7 +231,7 @@ def plot_effects(
     found = [discover(fit, bands, own, threshold, alpha) for own in sets]
     if len(fit.schema.coordinates) == 2:
         return maps.plot(fit, names, ax, chosen, remark, threshold, found, strips, exponentiate)
-    x, inside = panels.trace(fit, 12 if fit.layout.degree else 2)
+    x, inside = panels.trace(fit, 12 if fit.layout.degree and fit.free is None else 2)
     painter, whole = _Painter(fit, bands, names, alpha, exponentiate, x), []
     for own in found:
         curves, term_of = own.estimands.marginals.effects(inside, alpha), own.estimands.term_of
@@ -254,9 +260,11 @@ def plot_effects(
             (Patch(color=colour, alpha=0.28, linewidth=0), f"{100 * (1 - alpha):.4g}% interval"),
             (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})"),
         ]
+        key += [(Line2D([], [], **_WHISKER), "interval of an end")] * (fit.free is not None)
         key += [(Line2D([], [], color="0.55", **_POINTS), "plain estimates")] * (bands is not None)
         key += [(Line2D([], [], **_THRESHOLD), "threshold")] * strips
         panels.key(figure, key + [(Patch(**MISSING), "not estimable")] * _hatched(axes))
-        key_note = "Estimates are averages over regions, shrunk toward zero."
-        figure.legends[0].set_title(key_note, prop={"size": "small"})
+        if fit.free is None:
+            meaning = "Estimates are averages over regions, shrunk toward zero."
+            figure.legends[0].set_title(meaning, prop={"size": "small"})
     return figure

@@ -33,7 +33,7 @@ class _Class(NamedTuple):
 
 
 def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
-    own, described = rows.tested[fit.average.term_of == term], fit.schema.terms[term]
+    own, described = rows.tested[fit.answers.term_of == term], fit.schema.terms[term]
     if term in rows.levels:
         codes, labels = rows.levels[term], [names.level(level) for level in described.levels]
         styles = [panels.level_style(fit, names, term, level) for level in range(len(labels))]
@@ -68,7 +68,7 @@ def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
 def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: Array) -> Array:
     """The fitted mean with `term` at `values`, the other tested terms at their means given the
     coordinate, and the fixed terms and the offset at their overall means."""
-    layout, size, own = fit.layout, by.shape[1], fit.average.term_of == term
+    layout, size, own = fit.layout, by.shape[1], fit.answers.term_of == term
     tested = np.tile(layout.tested_centre[:, None], size)
     fixed = np.tile(layout.fixed_centre[:, None], size)
     offset = None if rows.offset is None else np.full(size, rows.offset.mean())
@@ -77,8 +77,8 @@ def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: 
         tested[:, part.rows] -= part.tested[:: layout.powers]
     tested[own] = values[:, None]
     mean, cells = linear_predictor(fit, refitted, points)[0], layout.cells.locate(by)
-    known = fit.average.columns.estimable[cells][:, own][:, values != 0].all(axis=1)
-    return np.where(known & fit.average.testable[cells, term], mean, np.nan)
+    known = fit.answers.columns.estimable[cells][:, own][:, values != 0].all(axis=1)
+    return np.where(known & fit.answers.testable[cells, term], mean, np.nan)
 
 
 def _binned_means(fit: Fit, rows: Rows, member: Array, fitted: Array) -> list[Array]:

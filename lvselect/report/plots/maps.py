@@ -84,7 +84,7 @@ def plot(
     figure, axes = panels.make_axes(ax, len(wanted), 2.9, remark, across)
     for (term, which, number), panel in zip(wanted, axes, strict=True):
         if which < 0:
-            prob = fit.average.tests.prob[:, term]
+            prob = fit.answers.tests.prob[:, term]
             image = _paint(fit, panel, cells.breaks, prob + blank, cmap="cividis", vmin=0, vmax=1)
             label_map(fit, names, panel, image, names.conditional(term), "probability of an effect")
             _outline(fit, panel, (prob >= threshold) & occupied)

@@ -48,7 +48,7 @@ def choose_terms(fit: Fit, terms: Any) -> tuple[list[int], str]:
     count = len(fit.schema.terms)
     if terms is not None or count <= 24:
         return estimands.choose_terms(fit, terms), ""
-    best = np.argsort(-np.nan_to_num(fit.average.terms.prob), kind="stable")[:12]
+    best = np.argsort(-np.nan_to_num(fit.answers.terms.prob), kind="stable")[:12]
     return sorted(map(int, best)), f"The likeliest 12 of {count} terms"
 
 

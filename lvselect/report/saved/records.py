@@ -18,11 +18,13 @@ from ...data.recipe import Recipe
 from ...datatypes import Coordinate, Schema, Term
 from ...design.baseline import Baseline
 from ...design.cells.bands import Bands
+from ...design.cells.likelihood import CellLikelihood
 from ...design.grid import Grid
 from ...design.layout import Layout
 from ...design.refit import Refit
 from ...design.statistics import RegionStatistics
 from ...formula.expressions import Factor
+from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
 from ..fit_record import Fit, Settings
 
@@ -43,7 +45,9 @@ def _record(kind: type, same: str = "", **renamed: str) -> Record:
 
 
 RECORDS = {
-    "Fit": _record(Fit, "schema recipe settings priors layout trend statistics posteriors notes"),
+    "Fit": _record(
+        Fit, "schema recipe settings priors layout trend statistics posteriors notes free"
+    ),
     "Settings": _record(
         Settings,
         "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed "
@@ -76,6 +80,10 @@ RECORDS = {
     ),
     "Chain": _record(Chain, "states variance on off"),
     "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale"),
+    "FreePosterior": _record(FreePosterior, "cells centres terms residual_variance"),
+    "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns"),
+    "CellLikelihood": _record(CellLikelihood, "precision score to_user information independent"),
+    "Patterns": _record(Patterns, "log_bf silent constant active settings error log_bf_error"),
     "Bands": _record(
         Bands, "grid rows estimate se df information covariance least_tails silent varying adjusted"
     ),
@@ -108,6 +116,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
         "Recipe": _with(digests=dict, categories=dict),
         "Settings": _with(own_regions=bool, crossed=int),
+        "Fit": _with(free=lambda: None),
         "Schema": _with(rows=int),
         "Term": _with(coding=tuple),
         "Baseline": _with(breaks=tuple),

@@ -144,7 +144,7 @@ def summarise(
         "ratios": stretches[1:],
         "partitions": sections.partitions(fit),
         "outside": sections.elsewhere(fit, discoveries, judge),
-        "resolutions": [sections.resolutions(fit)],
+        "resolutions": [sections.resolutions(fit)] if fit.free is None else [],
         "fixed": sections.fixed_terms(fixed, alpha),
     }
     tables = Tables({name: table for name, found in parts.items() for table in found})

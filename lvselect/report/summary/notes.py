@@ -15,8 +15,14 @@ from ..names import Names
 _NEARLY_ALL = 0.95
 
 
+def _or_free(fit: Fit) -> str:
+    return ', or knots="free"' * (len(fit.schema.coordinates) == 1)
+
+
 def _resolution_at_edge(fit: Fit) -> list[str]:
     """If the weight is on the coarsest or the finest resolution, one beyond it may be better."""
+    if fit.free is not None:
+        return []
     sizes, best = [grid.size for grid in fit.layout.grids], int(fit.average.weights.argmax())
     if len(sizes) < 2 or fit.average.weights[best] < _NEARLY_ALL:
         return []
@@ -25,12 +31,12 @@ def _resolution_at_edge(fit: Fit) -> list[str]:
         fewer = [2, 3, knots] if knots > 3 else [2, knots]
         return [
             f"{opening} coarsest resolution. Fewer knots may suit the data better, and find small "
-            f"effects more easily: try knots={fewer}."
+            f"effects more easily: try knots={fewer}{_or_free(fit)}."
         ]
     if sizes[best] == max(sizes) and not fit.settings.own_regions:
         return [
             f"{opening} finest resolution. The effects may change within its regions: add more "
-            f"knots, such as {2 * knots - 1}."
+            f"knots, such as {2 * knots - 1}{_or_free(fit)}."
         ]
     return []
 
@@ -39,14 +45,15 @@ def _left_out(fit: Fit, bands: Bands | None) -> list[str]:
     if bands is None or bands.adjusted.all():
         return []
     names = listing(fit.schema.terms[j].name for j in np.flatnonzero(~bands.adjusted))
+    estimates = "plain estimates" if fit.free is None else "effects"
     return [
-        f"The other terms' plain estimates are not adjusted for {names}, in which no test found a "
+        f"The other terms' {estimates} are not adjusted for {names}, in which no test found a "
         "sign of an effect."
     ]
 
 
 def _false_discoveries(fit: Fit, threshold: float) -> str:
-    prob = fit.average.tests.prob
+    prob = fit.answers.tests.prob
     if not (found := prob >= threshold).any():
         return f"Nothing reaches the threshold {threshold:g}: the false discovery proportion is 0."
     volumes = np.broadcast_to(fit.layout.cells.volumes[:, None], prob.shape)
@@ -65,13 +72,20 @@ def notes(fit: Fit, bands: Bands | None, fixed: pd.DataFrame, threshold: float) 
         "A discovery means an effect somewhere in its region, not at every point of it. An "
         f"estimate is {shape} the effect over its region, shrunk toward zero, and its interval is "
         "not for the effect at one point."
+        if fit.free is None
+        else "A stretch is where the effect surely has one sign. It may begin earlier and end "
+        "later, as far as the intervals of its ends say. 'constant' is the probability that an "
+        "effect, if there is one, is the same over the whole range."
     )
     if fit.settings.method == "mcmc":
         error, evidence = sampler_errors(fit)
+        whole, rough = (
+            ("resolution", "term or a point") if fit.free is None else ("term", "range or a point")
+        )
         out.append(
             f"Monte Carlo standard errors are at most {error:.3f} for a probability and "
-            f"{evidence:.3f} for a resolution's log10 BF. The sampler's log10 BF of a term or a "
-            "point is rough above 3: report it as 'more than 3'."
+            f"{evidence:.3f} for a {whole}'s log10 BF. The sampler's log10 BF of a {rough} is "
+            "rough above 3: report it as 'more than 3'."
         )
     if fit.recipe.family != "gaussian":
         out.append("Effects are on the link scale, and come from a Laplace approximation.")

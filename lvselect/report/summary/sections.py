@@ -77,6 +77,11 @@ def header(fit: Fit) -> Table:
         "Adjustment": settings.adjust if schema.fixed else None,
         "Engine": "exact" if settings.method == "exact" else f"mcmc, seed {settings.seed}",
     }
+    if fit.free is not None:
+        items["Basis"] = f"free knots, {fit.free.cells.size} cells"
+        items["Effect prior"] = "smooth stretches" + f", g = {effects.g:g}" * (effects.g != 1)
+        items["Model prior"] = None
+        items["Within groups"] = "estimated" if settings.groups else None
     pairs = [(f"{key}:", value) for key, value in items.items() if value is not None]
     half = (len(pairs) + 1) // 2
     sides = itertools.zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))
@@ -84,7 +89,7 @@ def header(fit: Fit) -> Table:
 
 
 def terms(fit: Fit, verdicts: list[str]) -> Table:
-    found, names = fit.average.terms, Names(fit)
+    found, names = fit.answers.terms, Names(fit)
     conditions = enumerate(map(names.condition, range(len(fit.schema.terms))))
     shown = [fit.schema.terms[j].name + f" ({text})" * bool(text) for j, text in conditions]
     rows: list[list[Cell]] = [
@@ -94,6 +99,10 @@ def terms(fit: Fit, verdicts: list[str]) -> Table:
         )
     ]
     header = ["term", "prior", "prob", "log10 BF", "evidence"]
+    if fit.free is not None:
+        header.insert(4, "constant")
+        for row, chance in zip(rows, tidy.terms(fit)["prob_constant"], strict=True):
+            row.insert(4, probability(chance))
     return Table("Terms: an effect anywhere", header, rows)
 
 

@@ -16,7 +16,7 @@ from ..absence import LEVEL, Judge, overlaps
 from ..evidence import NO_EFFECT, NOT_ESTIMABLE, TOO_LITTLE, checked_wording
 from ..fit_record import RATIOS, Fit
 from ..names import Names
-from ..stretches import Discoveries, Stretch, connected, describe
+from ..stretches import Discoveries, Stretch, bounds, connected, describe
 from .numbers import number, percent, probability, ratio
 
 #: Columns whose sizes one sentence gives, and ranges that it lists.
@@ -35,7 +35,7 @@ def _bounded(fit: Fit, words: str, bound: float) -> str:
 
 def verdicts(fit: Fit, judge: Judge) -> list[str]:
     """For each term, the evidence on an effect anywhere."""
-    found, cells = fit.average.terms, fit.layout.cells
+    found, cells = fit.answers.terms, fit.layout.cells
     out = []
     for term, (log10_bf, information) in enumerate(
         zip(found.log10_bf, found.information, strict=True)
@@ -59,6 +59,24 @@ def _at(fit: Fit, grid: Grid, mask: Array) -> str:
     )
 
 
+def _from_to(fit: Fit, names: Names, discoveries: Discoveries, alike: list[Stretch]) -> str:
+    """Such as "from age 14.1 (13.5 to 14.6) to 18 (the end of the data)"."""
+    limits = np.array([stretch.ends for stretch in alike])
+    places, shown = np.ravel(bounds(discoveries.pieces.grid, alike[0].pieces)), []
+    for place, low, high, edge in zip(
+        places,
+        limits[..., 0].min(axis=0),
+        limits[..., 1].max(axis=0),
+        ("start", "end"),
+        strict=True,
+    ):
+        interval = f"{fit.show(0, low)} to {fit.show(0, high)}"
+        shown.append(
+            f"{fit.show(0, place)} ({interval if low < high else f'the {edge} of the data'})"
+        )
+    return f"from {names.by} {shown[0]} to {shown[1]}"
+
+
 def _claim(
     fit: Fit, names: Names, discoveries: Discoveries, alike: list[Stretch], alpha: float
 ) -> str:
@@ -76,6 +94,7 @@ def _claim(
     sure = "above 0.999" if least > 0.999 else f"at least {probability(least).text}"
     where = describe(fit, discoveries.pieces.grid, alike[0].pieces)
     where = f"at {names.by} {where}" if len(fit.schema.coordinates) == 1 else f"in {where}"
+    where = where if alike[0].ends is None else _from_to(fit, names, discoveries, alike)
     claim = f"{names.conditional(term)} has an effect"
     if fit.schema.tests_the_mean:
         claim = f"The mean differs from {'the offset' if fit.schema.offset else 'zero'}"
@@ -86,11 +105,12 @@ def _claim(
 def _conditions(fit: Fit, discoveries: Discoveries, term: int) -> dict[str, Array]:
     """Masks of the pieces, in order of precedence. The empty name is for the stretches."""
     pieces, own = discoveries.pieces, discoveries.estimands.term_of == term
-    prob, _, log10_bf, information, _ = (values[pieces.cell, term] for values in fit.average.tests)
+    prob, _, log10_bf, information, _ = (values[pieces.cell, term] for values in fit.answers.tests)
     return {
         "": discoveries.found()[:, own].any(axis=1),
         NOT_ESTIMABLE: np.isnan(prob) | ~pieces.varies[:, own].any(axis=1),
-        _UNSIGNED: prob >= discoveries.threshold,
+        _UNSIGNED if own.sum() > 1 else "an effect, but of no sure sign": prob
+        >= discoveries.threshold,
         "some evidence for an effect": log10_bf >= math.log10(3),
         TOO_LITTLE: information < LEAST_INFORMATION,
         NO_EFFECT: log10_bf <= -math.log10(3),
@@ -121,7 +141,7 @@ def _band_only(fit: Fit, names: Names, bands: Bands, discoveries: Discoveries) -
     for column in map(int, np.flatnonzero(excluded.any(axis=0))):
         covered = overlaps(bands.grid, discoveries.pieces.grid, np.flatnonzero(found[:, column]))
         if (missed := excluded[:, column] & (covered < 0.5)).any():
-            heading = names.heading(fit.average.term_of[column], names.column(column))
+            heading = names.heading(fit.answers.term_of[column], names.column(column))
             lines.append(
                 f"{heading}: the 95% simultaneous band of the plain "
                 f"estimates excludes zero {_at(fit, bands.grid, missed)}, where no stretch was "
@@ -148,7 +168,8 @@ def findings(
         lines += [_claim(fit, names, discoveries, alike, alpha) for alike in extents.values()]
         if extents:
             continue
-        if (unsigned := _first_that_holds(_conditions(fit, discoveries, j)) == _UNSIGNED).any():
+        words_by_piece = _first_that_holds(_conditions(fit, discoveries, j))
+        if (unsigned := words_by_piece == _UNSIGNED).any():
             where = _at(fit, discoveries.pieces.grid, unsigned)
             claim = f"{names.conditional(j)} has an effect {where}"
             lines.append(f"{claim}, but none of its columns has a sure sign.")

@@ -1,0 +1,51 @@
+"""From the cell estimates to the posterior of every term."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ...design.cells.likelihood import CellLikelihood
+from ..engines import in_parallel, progress_bar
+from .posterior import Patterns
+from .recursion import exact_patterns
+
+
+def _patterns(
+    likelihood: CellLikelihood,
+    method: str,
+    seed: np.random.SeedSequence,
+    report: Callable[[int], object] = int,
+) -> Patterns:
+    if method == "exact" or not likelihood.precision.any():
+        return exact_patterns(likelihood, np.random.default_rng(seed))
+    from .chains import sampled_patterns  # this loads numba
+
+    return sampled_patterns(likelihood, np.random.default_rng(seed), report)
+
+
+def find_patterns(
+    likelihoods: Sequence[CellLikelihood],
+    method: str,
+    *,
+    seed: int,
+    n_jobs: int,
+    progress: bool | str,
+) -> list[Patterns]:
+    # Every term gets the same seed, so that the order of the terms changes nothing.
+    sequence = np.random.SeedSequence(seed)
+    if n_jobs != 1:
+        from joblib import delayed
+
+        return list(
+            in_parallel((delayed(_patterns)(own, method, sequence) for own in likelihoods), n_jobs)
+        )
+    if method == "exact":
+        return [_patterns(own, method, sequence) for own in likelihoods]
+    found = []
+    with progress_bar(progress, unit=" steps", unit_scale=True) as bar:
+        for number, own in enumerate(likelihoods, start=1):
+            bar.set_description(f"Sampling term {number} of {len(likelihoods)}", refresh=False)
+            found.append(_patterns(own, method, sequence, bar.update))
+    return found

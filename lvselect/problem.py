@@ -1,0 +1,175 @@
+"""A model that is ready to fit, and the options of a fit, both checked."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import cloudpickle
+
+from . import limits
+from .checks.knots import check_crowding, check_knots
+from .data.frames import Dataset
+from .datatypes import Rows, Schema
+from .design.histogram import Histogram
+from .design.layout import Layout, make_layout
+from .design.rowwise.covariance import Kernel, structure_of
+from .errors import Notes, OptionError, check_choice, check_whole
+from .formula.basis_options import BasisOptions, check_options
+from .posterior.engines import choose_method
+from .priors import Normal, Priors, TwoLevel
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model that is ready to fit: its rows, its regions, and how the rows depend."""
+
+    formula: str | None
+    dataset: Dataset
+    options: BasisOptions
+    layout: Layout
+    histograms: list[Histogram]  # of each coordinate
+    cov_struct: str | Kernel
+    adjust: str
+    notes: tuple[str, ...]
+
+    @property
+    def usually_robust(self) -> bool:
+        """Whether the rows are of a kind whose variance a model seldom gets right."""
+        recipe = self.dataset.recipe
+        return (
+            bool({"groups", "weights", "trials"} & set(recipe.roles)) or recipe.family == "poisson"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A covariance function may be a lambda, which is beyond plain pickle.
+        return {**self.__dict__, "cov_struct": cloudpickle.dumps(self.cov_struct)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, cov_struct=cloudpickle.loads(state["cov_struct"]))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The options of a fit, checked, and with each default decided."""
+
+    priors: Priors
+    cov_type: str
+    method: str
+    seed: int
+    n_jobs: int
+    progress: bool | str
+
+
+def _refuse_with_free_knots(unsupported: dict[str, bool]) -> None:
+    for name in filter(unsupported.get, unsupported):
+        raise OptionError(f'knots="free" is not supported with {name}.')
+
+
+def _check_free(schema: Schema, cov_struct: str | Kernel, adjust: str) -> None:
+    _refuse_with_free_knots(
+        {
+            "partition(). Use contrasts() to compare the levels": any(schema.partition_levels),
+            'adjust="global"': adjust == "global",
+            "cov_struct=. It estimates the whole covariance itself": cov_struct != "auto",
+        }
+    )
+    remedy = "Merge some levels, or use fixed knots."
+    limits.check(
+        max(schema.widths), limits.FREE_COLUMNS, "columns in a term for free knots", remedy
+    )
+
+
+def _free_method(problem: Problem, priors: Priors, cov_type: str, method: str) -> str:
+    grouped = "groups" in problem.dataset.recipe.roles
+    _refuse_with_free_knots(
+        {
+            f"the {type(priors.effects).__name__} prior": not isinstance(priors.effects, Normal),
+            "another model_prior. It has a prior of its own": priors.models != TwoLevel(),
+            'both groups= and method="exact"': grouped and method == "exact",
+            'both groups= and cov_type="nonrobust"': grouped and cov_type == "nonrobust",
+        }
+    )
+    if check_choice("method", method, ("auto", "exact", "mcmc")) != "auto":
+        return method
+    return "mcmc" if grouped else "exact"
+
+
+def pose_problem(
+    formula: str | None,
+    dataset: Dataset,
+    basis: dict[str, Any],
+    cov_struct: Any,
+    adjust: str,
+    notes: Notes,
+) -> Problem:
+    """Check the model's options, and place the knots on the data."""
+    schema, recipe = dataset.schema, dataset.recipe
+    cov_struct = structure_of(cov_struct)
+    if isinstance(rows := dataset.rows, Rows) and cov_struct not in ("auto", "independent"):
+        if rows.crossed is not None or (rows.copies is not None and callable(cov_struct)):
+            other = "freq_weights=" if rows.crossed is None else "crossed groups"
+            raise OptionError(f"This cov_struct= is not supported with {other}. Leave it out.")
+    if "groups" not in recipe.roles and cov_struct not in ("auto", "independent"):
+        raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
+    check_choice("adjust", adjust, ("local", "global"))
+    options = check_options(schema.coordinates, **basis)
+    layout, histograms = make_layout(dataset.rows, schema, options, recipe.family)
+    if options.cells:
+        _check_free(schema, cov_struct, adjust)
+    elif options.knots:
+        if not options.default_knots:
+            check_knots(options.knots, layout, schema, notes)
+        check_crowding(layout, histograms, schema, notes)
+    return Problem(
+        formula, dataset, options, layout, histograms, cov_struct, adjust, tuple(notes.lines)
+    )
+
+
+def check_running(n_jobs: Any, progress: Any) -> None:
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise OptionError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for all cores.")
+    if not isinstance(progress, bool) and progress != "auto":
+        raise OptionError(f"progress={progress!r} must be True, False or 'auto'.")
+
+
+def _choose_cov_type(problem: Problem, cov_type: str | None) -> str:
+    rows = problem.dataset.rows
+    if cov_type is None:
+        cov_type = "robust" if problem.usually_robust or problem.options.cells else "nonrobust"
+    if check_choice("cov_type", cov_type, ("nonrobust", "robust")) == "robust":
+        if not problem.layout.cut:
+            raise OptionError(
+                'cov_type="robust", the default with groups=, weights= or counts, is not '
+                'supported with cut=False. Pass cov_type="nonrobust".'
+            )
+        if not isinstance(rows, Rows) and not problem.options.cells:
+            raise OptionError('cov_type="robust" is not supported with a Dask DataFrame.')
+    elif isinstance(rows, Rows) and rows.crossed is not None:
+        raise OptionError('Crossed groups need cov_type="robust", which is their default.')
+    return cov_type
+
+
+def make_plan(
+    problem: Problem,
+    *,
+    prior: object,
+    model_prior: object,
+    cov_type: str | None,
+    method: str,
+    seed: int,
+    n_jobs: int,
+    progress: bool | str,
+) -> Plan:
+    """Check the options of `LocalSelection.fit` against the problem."""
+    seed = check_whole("seed", seed, 0)
+    check_running(n_jobs, progress)
+    priors, cov_type = Priors.from_options(prior, model_prior), _choose_cov_type(problem, cov_type)
+    if problem.options.cells:
+        method = _free_method(problem, priors, cov_type, method)
+    else:
+        method = choose_method(
+            method, problem.layout, problem.dataset.schema, priors, problem.adjust
+        )
+    return Plan(priors, cov_type, method, seed, n_jobs, progress)
