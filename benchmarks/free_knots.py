@@ -122,7 +122,9 @@ def planted(runs, folder):
         rows = {}
         for subjects in counts:
             for shape in PLANTED:
-                own = runs // 2 if subjects == 10 and shape != "null" else runs
+                # Error rates and the two main sources get all the runs, and the rest get fewer.
+                main = shape == "null" or (name in ("growth", "knee") and not subjects)
+                own = runs if main else runs // (4 if subjects == 10 else 2)
                 found = over_seeds(lambda s, a=(make, shape, subjects): planted_run(s, *a), own)
                 for what, row in zip(
                     ["any"] if shape == "null" else ["power", "false"], found, strict=True

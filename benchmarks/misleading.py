@@ -123,7 +123,12 @@ def designs(runs):
 
 
 if __name__ == "__main__":
-    given = options(__doc__, 200, data="a folder with ames.csv.gz")
-    statements(given.runs)
-    assumptions(given.runs, given.data)
-    designs(given.runs)
+    given = options(
+        __doc__, 200, data="a folder with ames.csv.gz", only="statements, assumptions or designs"
+    )
+    if given.only in (None, "statements"):
+        statements(given.runs)
+    if given.only in (None, "assumptions"):
+        assumptions(given.runs, given.data)
+    if given.only in (None, "designs"):
+        designs(given.runs)

@@ -1,5 +1,7 @@
 """Sphinx configuration."""
 
+import doctest
+
 import lvselect
 
 project = "lvselect"
@@ -8,10 +10,19 @@ release = lvselect.__version__
 extensions = [
     "matplotlib.sphinxext.plot_directive",
     "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
     "sphinx.ext.doctest",
     "sphinx.ext.napoleon",
 ]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+html_theme = "pydata_sphinx_theme"
+html_title = f"lvselect {release}"
+html_show_copyright = html_show_sourcelink = False
+html_static_path = ["_static"]
+html_css_files = ["wrap.css"]
+html_theme_options = {"show_prev_next": True, "navigation_with_keys": False}
+doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.IGNORE_EXCEPTION_DETAIL
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 default_role = "literal"

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import lvselect as lv
 
 growth = lv.datasets.load_growth()
-results = lv.lvs("height ~ local(sex, by=age)", growth, groups="child").fit()
+results = lv.lvs('height ~ local(sex, by=age, knots="free")', growth, groups="child").fit()
 print(results.summary())
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")

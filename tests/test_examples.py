@@ -30,8 +30,9 @@ def test_the_readme_shows_what_the_wage_example_prints(run):
     assert [line for line in stable(shown) if line not in printed] == []
 
 
+@pytest.mark.xdist_group("free sampler")
 def test_growth(run):
-    assert "sex has an effect at age 14.36 to 18" in run("growth")
+    assert "sex has an effect from age 13.75" in run("growth")
 
 
 def test_brain_signal(run):

@@ -270,6 +270,8 @@ def group_codes(values: pd.Series, name: str, notes: Notes) -> Array:
 
 def few_whole_values(values: Array) -> set[float] | None:
     """The distinct values, if they are whole and as few as a factor's codes; otherwise None."""
+    if values.dtype.kind in "iu" and int(values.max()) - int(values.min()) < 2:  # yes or no
+        return {values.min(), values.max()}
     for part in (values[:50], values):  # the first few rule out most columns
         distinct = pd.unique(part)
         if len(distinct) >= _CODES.stop or (distinct % 1).any():

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import BSpline
 
 from .. import limits
@@ -81,6 +82,14 @@ class Baseline:
         return np.array([np.searchsorted(own[1:-1], values) for own, values in pairs])
 
     def evaluate(self, points: Array) -> SplineValues:
+        # Ages and sampling times repeat, and finding them again is cheaper than their splines.
+        if len(points) == 1 and points.shape[1] > 4000 and len(np.unique(points[0, :400])) < 200:
+            which, distinct = pd.factorize(points[0])
+            found = self._evaluate(distinct[None])
+            return SplineValues([found.first[0].take(which)], [found.values[0].take(which, axis=0)])
+        return self._evaluate(points)
+
+    def _evaluate(self, points: Array) -> SplineValues:
         if self.degree == 0 or not self.knots:  # steps are closed on the right, as regions are
             steps = np.ones((points.shape[1], int(self.knots > 0)))
             return SplineValues(list(self._spans(points, -1)), [steps] * len(points))

@@ -42,7 +42,11 @@ def region_blocks(
     fixed = len(rows.fixed)
     width = fixed + len(rows.tested) * layout.powers + 1
     # Sorting one column at a time keeps the scattered reads within the cache.
-    centred = np.empty((fixed + len(rows.tested) + 1, len(rows)))
+    # Where the splines are few, room is left above for them, and each block is then just a view.
+    room = int(np.prod(stops - starts, axis=1).max())
+    room = room if layout.degree == 0 and room <= width else 0
+    stacked = np.empty((room + fixed + len(rows.tested) + 1, len(rows)))
+    centred = stacked[room:]
     centres = (*layout.fixed_centre, *layout.tested_centre, layout.outcome_centre)
     for out, column, centre in zip(
         centred, (*rows.fixed, *rows.tested, rows.outcome), centres, strict=True
@@ -56,7 +60,9 @@ def region_blocks(
         for begin in range(ends[region] - counts[region], ends[region], step):
             part = slice(begin, min(begin + step, ends[region]))
             index = order[part]
-            matrix = np.empty((first + width, len(index)))
+            matrix = (
+                stacked[room - first :, part] if room else np.empty((first + width, len(index)))
+            )
             matrix[:first] = splines.dense(index, starts[region], stops[region])
             if layout.degree:
                 powers = grid.powers(rows.by[:, index], regions[index], layout.degree)
@@ -64,7 +70,7 @@ def region_blocks(
                 np.concatenate(
                     [centred[:fixed, part], tested, centred[-1:, part]], out=matrix[first:]
                 )
-            else:
+            elif not room:
                 matrix[first:] = centred[:, part]
             yield Block(int(region), index, columns, matrix)
 

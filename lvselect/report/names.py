@@ -48,7 +48,7 @@ class Names:
     def _given(self, name: str) -> str:
         return self._labels.get(name, name)
 
-    def _factor(self, text: str) -> str:
+    def factor(self, text: str) -> str:
         return self._labels.get(text) or self._given(_bare(text))
 
     def _levels(self, text: str) -> list[str]:
@@ -83,7 +83,7 @@ class Names:
         name, product = self._fit.schema.terms[term].name, self._products[term]
         if name in self._labels or product is None:
             return self._labels.get(name, "the mean" if self._fit.schema.tests_the_mean else name)
-        return " × ".join(self._factor(f.text) for f in product)
+        return " × ".join(self.factor(f.text) for f in product)
 
     def column(self, column: int) -> str:
         """What a column compares; the term's name if it is a single number."""
@@ -96,7 +96,7 @@ class Names:
         parts, rest = [], name + ":"
         for factor in (factor.text for factor in product):
             reference = self._reference(factor, own.columns)
-            meanings = {f"{factor}:": self._factor(factor)}
+            meanings = {f"{factor}:": self.factor(factor)}
             for level in self._levels(factor):
                 meanings[f"{factor}[{level}]:"] = self.level(level)
                 if reference is not None:
@@ -107,7 +107,7 @@ class Names:
             if not (
                 found := max((key for key in meanings if rest.startswith(key)), key=len, default="")
             ):
-                return name.replace(factor, self._factor(factor))  # a spline, or another coding
+                return name.replace(factor, self.factor(factor))  # a spline, or another coding
             parts.append(meanings[found])
             rest = rest.removeprefix(found)
         return " × ".join(parts)
@@ -130,13 +130,13 @@ class Names:
             f.text for own in larger for f in own if f not in (product or ())
         ):
             if not self._levels(text):
-                parts.append(f"at {self._factor(text)} = 0")
+                parts.append(f"at {self.factor(text)} = 0")
             elif (
                 level := self._reference(text, [*fit.schema.columns, *fit.schema.fixed])
             ) is not None:
-                parts.append(f"at {self._factor(text)} = {self.level(level)}")
+                parts.append(f"at {self.factor(text)} = {self.level(level)}")
             else:
-                parts.append(f"averaged over {self._factor(text)}")
+                parts.append(f"averaged over {self.factor(text)}")
         return ", ".join(parts)
 
     def conditional(self, term: int) -> str:

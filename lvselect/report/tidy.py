@@ -151,11 +151,24 @@ def covariance(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(matrix, sd.index, sd.index, copy=False)
 
 
+def _rounded(breaks: Array, kind: str) -> Array:
+    """Breaks for labels: to a hundredth of the narrowest cell, or for times to whole seconds, and
+    with the ends kept inside the range."""
+    scale = 10.0 ** max(0, np.ceil(2 - np.log10(np.diff(breaks).min())))
+    if kind != "number":
+        scale = 86_400.0 * (1 if np.diff(breaks).min() > 1e-3 else 1e6)
+    steps = np.round(breaks * scale, 3)  # so that a round value is not moved by its own rounding
+    found = (
+        np.concatenate([np.ceil(steps[:1]), np.round(steps[1:-1]), np.floor(steps[-1:])]) / scale
+    )
+    return np.clip(found, breaks[0], breaks[-1])
+
+
 def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
     """The effects at the cells' centres, indexed by column and cell."""
     cells, centres = fit.parameter_cells
     intervals = [
-        pd.IntervalIndex.from_breaks(coordinate.to_values(breaks))
+        pd.IntervalIndex.from_breaks(coordinate.to_values(_rounded(breaks, coordinate.kind)))
         for coordinate, breaks in zip(fit.schema.coordinates, cells.breaks, strict=True)
     ]
     names = ["column", *coordinate_columns(fit.schema, cells.centres)]

@@ -18,7 +18,7 @@ from lvselect import limits
 from lvselect.report.saved import records
 
 from ..helpers import DATA, assert_same, curves, fit
-from ..saved.make_saved import CASES, answers
+from ..saved.make_saved import CASES, SINCE, answers
 
 
 @pytest.fixture
@@ -27,14 +27,16 @@ def path(tmp_path, results):
     return tmp_path / "fit.lvs"
 
 
-@pytest.mark.parametrize("version", range(1, records.FORMAT + 1))
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("version", "case"),
+    [(v, case) for case in CASES for v in range(SINCE.get(case, 1), records.FORMAT + 1)],
+)
 def test_files_of_every_format_still_open(version, case):
     results = lv.load(DATA / f"format{version}_{case}.lvs")
     expected = json.loads((DATA / f"format{version}_{case}.json").read_text())
-    for name, values in answers(results).items():
+    for name, values in answers(results, version).items():
         np.testing.assert_allclose(values, expected[name], rtol=1e-5, atol=1e-7, err_msg=name)
-    assert "Resolutions" in str(results.summary()) and len(results.models(2)) == 2
+    assert "Terms" in str(results.summary()) and len(results.models(2)) == 2
 
 
 def test_a_new_process_gives_the_same(data, tmp_path):

@@ -18,10 +18,13 @@ CASES = {
         "y ~ local(x + C(g, Sum), by=z, knots=3, degree=1) + a",
         {"prior": "icar", "model_prior": lv.Complexity(c=0.5), "cov_type": "robust"},
     ),
+    "free": ('y ~ local(x + g, by=z, knots="free") + a', {}),
 }
+#: The first format that has each case, if that is not 1.
+SINCE = {"free": 2}
 
 
-def answers(results):
+def answers(results, version=FORMAT):
     rows = pd.read_csv(HERE / "small.csv").head(5)
     found = {
         "effects": results.effects([1, 9]).select_dtypes(float),
@@ -30,6 +33,10 @@ def answers(results):
         "predict": results.predict(rows),
         "interval": pd.Series(results.bayes_factor(results.terms.index[0], (0, 6)).log10_bf),
     }
+    if version > 1:
+        found["bands"] = results.bands().select_dtypes(float)
+    if results.resolutions.knots[0] == "free":  # its curves are drawn anew
+        found = {name: found[name] for name in ("terms", "interval", "bands")}
     return {name: table.to_numpy().tolist() for name, table in found.items()}
 
 

@@ -134,7 +134,9 @@ class _Painter:
         if self.exponentiate:
             narrow = np.divide(*ax.get_ylim()[::-1]) < 8
             ax.yaxis.set_major_locator(
-                ticker.MaxNLocator(5) if narrow else ticker.LogLocator(subs=(1, 3))
+                ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+                if narrow
+                else ticker.LogLocator(subs=(1, 3))
             )
             ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
         ax.set_ylabel(self.names.scale(self.exponentiate), **PLAIN)

@@ -91,6 +91,11 @@ def notes(fit: Fit, bands: Bands | None, fixed: pd.DataFrame, threshold: float) 
         out.append("Effects are on the link scale, and come from a Laplace approximation.")
     if isinstance(fit.priors.effects, PMOM) and len(fit.schema.terms) > 1:
         out.append("With several terms, the pMOM prior is an approximation.")
+    if (fit.answers.terms.log10_bf < -np.log10(3)).any():
+        out.append(
+            "A negative log10 BF speaks only against effects as large as the prior expects. "
+            "sensitivity() shows the results for smaller ones."
+        )
     if any(map(Names(fit).condition, range(len(fit.schema.terms)))):
         out.append(
             "A term that is also part of an interaction is tested at the level of the other terms "

@@ -35,11 +35,19 @@ class Number(NamedTuple):
     text: str
 
 
+class Estimate(Number):
+    """A number with its interval, which goes on a second line."""
+
+
 Cell = str | Number
 
 
 def _text(cell: Cell) -> str:
     return re.sub(r"\s", " ", cell if isinstance(cell, str) else cell.text)
+
+
+def _lines(cell: Cell) -> list[str]:
+    return cell.text.split(" ", 1) if isinstance(cell, Estimate) else [_text(cell)]
 
 
 def latex_text(text: str) -> str:
@@ -50,6 +58,9 @@ def latex_text(text: str) -> str:
 def _latex(cell: Cell) -> str:
     if isinstance(cell, str) or not cell.text:
         return latex_text(_text(cell))
+    if isinstance(cell, Estimate):
+        lines = (_latex(Number(0, line)).replace("{,} ", ",\\ ") for line in _lines(cell))
+        return r"\begin{tabular}[t]{@{}r@{}}" + r" \\ ".join(lines) + r"\end{tabular}"
     return (
         "$" + re.sub(r"e\+?(-?)0*(\d+)", r"\\times10^{\1\2}", cell.text).replace(",", "{,}") + "$"
     )
@@ -94,7 +105,10 @@ class Table:
     def _layout(self, room: int) -> tuple[list[int], list[int], list[bool]]:
         """Each column's natural width, its width within `room`, and whether it holds numbers."""
         lines = [self.header, *self.rows] if self.header else self.rows
-        natural = [max(len(_text(cell)) for cell in column) for column in zip(*lines, strict=True)]
+        natural = [
+            max(len(line) for cell in column for line in _lines(cell))
+            for column in zip(*lines, strict=True)
+        ]
         numeric = [
             all(isinstance(row[i], Number) for row in self.rows) for i in range(len(natural))
         ]
@@ -110,7 +124,10 @@ class Table:
         gap = " " * (_GAP + min(spare // max(len(widths) - 1, 1), 4))
 
         def lines(row: Sequence[Cell]) -> list[str]:
-            cells = [wrap(_text(cell), width) for cell, width in zip(row, widths, strict=True)]
+            cells = [
+                [part for line in _lines(cell) for part in wrap(line, width)]
+                for cell, width in zip(row, widths, strict=True)
+            ]
             height = max(map(len, cells))
             padded = [
                 [part.rjust(width) if right else part.ljust(width) for part in cell + [""] * height]

@@ -1,0 +1,64 @@
+"""The same data under narrower and wider priors on the effects."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..design.cells.bands import Bands
+from ..errors import OptionError
+from ..posterior.engines import find_posteriors
+from ..posterior.free.engine import find_patterns
+from .estimands import tested_columns
+from .fit_record import Fit
+from .stretches import describe, discover
+
+#: Multiples of the fit's g. The prior's standard deviation goes from a thirtieth to three times.
+_MULTIPLES = np.array([0.001, 0.01, 0.1, 1, 10])
+
+
+def _with_g(fit: Fit, g: float) -> Fit:
+    """The statistics do not depend on the prior, so only the engine runs again."""
+    if g == fit.priors.effects.g:
+        return fit
+    priors = dataclasses.replace(fit.priors, effects=dataclasses.replace(fit.priors.effects, g=g))
+    method = fit.settings.method
+    running: dict[str, Any] = {"seed": fit.settings.seed, "n_jobs": 1, "progress": "auto"}
+    if fit.free is None:
+        posteriors = find_posteriors(fit.statistics, priors, method, **running)
+        return dataclasses.replace(fit, priors=priors, posteriors=posteriors)
+    likelihoods = [
+        term.likelihood.scaled(np.sqrt(g / fit.priors.effects.g)) for term in fit.free.terms
+    ]
+    patterns = find_patterns(likelihoods, method, **running)
+    terms = [
+        dataclasses.replace(term, likelihood=likelihood, patterns=own)
+        for term, likelihood, own in zip(fit.free.terms, likelihoods, patterns, strict=True)
+    ]
+    return dataclasses.replace(fit, priors=priors, free=dataclasses.replace(fit.free, terms=terms))
+
+
+def sensitivity(fit: Fit, bands: Bands | None, g: Any, threshold: float) -> pd.DataFrame:
+    values = fit.priors.effects.g * _MULTIPLES if g is None else np.ravel(g)
+    if not len(values):
+        raise OptionError("g= is empty. List the values to try, such as g=[0.01, 1].")
+    rows = []
+    for other in (_with_g(fit, value) for value in values.tolist()):
+        found, anywhere = (
+            discover(other, bands, tested_columns(other), threshold, 0.05),
+            other.answers.terms,
+        )
+        for number, term in enumerate(fit.schema.terms):
+            places = [
+                f"{fit.schema.columns[stretch.effect]}: " * (len(term.columns) > 1)
+                + describe(other, found.pieces.grid, stretch.pieces)
+                for stretch in found.stretches
+                if stretch.term == number
+            ]
+            evidence = anywhere.prob[number], anywhere.log10_bf[number]
+            rows.append((number, (term.name, other.priors.effects.g, *evidence, "; ".join(places))))
+    ordered = [row for _, row in sorted(rows, key=lambda item: item[0])]
+    return pd.DataFrame(ordered, columns=["term", "g", "prob", "log10_bf", "stretches"])

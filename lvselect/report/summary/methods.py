@@ -1,0 +1,151 @@
+"""A paragraph for a paper's methods section, on one fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...design.build import describe_knots
+from ...priors import ICAR, PMOM, Complexity
+from ...version import __version__
+from ..fit_record import Fit, sampler_errors
+from ..names import Names
+
+CITATION = (
+    "Rossell, D., Seung, A. K., Saez, I. and Guindani, M. (2024). Semi-parametric local variable "
+    "selection under misspecification. arXiv:2401.10235."
+)
+_REGRESSIONS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
+_WORKING = {
+    "independent": "independence",
+    "exchangeable": "an exchangeable correlation",
+    "ar1": "an AR(1) correlation",
+    "ma1": "an MA(1) correlation",
+    "function": "a covariance function that we specified",
+}
+
+
+def _joined(items: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _data(fit: Fit, names: Names) -> str:
+    schema, settings, roles = fit.schema, fit.settings, fit.recipe.roles
+    terms = [
+        names.term(j) + (f" (reference: {names.level(level)})" if level is not None else "")
+        for j, level in enumerate(map(names.reference, range(len(schema.terms))))
+    ]
+    question = (
+        f"{_joined(terms)} {'has' if len(terms) == 1 else 'have'} an effect on {names.outcome}"
+    )
+    if schema.tests_the_mean:
+        question = (
+            f"the mean of {names.outcome} differs from {'the offset' if schema.offset else 'zero'}"
+        )
+    text = (
+        f"We asked where, along {names.by}, {question}. We used local variable selection (Rossell "
+        f"et al., 2024) in a {_REGRESSIONS[fit.recipe.family]} regression, with lvselect "
+        f"{__version__}. The analysis used {fit.nobs:,} rows"
+    )
+    if schema.rows:
+        unit = "trials" if "trials" in roles else "observations"
+        text += f", which stand for {fit.layout.rows:,} {unit}"
+    if settings.crossed:
+        text += f", in two crossed groupings of {settings.groups:,} and {settings.crossed:,} groups"
+    elif settings.groups:
+        text += f", in {settings.groups:,} groups"
+    text += (
+        f"; {schema.dropped:,} were left out, for missing values or a weight of zero."
+        if schema.dropped
+        else "."
+    )
+    text += " Rows had sampling weights." * bool(schema.weights)
+    return text + " The linear predictor had an offset." * bool(schema.offset)
+
+
+def _adjustment(fit: Fit, names: Names) -> str:
+    baseline, text = fit.layout.baseline, ""
+    if baseline.size:
+        spacing = "unevenly" if baseline.breaks else "equally"
+        text = (
+            f" The mean along {names.by} was a spline of degree {baseline.degree} with "
+            f"{baseline.knots} {spacing} spaced knots."
+        )
+    if fixed := [
+        " × ".join(map(names.factor, (f.text for f in product))) for product in fit.recipe.fixed
+    ]:
+        unit = "region" if fit.free is None else "cell"
+        where = "over all rows" if fit.settings.adjust == "global" else f"within each {unit}"
+        text += f" We adjusted for {_joined(fixed)} {where}."
+    return text
+
+
+def _fixed_knots(fit: Fit) -> str:
+    layout, settings, effects, models = (
+        fit.layout,
+        fit.settings,
+        fit.priors.effects,
+        fit.priors.models,
+    )
+    knots = _joined([str(describe_knots(grid)) for grid in layout.grids])
+    shape = f"a polynomial of degree {layout.degree}" if layout.degree else "constant"
+    prior = "product moment" if isinstance(effects, PMOM) else "Normal"
+    prior = f"smoothing (ICAR+, a = {effects.a:g})" if isinstance(effects, ICAR) else prior
+    which = "a two-level prior, first on the terms and then on their regions"
+    if isinstance(models, Complexity):
+        which = (
+            "a Beta-Binomial prior"
+            if models == Complexity()
+            else f"a Complexity prior (c = {models.c:g})"
+        )
+        which += f", with at most {models.max_size} active" if models.max_size else ""
+    text = (
+        f" The range was cut into regions at {knots} knots"
+        f"{', and the results average over these resolutions' * (len(layout.grids) > 1)}. Within a "
+        f"region each effect was either zero or {shape}, in "
+        f"{'an orthogonal cut basis' if layout.cut else 'an ordinary spline basis'}. Effects had a "
+        f"{prior} prior with g = {effects.g:g}, and which of them are zero had {which}."
+    )
+    if settings.groups:
+        text += f" The working model within groups was {_WORKING[settings.cov_struct]}."
+    if settings.cov_type == "robust":
+        unit = "group" if settings.groups else "row"
+        text += f" Each test was calibrated to its leave-one-{unit}-out jackknife variance."
+    return text
+
+
+def _free_knots(fit: Fit, cells: int) -> str:
+    errors = (
+        "allowed the error variance to differ"
+        if fit.settings.cov_type == "robust"
+        else "assumed one error variance"
+    )
+    errors = "was estimated from the groups, with shrinkage" if fit.settings.groups else errors
+    scale = f" Its amplitudes were scaled by g = {fit.priors.effects.g:g}." * (
+        fit.priors.effects.g != 1
+    )
+    return (
+        f" We used the package's extension with free knots. Effects were estimated in {cells} "
+        f"cells, and their covariance {errors}. Under the prior, each term had no effect with "
+        "probability one half, and otherwise alternated between stretches of exactly zero and "
+        f"stretches of a smooth Gaussian process, whose ends were estimated.{scale}"
+    )
+
+
+def methods(fit: Fit, threshold: float, labels: Any) -> str:
+    names = Names(fit, labels)
+    text = _data(fit, names) + _adjustment(fit, names)
+    text += _fixed_knots(fit) if fit.free is None else _free_knots(fit, fit.free.cells.size)
+    text += " The likelihood was approximated by a quadratic expansion." * (
+        fit.recipe.family != "gaussian"
+    )
+    if fit.settings.method == "exact":
+        text += " Posterior probabilities were computed by summing over all models."
+    else:
+        text += (
+            f" The posterior was sampled by Markov chain Monte Carlo (seed {fit.settings.seed}), "
+            f"with standard errors of at most {sampler_errors(fit)[0]:.3f} in a probability."
+        )
+    event = "an effect" if fit.free is None else "an effect of one sign"
+    text += f" We report where the posterior probability of {event} was at least {threshold:g}."
+    return f"{text} Reference: {CITATION}"

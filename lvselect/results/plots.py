@@ -1,0 +1,175 @@
+"""The results' figures."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from ..data.names import caller_context
+from ..errors import reject_unknown
+from .base import ResultsBase, strict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Plots(ResultsBase):
+    @strict
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
+    ) -> Figure:
+        """Each term's effect, with its probability beneath it (beside it, for maps).
+
+        The plain estimates of :meth:`bands` are drawn faintly behind the effect, and a bar marks
+        each stretch. A factor of five levels or more gets a panel for each column.
+
+        Parameters
+        ----------
+        ax : Axes or sequence of Axes, optional
+            One for each panel, or for each term. The default is a new figure.
+        terms : str or list of str, optional
+            The terms to draw. The default is all of them, or the likeliest 12 of more than 24.
+        threshold, alpha
+            As in :meth:`regions`.
+        exponentiate : bool, default False
+            As in :meth:`effects`.
+        labels : dict, optional
+            New names for terms, columns, levels, the outcome and the coordinates, by their
+            present ones.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ..report.plots.effects import plot_effects
+
+        return plot_effects(
+            self._fit, self._bands(), ax, strips=True, terms=terms, pairs=None,
+            threshold=threshold, alpha=alpha, exponentiate=exponentiate, labels=labels,
+        )  # fmt: skip
+
+    @strict
+    def plot_effects(
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        pairs: Any = None,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+        labels: Mapping[str, str] | None = None,
+    ) -> Figure:
+        """Each term's effect, its interval and the stretches found; a map for two coordinates.
+
+        Parameters
+        ----------
+        ax, terms, threshold, alpha, exponentiate, labels
+            As in :meth:`plot`.
+        pairs : "all" or list of pairs, optional
+            Draw differences between levels, as in :meth:`contrasts`, a panel each.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ..report.plots.effects import plot_effects
+
+        return plot_effects(
+            self._fit, self._bands(), ax, strips=False, terms=terms, pairs=pairs,
+            threshold=threshold, alpha=alpha, exponentiate=exponentiate, labels=labels,
+        )  # fmt: skip
+
+    @strict
+    def plot_probabilities(
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        threshold: float = 0.95,
+        labels: Mapping[str, str] | None = None,
+    ) -> Figure:
+        """Each term's probability of an effect, with the threshold; a map for two coordinates.
+
+        Parameters
+        ----------
+        ax, terms, threshold, labels
+            As in :meth:`plot`. Given a single Axes, all terms share it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ..report.plots.effects import plot_probabilities
+
+        return plot_probabilities(self._fit, ax, terms, threshold, labels)
+
+    def plot_fit(
+        self,
+        ax: Any = None,
+        *,
+        terms: Any = None,
+        data: Any = None,
+        labels: Mapping[str, str] | None = None,
+        **unknown: Any,
+    ) -> Figure:
+        """The data, with the fitted mean at each level of a term.
+
+        For a Gaussian outcome the other terms are held at their means. For the other families,
+        points and curves are the observed and the fitted means of the same rows, in bins. With
+        two coordinates it maps the outcome and the fitted values.
+
+        Parameters
+        ----------
+        ax, terms, labels
+            As in :meth:`plot`.
+        data : DataFrame, optional
+            The rows to draw; the default is those of the fit.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ..report.plots.fitted import plot_fit
+
+        reject_unknown(unknown, self.plot_fit)
+        rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
+        return plot_fit(self._fit, self._refit(), rows, ax, terms, labels)
+
+    def plot_diagnostics(
+        self,
+        ax: Any = None,
+        *,
+        data: Any = None,
+        labels: Mapping[str, str] | None = None,
+        **unknown: Any,
+    ) -> Figure:
+        """Five checks: the residuals and their spread along the (first) coordinate, their
+        quantiles, their correlation with their neighbours', and the rows in each region.
+
+        The regions are those of the most probable resolution. The residuals of a yes/no outcome
+        are never Normal, so ignore their quantiles.
+
+        Parameters
+        ----------
+        ax : sequence of five Axes, optional
+            The default is a new figure.
+        data, labels
+            As in :meth:`plot_fit`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from ..report.plots.diagnostics import plot_diagnostics
+
+        reject_unknown(unknown, self.plot_diagnostics)
+        rows, _, _ = self._rows("plot_diagnostics()", data, caller_context(), outcome=True)
+        return plot_diagnostics(self._fit, self._refit(), rows, ax, labels)

@@ -1,0 +1,167 @@
+"""The results' members that statsmodels' results also have."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..data.arrays import is_array, new_arrays
+from ..data.names import caller_context
+from ..errors import OptionError, check_probability, reject_unknown
+from ..report import prediction, tidy
+from ..report.prediction import Prediction
+from .base import ResultsBase, strict
+
+if TYPE_CHECKING:
+    pass
+
+
+class Regression(ResultsBase):
+    @property
+    def params(self) -> pd.Series:
+        """Each column's effect at the centre of each cell between the knots of all resolutions."""
+        return tidy.by_cell(self._fit, None)["estimate"].rename(None)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The posterior standard deviations of `params`."""
+        return tidy.by_cell(self._fit, None)["sd"].rename(None)
+
+    @strict
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Posterior intervals of `params`.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in the column ``0`` and the upper in ``1``.
+        """
+        table = tidy.by_cell(self._fit, check_probability("alpha", alpha))
+        return table[["lower", "upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior covariance of `params`.
+
+        Its diagonal is the square of `bse`, and its correlations come from seeded draws.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return tidy.covariance(self._fit)
+
+    @strict
+    def fixed_terms(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The fixed terms' coefficients, refitted given the effects.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``sd``, ``lower`` and ``upper``, indexed by column. A column that the
+            baseline or the others make redundant is NaN.
+        """
+        return prediction.fixed_terms(self._fit, self._refit(), check_probability("alpha", alpha))
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row used, under the data's labels."""
+        return prediction.predict(self._fit, self._refit(), *self._rows("fittedvalues"))
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less `fittedvalues`."""
+        rows, _, _ = self._rows("resid")
+        assert rows is not None
+        return rows.outcome - self.fittedvalues
+
+    def _new_data(self, data: Any, exog: Any, by: Any, fixed: Any) -> Any:
+        """What was passed to `predict`, as something that has the model's columns."""
+        if data is not None and exog is not None:
+            raise OptionError("data and exog= are two names for the new rows. Give one.")
+        data = exog if data is None else data
+        apart = by is not None or fixed is not None
+        if self._fit.settings.formula is not None or data is None:
+            if apart:
+                raise OptionError("by= and fixed= go with exog, for a model built from arrays.")
+            return data
+        return new_arrays(self._fit.recipe, data, by, fixed) if apart or is_array(data) else data
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        exog: Any = None,
+        by: Any = None,
+        fixed: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        **unknown: Any,
+    ) -> pd.Series:
+        """The mean of the outcome; with ``trials=``, the probability of a success.
+
+        Parameters
+        ----------
+        data : DataFrame or dict, optional
+            New rows; the default is those of the fit. A row with a missing value gives NaN.
+        exog : DataFrame, dict or array_like, optional
+            statsmodels' name for `data`. For a model built from arrays it may be an array: of
+            the tested columns, or of those, the coordinates and the fixed columns side by side.
+        by, fixed : array_like, optional
+            For a model built from arrays, the new rows' coordinates and fixed columns.
+        offset, exposure : array_like, optional
+            Those of the new rows, if the model's was not a column.
+
+        Returns
+        -------
+        Series
+        """
+        reject_unknown(unknown, self.predict)
+        data = self._new_data(data, exog, by, fixed)
+        rows = self._rows(
+            "predict() without data", data, caller_context(), offset=offset, exposure=exposure
+        )
+        return prediction.predict(self._fit, self._refit(), *rows)
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        exog: Any = None,
+        by: Any = None,
+        fixed: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        **unknown: Any,
+    ) -> Prediction:
+        """Predictions with intervals for the mean and for a new observation.
+
+        Parameters
+        ----------
+        data, exog, by, fixed, offset, exposure
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        reject_unknown(unknown, self.get_prediction)
+        data = self._new_data(data, exog, by, fixed)
+        rows = self._rows(
+            "get_prediction() without data",
+            data,
+            caller_context(),
+            offset=offset,
+            exposure=exposure,
+        )
+        return prediction.get_prediction(self._fit, self._refit(), *rows)

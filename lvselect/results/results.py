@@ -1,0 +1,157 @@
+"""What a fit returns. The work is done in ``report``."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import IO, TYPE_CHECKING, Any
+
+from ..errors import check_probability
+from ..report.saved import archive
+from ..report.summary.document import Summary, summarise
+from ..report.summary.methods import methods
+from ..report.summary.paper_table import paper_table
+from ..report.summary.table import Table
+from .base import strict
+from .plots import Plots
+from .regression import Regression
+from .tables import Tables
+
+if TYPE_CHECKING:
+    pass
+
+
+class LocalSelectionResults(Tables, Regression, Plots):
+    """The posterior of a :class:`LocalSelection` model.
+
+    Tables are in the formula's order of terms, and then in the order of `at`. What cannot be
+    estimated is NaN. `at` is a list of values, or a frame for several coordinates; the default
+    is an even grid.
+
+    Attributes
+    ----------
+    model : LocalSelection or None
+        The model; None for a result that was loaded from a file.
+    """
+
+    def __repr__(self) -> str:
+        schema = self._fit.schema
+        return f"<LocalSelectionResults of {schema.outcome!r}: {self.nobs:,} rows, {self.method}>"
+
+    @property
+    def method(self) -> str:
+        """The engine that ran: ``"exact"`` or ``"mcmc"``."""
+        return self._fit.settings.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._fit.nobs
+
+    @property
+    def scale(self) -> float:
+        """The error variance: its posterior mean, or the mean squared residual of a robust or
+        grouped fit. It is 1 for binomial and Poisson outcomes."""
+        return self._refit().scale
+
+    @strict
+    def summary(
+        self,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        *,
+        labels: Mapping[str, str] | None = None,
+    ) -> Summary:
+        """The findings and the tables behind them.
+
+        Parameters
+        ----------
+        threshold, alpha
+            As in :meth:`regions`.
+        labels : dict, optional
+            New names for the findings, as in :meth:`plot`.
+
+        Returns
+        -------
+        Summary
+            It prints as text, displays in Jupyter, and exports to LaTeX, HTML and CSV.
+        """
+        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
+        return summarise(self._fit, self._refit(), self._bands(), *levels, labels)
+
+    @strict
+    def table(
+        self,
+        breaks: Any = None,
+        labels: Mapping[str, str] | None = None,
+        *,
+        terms: Any = None,
+        alpha: float = 0.05,
+        exponentiate: bool = False,
+    ) -> Table:
+        """The table of a paper: each column's mean effect, with its interval, in each band.
+
+        Parameters
+        ----------
+        breaks : list, optional
+            The edges of the bands of the coordinate. The default is the coarsest resolution if it
+            has at most five regions, and otherwise four equal bands.
+        labels : dict, optional
+            As in :meth:`plot`.
+        terms, alpha, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        Table
+            It prints as text, and exports to LaTeX, HTML and CSV.
+        """
+        alpha = check_probability("alpha", alpha)
+        return paper_table(self._fit, self._bands(), breaks, labels, terms, alpha, exponentiate)
+
+    @strict
+    def methods(self, threshold: float = 0.95, *, labels: Mapping[str, str] | None = None) -> str:
+        """A paragraph that describes this fit, with the citation.
+
+        Parameters
+        ----------
+        threshold : float, default 0.95
+            The probability at which you report an effect.
+        labels : dict, optional
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        str
+        """
+        return methods(self._fit, check_probability("threshold", threshold), labels)
+
+    def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
+        """Write the result to one file, atomically, without pickle or any of the data's rows.
+
+        Parameters
+        ----------
+        path : str, path or binary file object
+            The file. One that exists is replaced, and keeps its permissions. The usual suffix is
+            ``.lvs``.
+        """
+        archive.save(self._fit, self._refit(), self._bands(), path)
+
+
+def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
+    """Read a result that :meth:`LocalSelectionResults.save` wrote.
+
+    Loading evaluates nothing. The file's formula is Python code, which ``predict``,
+    ``get_prediction`` and ``plot_fit`` run on new data, so call those only on files you trust.
+
+    Parameters
+    ----------
+    path : str, path or binary file object
+        The file.
+
+    Returns
+    -------
+    LocalSelectionResults
+    """
+    fit, refit, bands = archive.load(path)
+    return LocalSelectionResults(fit, refit=refit, bands=bands)

@@ -1,0 +1,324 @@
+"""The results' tidy tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ..errors import DataError, check_probability
+from ..report import best_models, comparisons, evidence, stretches, tidy
+from ..report.estimands import choose_estimands
+from ..report.evidence import BayesFactor
+from ..report.sensitivity import sensitivity
+from .base import ResultsBase, strict
+
+if TYPE_CHECKING:
+    pass
+
+
+class Tables(ResultsBase):
+    @property
+    def terms(self) -> pd.DataFrame:
+        """``prob`` and ``log10_bf`` of an effect anywhere, indexed by term.
+
+        With free knots, ``prob_constant`` is the probability that an effect, if there is one, is
+        the same over the whole range.
+        """
+        return tidy.terms(self._fit)
+
+    @property
+    def resolutions(self) -> pd.DataFrame:
+        """``knots``, ``regions`` with rows, ``log10_bf`` against no effects, and ``prob``.
+
+        After the sampler, ``mcse`` is the Monte Carlo standard error of ``log10_bf``.
+        """
+        return tidy.resolutions(self._fit)
+
+    @strict
+    def tests(self, at: Any = None, *, terms: Any = None) -> pd.DataFrame:
+        """The probability that each term has an effect at each point.
+
+        Parameters
+        ----------
+        at : array_like or DataFrame, optional
+            The points.
+        terms : str or list of str, optional
+            The terms to show. The default is all of them.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, the coordinate, ``prob`` and ``log10_bf``. After the sampler, ``mcse`` is
+            the Monte Carlo standard error of ``prob``.
+        """
+        return tidy.of_terms(self._fit, tidy.tests(self._fit, at), terms)
+
+    @strict
+    def effects(
+        self, at: Any = None, alpha: float = 0.05, *, terms: Any = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """Each column's effect at each point, averaged over models.
+
+        With fixed knots this is the effect's average over the region around the point, shrunk
+        toward zero. Its interval is not for the effect at that very point; see :meth:`bands`.
+
+        Parameters
+        ----------
+        at : array_like or DataFrame, optional
+            The points.
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior, part of which is exactly zero.
+        terms : str or list of str, optional
+            The terms to show. The default is all of them.
+        exponentiate : bool, default False
+            Give estimates and limits as odds ratios, rate ratios, or ratios of a logged outcome.
+            An outcome written with ``log10`` or ``log2`` is undone in that base. Standard
+            deviations stay on the log scale.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, the coordinate, ``estimate``, ``sd``, ``lower``, ``upper`` and
+            the term's ``prob``.
+        """
+        table = tidy.effects(self._fit, at, check_probability("alpha", alpha))
+        return tidy.of_terms(self._fit, table, terms, exponentiate)
+
+    @strict
+    def regions(
+        self,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        *,
+        terms: Any = None,
+        pairs: Any = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Each longest stretch in which a column has an effect of one sign.
+
+        Parameters
+        ----------
+        threshold : float, default 0.95
+            The least probability of an effect.
+        alpha : float, default 0.05
+            The intervals hold ``1 - alpha`` of the posterior.
+        terms, exponentiate
+            As in :meth:`effects`.
+        pairs : "all" or list of pairs, optional
+            Give the stretches of differences between levels, as in :meth:`contrasts`. ``column``
+            then names the difference, and so does ``contrast``.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, ``start``, ``end``, the least ``prob``, and the ``estimate``,
+            ``lower`` and ``upper`` of the mean effect over the stretch. With several
+            coordinates a row is a connected set of cells: ``start`` and ``end`` are the corners
+            of its bounding box, and ``cells`` lists each cell's own two corners. Free knots add
+            ``start_lower``, ``start_upper``, ``end_lower`` and ``end_upper``. For an end at the
+            edge of the data, both limits are that edge.
+        """
+        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
+        found = [
+            stretches.regions(self._fit, stretches.discover(self._fit, self._bands(), own, *levels))
+            for own in choose_estimands(self._fit, terms, pairs)
+        ]
+        return tidy.of_terms(self._fit, pd.concat(found, ignore_index=True), terms, exponentiate)
+
+    @strict
+    def bands(
+        self, alpha: float = 0.05, *, terms: Any = None, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """The plain least-squares estimates in narrow cells, with no prior and no shrinkage.
+
+        Their standard errors are always robust. With several coordinates the cells are the
+        regions of one resolution.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            Each interval misses its cell's effect with this probability. The simultaneous band
+            misses in any of a column's cells with this probability.
+        terms, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, the cell's ``start`` and ``end``, ``estimate``, ``se``, the
+            pointwise ``lower`` and ``upper``, ``simultaneous_lower`` and ``simultaneous_upper``.
+        """
+        if (found := self._bands()) is None:
+            raise DataError(
+                "bands() needs the original rows, and this result was saved in format 1, which "
+                "does not hold the plain estimates. Fit the model again."
+            )
+        table = tidy.bands(self._fit, found, check_probability("alpha", alpha))
+        return tidy.of_terms(self._fit, table, terms, exponentiate)
+
+    @strict
+    def contrasts(
+        self,
+        term: str,
+        pairs: Any = "all",
+        at: Any = None,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Differences between a factor's levels, each as a refit with that reference would give it.
+
+        The probabilities allow for having looked at many regions and terms. They do not allow for
+        having looked at many pairs: where some levels differ, the prior lets all of them differ.
+
+        Parameters
+        ----------
+        term : str
+            A tested factor.
+        pairs : "all" or list of pairs, default "all"
+            Such as ``[("C", "B")]`` or ``["C - B"]``, for level C less level B.
+        at, alpha, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            ``contrast``, the coordinate, ``estimate``, ``sd``, ``lower``, ``upper``, and
+            ``prob_sign``: the probability that the difference has its likelier sign.
+        """
+        alpha = check_probability("alpha", alpha)
+        return comparisons.contrasts(self._fit, term, pairs, at, alpha, exponentiate)
+
+    @strict
+    def change(
+        self, term: str, start: Any, end: Any, alpha: float = 0.05, *, exponentiate: bool = False
+    ) -> pd.DataFrame:
+        """A term's effect at `end` less its effect at `start`.
+
+        Parameters
+        ----------
+        term : str
+            The term.
+        start, end : scalar, or tuple for several coordinates
+            Two points. With fixed knots they must not lie in one region.
+        alpha, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``column``, with ``estimate``, ``sd``, ``lower``, ``upper``, and
+            ``prob_sign``: the probability that the change has its likelier sign.
+        """
+        alpha = check_probability("alpha", alpha)
+        return comparisons.change(self._fit, term, start, end, alpha, exponentiate)
+
+    @strict
+    def bayes_factor(self, term: str, over: Any = None) -> BayesFactor:
+        """The evidence that a term has an effect somewhere in an interval.
+
+        Parameters
+        ----------
+        term : str
+            The term's name.
+        over : tuple, scalar or dict, optional
+            ``(low, high)``, or one point. For several coordinates, a dict of those by name,
+            where a coordinate left out is not restricted. The default is the whole range.
+
+        Returns
+        -------
+        BayesFactor
+        """
+        return evidence.bayes_factor(self._fit, self._bands, term, over)
+
+    @strict
+    def models(self, n: int = 10) -> pd.DataFrame:
+        """The most probable configurations of active tests, over all resolutions.
+
+        They are found by posterior draws and a local search; their probabilities are computed.
+
+        Parameters
+        ----------
+        n : int, default 10
+            How many.
+
+        Returns
+        -------
+        DataFrame
+            ``knots``, the ``model`` in words, its ``size``, ``prob``, and ``log10_bf`` against
+            the most probable. That leaves out the prior, so it can be positive.
+        """
+        return best_models.best_models(self._fit, n)
+
+    @strict
+    def partitions(self, term: str, at: Any = None) -> pd.DataFrame:
+        """The probability of each grouping of a ``partition()`` term's levels.
+
+        Parameters
+        ----------
+        term : str
+            The term, as ``"partition(g)"`` or ``"g"``.
+        at : array_like or DataFrame, optional
+            The points.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, the coordinate, ``partition`` (such as ``{A, B} {C}``) and ``prob``.
+        """
+        return tidy.partitions(self._fit, term, at)
+
+    @strict
+    def sample(
+        self,
+        draws: int,
+        at: Any = None,
+        seed: int = 0,
+        *,
+        terms: Any = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Joint posterior draws of the effects.
+
+        Parameters
+        ----------
+        draws : int
+            How many.
+        at : array_like or DataFrame, optional
+            The points.
+        seed : int, default 0
+            Seeds the draws.
+        terms, exponentiate
+            As in :meth:`effects`.
+
+        Returns
+        -------
+        DataFrame
+            ``draw``, ``term``, ``column``, the coordinate and ``effect``. Each draw has the rows
+            of ``effects(at)``, in their order. Above five million rows, ``term`` and ``column``
+            are categorical.
+        """
+        return tidy.of_terms(
+            self._fit, tidy.sample(self._fit, draws, at, seed), terms, exponentiate
+        )
+
+    @strict
+    def sensitivity(self, g: Any = None, threshold: float = 0.95) -> pd.DataFrame:
+        """Each term's probability and stretches under narrower and wider priors on the effects.
+
+        Parameters
+        ----------
+        g : list of float, optional
+            The prior variances to try, as in :class:`Normal`. The default is the fit's own times
+            0.001, 0.01, 0.1, 1 and 10.
+        threshold : float, default 0.95
+            As in :meth:`regions`.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``g``, the ``prob`` and ``log10_bf`` of an effect anywhere, and the
+            ``stretches`` in words.
+        """
+        return sensitivity(self._fit, self._bands(), g, check_probability("threshold", threshold))
