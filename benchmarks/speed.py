@@ -18,7 +18,7 @@ import pandas as pd
 
 import lvselect as lv
 
-from . import simulations
+from . import cases, simulations
 from .common import show
 from .peers import has_mgcv
 
@@ -66,18 +66,36 @@ def workloads(salary):
         )
 
 
+def free_workloads(salary):
+    """The same for free knots. bam is run only on the first."""
+    one = 'y ~ local(x, by=z, knots="free")'
+    yield "free, 5,000 rows", cases.shaped(0, "bump"), one, {}, "y ~ s(z) + s(z, by = x, k = 20)"
+    yield "free, a million rows", cases.shaped(0, "bump", 10**6), one, {}, None
+    curves = simulations.functional(np.random.default_rng(0), count=1).rename(columns={"x1": "x"})
+    yield "free, 50 curves", curves, one, {"groups": "id"}, None
+    if salary:
+        local = f'local({" + ".join(SALARY)}, by=age, knots="free")'
+        yield (
+            "free, salary",
+            pd.read_csv(salary),
+            f"np.log10(income) ~ {local} + occupation",
+            {},
+            None,
+        )
+
+
 def time_ours(data, formula, options):
     times = []
     for _ in range(REPEATS):
         start = time.perf_counter()
-        lv.lvs(formula, data, **options).fit().effects()
+        lv.lvs(formula, data, **options).fit(progress=False).effects()
         times.append(time.perf_counter() - start)
     return np.median(times)
 
 
 def time_bam(data, formula):
     """NaN where R or mgcv is absent."""
-    if not has_mgcv():
+    if formula is None or not has_mgcv():
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
@@ -102,9 +120,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--salary", help="the paper's salary data, as CSV")
     rows = {}
-    for name, data, formula, options, theirs in workloads(parser.parse_args().salary):
+    salary = parser.parse_args().salary
+    for name, data, formula, options, theirs in (*workloads(salary), *free_workloads(salary)):
         rounds = [
-            (time_ours(data, formula, options), time_bam(data, theirs)) for _ in range(ROUNDS)
+            (time_ours(data, formula, options), time_bam(data, theirs))
+            for _ in range(ROUNDS if theirs else 1)
         ]
         ours, bam = np.median(rounds, axis=0)
         rows[name] = ours, bam, ours / bam

@@ -46,7 +46,7 @@ def tested_columns(fit: Fit) -> Estimands:
 def _coding(fit: Fit, term: int) -> Array:
     """(levels, the term's columns): each level's row of the design."""
     own = fit.schema.terms[term]
-    if own.coding:
+    if own.coding and own.levels:
         return np.array(own.coding)
     coding = np.array(
         [[f"{own.name}[T.{level}]" == c for c in own.columns] for level in own.levels]

@@ -28,6 +28,8 @@ from .working import working_rows
 LEAST_DF = 0.75
 #: A cell has at least this many events for each tested column, and a knot of the smooth fit too.
 _EVENTS_A_COLUMN = 8
+#: The share of the outcome's variance that a perfect fit may leave, through rounding.
+_ROUNDING = 1e-12
 
 
 class TermCells(NamedTuple):
@@ -152,4 +154,5 @@ def cell_estimates(
         terms[number] = terms[number]._replace(fit=nothing)
     ordered = [terms[number] for number in range(len(widths))]
     total = float(weights.sum())
-    return CellEstimates(cells, ordered, adjusted, products.units, centres, total, variances[0])
+    variance = max(variances[0], _ROUNDING * sum(gram[-1, -1] for gram in products.grams) / total)
+    return CellEstimates(cells, ordered, adjusted, products.units, centres, total, variance)

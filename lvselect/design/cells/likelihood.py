@@ -49,7 +49,8 @@ def _of_rows(term: TermCells, floor: float) -> tuple[Array, Array]:
     widening = (special.stdtrit(term.errors.df, level) / special.ndtri(level)) ** 2
     variance = term.errors.variance * widening[:, None, None] + floor * np.eye(width)
     varies = term.fit.root @ term.fit.inverse_root
-    blocks = varies @ np.linalg.inv(variance + np.eye(width) - varies) @ varies
+    padding = (np.eye(width) - varies) * np.einsum("cii->c", variance)[:, None, None]
+    blocks = varies @ np.linalg.inv(variance + padding) @ varies
     return linalg.block_diag(*blocks), blocks
 
 

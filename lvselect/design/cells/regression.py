@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...datatypes import Array, Rows, Source, add_arrays
+from ..baseline import MOST_KNOTS
 from ..grid import Grid
 from ..layout import Layout
 from ..linalg import regress, transpose
@@ -29,6 +30,8 @@ from .partition import ROWS_A_COLUMN
 
 #: A cell fits its slope when it has this many rows.
 _ROWS_FOR_A_SLOPE = 40
+#: A cell that touches more spans of the baseline than this fits its splines in place of a slope.
+_SPANS_OF_A_SLOPE = 3
 #: Added to G, in shares of each column's sum of squares, so that it always has an inverse. A
 #: direction varies when more than _VARIES of it is left, which is well above that.
 _RIDGE = 1e-11
@@ -125,12 +128,14 @@ def _nuisance(cells: CellRows, products: CellProducts, cell: int) -> Array:
     baseline, dimensions = cells.layout.baseline, len(cells.grid.shape)
     splines, fixed = len(products.pilot[cell]), len(cells.layout.fixed_centre)
     first_fixed = 1 + dimensions + splines
+    # Where the baseline can turn within a cell, a slope is not enough. Taking it off the outcome
+    # alone would also hide the errors of groups that lie side by side along the coordinate.
+    refined = baseline.knots > MOST_KNOTS + cells.grid.size / 2
+    turns = refined or splines > (baseline.degree + _SPANS_OF_A_SLOPE) ** dimensions
     if not baseline.size:  # the constant is what is tested
         smooth = np.arange(0)
-    elif (
-        baseline.knots > cells.grid.size / 2 + 20 and products.units[cell] > ROWS_A_COLUMN * splines
-    ):
-        smooth = np.arange(1 + dimensions, first_fixed)  # it turns within a cell
+    elif turns and products.units[cell] > ROWS_A_COLUMN * splines:
+        smooth = np.arange(1 + dimensions, first_fixed)
     else:
         smooth = np.arange(1 + dimensions * (products.units[cell] >= _ROWS_FOR_A_SLOPE))
     return np.append(smooth, first_fixed + np.arange(fixed))
@@ -149,7 +154,8 @@ def _term_fit(
     gram = left - ridge[:, own, None] * np.eye(len(own))
 
     # Whiten the columns by their spread over all cells.
-    size = np.sqrt(np.maximum(squares.sum(axis=0).diagonal(), 1e-300))
+    size = np.sqrt(squares.sum(axis=0).diagonal())
+    size = np.where(size > 0, size, 1)
     values, vectors = np.linalg.eigh(squares.sum(axis=0) / size / size[:, None])
     whitening = vectors / np.sqrt(np.maximum(values, _VARIES)) / size[:, None]
     gram, raw = (whitening.T @ matrices @ whitening for matrices in (gram, squares))
