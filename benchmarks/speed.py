@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -84,11 +85,11 @@ def free_workloads(salary):
         )
 
 
-def time_ours(data, formula, options):
+def time_ours(data, formula, options, repeats=REPEATS, **fitting):
     times = []
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         start = time.perf_counter()
-        lv.lvs(formula, data, **options).fit(progress=False).effects()
+        lv.lvs(formula, data, **options).fit(progress=False, **fitting).effects()
         times.append(time.perf_counter() - start)
     return np.median(times)
 
@@ -102,6 +103,18 @@ def time_bam(data, formula):
         data.to_csv(path, index=False)
         script = R_SCRIPT.format(path=path.as_posix(), formula=formula, repeats=REPEATS)
         return float(subprocess.check_output(["Rscript", "-e", script.strip().replace("\n", "; ")]))
+
+
+def robust_cost():
+    """A robust fit of a million rows: its time over a plain fit's, and its peak over the frame."""
+    data = simulations.independent(np.random.default_rng(0), 10**6)
+    formula = f"y ~ local({' + '.join(TEN)}, by=z)"
+    plain, robust = (time_ours(data, formula, {}, 3, cov_type=c) for c in ("nonrobust", "robust"))
+    tracemalloc.start()
+    time_ours(data, formula, {}, 1, cov_type="robust")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return plain, robust, robust / plain, peak / data.memory_usage().sum()
 
 
 def import_time():
@@ -133,4 +146,5 @@ if __name__ == "__main__":
         rows,
         ["lvselect", "bam", "ratio"],
     )
-    print(f"\nimport lvselect adds {import_time():.3f} s; numba loaded: {'numba' in sys.modules}")
+    show("A million rows", {"": robust_cost()}, ["plain", "robust", "ratio", "peak / frame"])
+    print(f"\nimport lvselect adds {import_time():.3f} s")

@@ -41,6 +41,7 @@ from .posterior.engines import in_parallel, progress_bar
 from .problem import Plan, check_running, make_plan, pose_problem
 from .report import tidy
 from .report.points import coordinate_columns, read_points
+from .report.q_values import q_values
 
 
 def _with_defaults(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -68,7 +69,13 @@ def _fit_one(
         return None, str(error) if isinstance(error, LVSelectError) else repr(error)
     log10_bf = tests["log10_bf"].to_numpy().reshape(len(fit.schema.terms), -1)
     by_row = [np.repeat(bf, width) for bf, width in zip(log10_bf, fit.schema.widths, strict=True)]
-    table = table.assign(log10_bf=np.concatenate(by_row), nobs=fit.nobs)
+    anywhere = tidy.terms(fit).loc[table["term"]]
+    table = table.assign(
+        log10_bf=np.concatenate(by_row),
+        nobs=fit.nobs,
+        term_prob=anywhere["prob"].to_numpy(),
+        term_log10_bf=anywhere["log10_bf"].to_numpy(),
+    )
     return table, " ".join(prepared[1].pending + notes.pending)
 
 
@@ -86,7 +93,7 @@ def fit_many(
     """Fit one right-hand side to many outcomes, such as electrodes or genes.
 
     The formula's columns are built and checked once. Each outcome gets the result that
-    :func:`lvs` would give it alone; nothing is pooled or corrected across outcomes.
+    :func:`lvs` would give it alone. Only ``q_value`` draws on all of the outcomes.
 
     Parameters
     ----------
@@ -110,8 +117,9 @@ def fit_many(
     -------
     DataFrame
         ``outcome``, the columns of :meth:`LocalSelectionResults.effects`, ``log10_bf``,
-        ``nobs``, ``warnings`` and ``error``. An outcome that fails has a single row, with its
-        message in ``error``, and is named in a warning.
+        ``nobs``, ``warnings``, ``error`` and ``q_value``, the share of false discoveries to
+        expect among the rows of one column whose ``q_value`` is no larger. An outcome that
+        fails has a single row, with its message in ``error``, and is named in a warning.
 
     Examples
     --------
@@ -186,4 +194,7 @@ def fit_many(
     notes.issue()
     order = ["outcome", "term", "column", *empty, "estimate", "sd", "lower", "upper", "prob"]
     order += ["log10_bf", "nobs", "warnings", "error"]
-    return pd.concat(tables, ignore_index=True).reindex(columns=order)
+    found = pd.concat(tables, ignore_index=True).reindex(
+        columns=[*order, "term_prob", "term_log10_bf"]
+    )
+    return found[order].assign(q_value=q_values(found))

@@ -144,8 +144,6 @@ def _choose_cov_type(problem: Problem, cov_type: str | None) -> str:
                 'cov_type="robust", the default with groups=, weights= or counts, is not '
                 'supported with cut=False. Pass cov_type="nonrobust".'
             )
-        if not isinstance(rows, Rows) and not problem.options.cells:
-            raise OptionError('cov_type="robust" is not supported with a Dask DataFrame.')
     elif isinstance(rows, Rows) and rows.crossed is not None:
         raise OptionError('Crossed groups need cov_type="robust", which is their default.')
     return cov_type

@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 
 import lvselect as lv
 from lvselect import datatypes
@@ -156,3 +157,35 @@ def test_fit_many_under_multiprocessing(data):
     with joblib.parallel_config(backend="multiprocessing"):
         table = lv.fit_many(RIGHT, data, ["y", "b"], n_jobs=2)
     pd.testing.assert_frame_equal(table, lv.fit_many(RIGHT, data, ["y", "b"]))
+
+
+@on_cluster
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_robust_dask_fits_equal_memory(client, weights):
+    data = simulate(2000).assign(w=lambda d: d.index % 4 * 1.5)
+    found, expected = (
+        lv.lvs(FORMULA, own, weights=weights).fit(cov_type="robust")
+        for own in (partitioned(data), data)
+    )
+    assert_same(found, expected, 1e-8)
+    assert str(found.summary()) == str(expected.summary())
+
+
+def test_rows_as_their_own_groups_equal_a_robust_fit(data):
+    options = {"weights": 1 + data.b + (data.g == "A")}
+    grouped = fit(data, groups=data.index, **options)
+    assert_same(fit(data, **options), grouped, 1e-5)
+
+
+def test_q_values_learn_how_many_outcomes_are_active():
+    rng, base = np.random.default_rng(0), simulate(150)[["x", "z"]]
+    outcomes = rng.normal(size=(150, 60)) + np.outer(base.x, 0.7 * (np.arange(60) < 4))
+    data = base.join(pd.DataFrame(outcomes).add_prefix("y"))
+    table = lv.fit_many("~ local(x, by=z, knots=2)", data, data.columns[2:], at=[5])
+    assert list(table.outcome[table.q_value <= 0.05]) == ["y0", "y1", "y2", "y3"]
+    shares = np.linspace(0, 1, 20_001)[1:-1, None]
+    mixed = shares * 10 ** table.log10_bf.to_numpy()
+    posterior = special.softmax(np.log(1 - shares + mixed).sum(axis=1))
+    false = np.sort(1 - posterior @ (mixed / (1 - shares + mixed)))
+    expected = np.cumsum(np.where(false > 0.5, 1, false)) / np.arange(1, 61)
+    np.testing.assert_allclose(np.sort(table.q_value), expected, atol=1e-6)

@@ -24,10 +24,10 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     if obstacle := design.covariance.obstacle:
         notes.add(f"The working covariance is independence, because {obstacle}.")
     lost = [resolution.lost for resolution in design.resolutions]
-    if isinstance(source, Rows) and design.resolutions[0].events is not None:
-        events = [own.events for own in design.resolutions if own.events is not None]
+    if events := [own.events for own in design.resolutions if own.events is not None]:
         shortfalls.note_events(events, schema, notes)
-        shortfalls.note_calibration(design.statistics, lost, source, design.layout, schema, notes)
+    rows = source if isinstance(source, Rows) else None
+    shortfalls.note_calibration(design.statistics, lost, rows, design.layout, schema, notes)
     ever_lost, excluded = np.any(np.concatenate(lost), axis=0), design.overview.excluded
     shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)
 

@@ -130,21 +130,25 @@ def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None
 def note_calibration(
     statistics: list[RegionStatistics],
     lost: list[Array],
-    rows: Rows,
+    rows: Rows | None,
     layout: Layout,
     schema: Schema,
     notes: Notes,
 ) -> None:
     """Say which tests had too few groups. It is a warning only if no resolution stands in."""
+    if not any(own.any() for own in lost):
+        return
     regions = [grid.locate(layout.cells.centres) for grid in layout.grids]
     failed = np.any([own[cells] for own, cells in zip(lost, regions, strict=True)], axis=0)
     served = np.any([s.estimable[cells] for s, cells in zip(statistics, regions, strict=True)], 0)
     if failed.any():
-        check_groups(rows, schema, nothing_left=not served.any())
+        if rows is not None:
+            check_groups(rows, schema, nothing_left=not served.any())
         names = listing(schema.terms[j].name for j in np.flatnonzero(failed.any(axis=0)))
-        noun = "rows" if rows.groups is None else "groups"
+        noun = "rows" if rows is None or rows.groups is None else "groups"
         text = f"Some regions have too few {noun} to calibrate {names}"
         if (failed & ~served).any():
-            notes.warn(f"{text}, which is not estimable there. {_lone_level(rows, schema)}".strip())
+            lone = "" if rows is None else _lone_level(rows, schema)
+            notes.warn(f"{text}, which is not estimable there. {lone}".strip())
         else:
             notes.add(f"{text}. Other resolutions cover them.")

@@ -20,7 +20,14 @@ from . import clean
 from .containers import Table
 from .objects import recall
 from .recipe import Recipe, take_rows
-from .roles import SIZES, as_proportion, check_sizes, role_columns, role_fields, role_key
+from .roles import (
+    as_proportion,
+    check_sizes,
+    role_columns,
+    role_fields,
+    role_key,
+    size_columns,
+)
 
 _OFFSETS = {"offset": "{}", "exposure": "log({})"}
 #: Given the coordinates and the numbers of tested and fixed columns, refuses too large a model.
@@ -67,10 +74,6 @@ def select_rows(columns: Mapping[str, Any], total: int, sizes: Mapping[str, str]
     dtypes = {name: values.dtype for name, values in columns.items()}
     size = total if kept is None else len(kept)
     return Selection(variables, size, kept, total, missing, weightless, dtypes)
-
-
-def _sizes(recipe: Recipe) -> dict[str, str]:
-    return {role: role_key(recipe, role) for role in SIZES if role in recipe.roles}
 
 
 def report_dropped(selection: Selection, missing: str, notes: Notes) -> None:
@@ -188,7 +191,7 @@ def load_frame(
     chosen = table.select(subset)
     index = table.index if chosen is None else table.index[chosen]
     used = {name: take_rows(values, chosen) for name, values in columns.items()}
-    selection = select_rows(used, len(index), _sizes(recipe))
+    selection = select_rows(used, len(index), size_columns(recipe))
     report_dropped(selection, missing, notes)
     if selection.size < len(table):
         for name, values in selection.variables.items():
@@ -247,7 +250,7 @@ def new_rows(
     recipe.roles = {}
     columns = {name: table.column(name) for name in recipe.columns_of(factors)}
     columns |= role_columns(recipe, table, roles)
-    selection = select_rows(columns, len(table), _sizes(recipe))
+    selection = select_rows(columns, len(table), size_columns(recipe))
     kept = np.arange(len(table)) if selection.kept is None else selection.kept
     if not selection.size:
         return None, table.index, kept

@@ -23,6 +23,7 @@ from .containers import Table, library_of
 from .frames import Dataset, Selection, Vet, build_rows, possible_codes, report_dropped, select_rows
 from .names import bind_names
 from .recipe import Recipe, same_values, take_rows
+from .roles import role_columns, size_columns
 
 T = TypeVar("T")
 
@@ -31,9 +32,11 @@ def is_dask(data: object) -> bool:
     return library_of(data) in ("dask", "dask_expr") and hasattr(data, "to_delayed")
 
 
-def _select(frame: pd.DataFrame) -> Selection:
+def _select(frame: pd.DataFrame, recipe: Recipe) -> Selection:
     table = Table(frame)
-    return select_rows({name: table.column(name) for name in table.names}, len(table), {})
+    return select_rows(
+        {name: table.column(name) for name in table.names}, len(table), size_columns(recipe)
+    )
 
 
 def _over_partitions(frame: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:
@@ -67,7 +70,7 @@ class Partitions:
         recipe, coordinates = self.recipe, self.coordinates
 
         def visit(frame: pd.DataFrame) -> tuple[Array, list[T]]:
-            selection = _select(frame)
+            selection = _select(frame, recipe)
             if not selection.size:
                 return _fingerprint(selection), []
             rows, _ = build_rows(recipe, selection, Notes(), coordinates)
@@ -98,7 +101,7 @@ class _Survey(NamedTuple):
 
 
 def _survey(frame: pd.DataFrame, recipe: Recipe) -> _Survey:
-    selection, recipe = _select(frame), copy.deepcopy(recipe)
+    selection, recipe = _select(frame, recipe), copy.deepcopy(recipe)
     variables, size = selection.variables, selection.size
     specimen = {name: values.iloc[:1].copy() for name, values in variables.items()}
     summary = dataclasses.replace(selection, variables=specimen, kept=None)
@@ -176,6 +179,8 @@ def load_partitions(
 ) -> Dataset:
     """Settle the levels in one pass over the partitions, and refuse what they cannot share."""
     given = {**roles, "subset": subset}
+    if (weights := given.pop("weights")) is not None and not isinstance(weights, str):
+        raise OptionError("With a Dask DataFrame, weights= must be a column's name.")
     refused = [f"{name}=" for name, value in given.items() if value is not None]
     refused += [f"family={recipe.family!r}"] if recipe.family != "gaussian" else []
     if refused:
@@ -185,7 +190,8 @@ def load_partitions(
         )
     table = Table(data._meta)
     bind_names(recipe, table, context)
-    frame = data[[table.names[name] for name in recipe.variables]]
+    columns = [*recipe.variables, *role_columns(recipe, table, {"weights": weights})]
+    frame = data[[table.names[name] for name in dict.fromkeys(columns)]]
     surveys = _over_partitions(frame, functools.partial(_survey, recipe=recipe))
     selections = [survey.selection for survey in surveys]
     first = next((selection for selection in selections if selection.size), selections[0])
@@ -193,6 +199,7 @@ def load_partitions(
         first,
         size=sum(selection.size for selection in selections),
         total=sum(selection.total for selection in selections),
+        weightless=sum(selection.weightless for selection in selections),
         missing=dict(sum((Counter(selection.missing) for selection in selections), Counter())),
     )
     report_dropped(overall, missing, notes)

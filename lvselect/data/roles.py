@@ -25,6 +25,10 @@ def role_key(recipe: Recipe, role: str) -> str:
     return recipe.roles[role] or f"{role}="
 
 
+def size_columns(recipe: Recipe) -> dict[str, str]:
+    return {role: role_key(recipe, role) for role in SIZES if role in recipe.roles}
+
+
 def _groupings(given: Any, rows: int) -> list[Any]:
     """``groups=`` as one grouping, or as several names or columns."""
     if library_of(given) == "polars" and hasattr(given, "columns"):

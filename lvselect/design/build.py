@@ -16,9 +16,10 @@ from .layout import Layout
 from .linalg import blocks_of
 from .overview import Overview, survey_terms
 from .products import Products, plain_products
-from .rowwise.calibration import calibrate
+from .rowwise.calibration import calibrate, jackknife_regions, maps_by_region
 from .rowwise.covariance import Kernel, WorkingCovariance
 from .rowwise.regions import Events, SortedRows
+from .rowwise.row_jackknife import jackknife_in_chunks
 from .statistics import RegionStatistics
 from .uncut import uncut_statistics
 
@@ -38,7 +39,7 @@ class Resolved(NamedTuple):
 
     statistics: RegionStatistics
     lost: Array  # (regions, terms): tests with too few groups to calibrate
-    fit: CutFit | None = None  # if the statistics came from sums alone
+    fit: CutFit | None = None  # of a fit that takes all rows to have one variance
     events: Events | None = None  # if they came from the rows
 
 
@@ -115,10 +116,22 @@ class _Builder:
         stats = dataclasses.replace(stats, information=information)
         return stats if self.layout.cut else uncut_statistics(stats, products, self.layout, grid)
 
-    def from_sums(self, products: Products, grid: Grid) -> Resolved:
-        fit = self._cut(products, self.null)
-        stats = self._finish(fit.statistics, products, grid)
-        return Resolved(stats, np.zeros_like(stats.estimable), fit=fit)
+    def from_sums(self, source: Source, plain: list[Products]) -> list[Resolved]:
+        """For independent Gaussian rows."""
+        fits, grids = [self._cut(products, self.null) for products in plain], self.layout.grids
+        statistics = [fit.statistics for fit in fits]
+        if robust := self.likelihood.robust:
+            maps, weighted = list(map(maps_by_region, fits)), self.schema.weights is not None
+            found = jackknife_in_chunks(source, self.layout, weighted, fits, plain, maps)
+            statistics = [calibrate(*pair, self.variance) for pair in zip(fits, found, strict=True)]
+        return [
+            Resolved(
+                self._finish(stats, products, grid),
+                fit.statistics.estimable & ~stats.estimable,
+                None if robust else fit,
+            )
+            for fit, stats, products, grid in zip(fits, statistics, plain, grids, strict=True)
+        ]
 
     def from_rows(self, rows: SortedRows, covariance: WorkingCovariance, grid: Grid) -> Resolved:
         likelihood, gaussian = self.likelihood, self.likelihood.family == "gaussian"
@@ -127,7 +140,9 @@ class _Builder:
         if likelihood.adjust == "global" or (gaussian and not likelihood.robust):
             null = fit_null(own.products, self.layout, self.schema)
         fit = self._cut(own.products, null)
-        stats = calibrate(fit, own.regions, self.variance) if likelihood.robust else fit.statistics
+        stats = fit.statistics
+        if likelihood.robust:
+            stats = calibrate(fit, jackknife_regions(fit, own.regions), self.variance)
         df = stats.df if gaussian else np.inf
         stats = dataclasses.replace(stats, size=own.cells, correction=own.correction, df=df)
         lost = fit.statistics.estimable & ~stats.estimable
@@ -139,7 +154,7 @@ def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Lik
     gaussian = likelihood.family == "gaussian"
     source = without_offset(source, likelihood.family)
     rows = source if isinstance(source, Rows) else None
-    by_rows = likelihood.robust or not gaussian or (rows is not None and rows.groups is not None)
+    by_rows = not gaussian or (rows is not None and rows.groups is not None)
     plain, counts = plain_products(source, layout, [layout.coarsest] if by_rows else layout.grids)
     null = fit_null(plain[0], layout, schema)
     if gaussian and null.rss == 0:
@@ -163,5 +178,5 @@ def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Lik
         by_number = {kept.index(min(kept, key=lambda number: grids[number].size)): plain[0]}
     else:
         covariance, by_number = WorkingCovariance(), dict(enumerate(plain[n] for n in kept))
-        resolutions = [builder.from_sums(plain[number], grids[number]) for number in kept]
+        resolutions = builder.from_sums(source, list(by_number.values()))
     return Design(layout, resolutions, covariance, overview, by_number, twins)

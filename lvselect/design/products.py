@@ -155,6 +155,13 @@ def _chunk_products(
     return out
 
 
+def share_cells(layout: Layout, grids: Sequence[Grid]) -> bool:
+    """Whether to visit the rows once by cell, and not once for each of `grids`."""
+    width = layout.baseline.size + len(layout.fixed_centre) + len(layout.tested_centre) + 1
+    steps_on_line = len(layout.cells.shape) == 1 and layout.degree == 0
+    return steps_on_line and len(grids) > 1 and layout.cells.size * width**2 < _BLOCK_VALUES
+
+
 def plain_products(
     source: Source, layout: Layout, grids: Sequence[Grid]
 ) -> tuple[list[Products], Array]:
@@ -165,8 +172,7 @@ def plain_products(
     """
     cells, size = layout.cells, layout.baseline.size
     width = size + len(layout.fixed_centre) + len(layout.tested_centre) + 1
-    shared = len(cells.shape) == 1 and layout.degree == 0 and len(grids) > 1
-    shared = shared and cells.size * width**2 < _BLOCK_VALUES
+    shared = share_cells(layout, grids)
     visited = [cells] if shared else grids
     small = isinstance(source, Rows) and len(source) <= source.chunk_size
     keep: list[list[Block]] | None = [] if small and len(visited) == 1 else None

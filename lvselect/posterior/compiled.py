@@ -8,6 +8,15 @@ from typing import Any
 import numba
 
 
+def _offered(**options: Any) -> dict[str, Any]:
+    """Those of numba's undocumented `options` that this version has. They only save time."""
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return {}
+    return {name: value for name, value in options.items() if hasattr(CPUTargetOptions, name)}
+
+
 def _compiler(**options: Any) -> Any:
     """numba's decorator, with its cache on disk wherever there is a folder to write it in."""
     njit: Any = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
@@ -21,11 +30,14 @@ def _compiler(**options: Any) -> Any:
     return compile_lazily
 
 
-compiled = _compiler()
-# For functions that allocate nothing. Counting references to all the arrays that they are handed
-# would take ten times as long as their work.
-leaf = _compiler(_nrt=False)
-
-
-# The same, and free to reorder its sums, so that they use the processor's vector instructions.
-vectorised = _compiler(_nrt=False, fastmath={"reassoc", "contract"})
+#: For functions that Python calls.
+compiled = _compiler(**_offered(no_cfunc_wrapper=True))
+# Unpacking tuples of many arrays from Python takes longer to compile than most functions' bodies.
+_INNER = _offered(no_cfunc_wrapper=True, no_cpython_wrapper=True)
+#: For functions that only compiled ones call.
+inner = _compiler(**_INNER)
+#: For those that also allocate nothing. Counting references to all the arrays that they are handed
+#: would take ten times as long as their work.
+leaf = _compiler(**_INNER, **_offered(_nrt=False))
+#: The same, and free to reorder its sums, so that they use the processor's vector instructions.
+vectorised = _compiler(**_INNER, **_offered(_nrt=False), fastmath={"reassoc", "contract"})

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,30 @@ def progress_bar(progress: bool | str, **options: Any) -> Any:
     return tqdm(disable=not progress, delay=3 if auto else 0, leave=not auto, **options)
 
 
+@contextlib.contextmanager
+def sampling_bar(progress: bool | str, unit: str) -> Iterator[Any]:
+    """A bar for a sampler in this process, which says so while numba compiles."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        depth = 0  # functions compile those that they call
+
+        def on_start(self, _: Any) -> None:
+            self.depth += 1
+            if self.depth == 1 and not bar.disable:
+                self.before, bar.delay = bar.desc, 0
+                bar.set_description_str("Compiling the sampler, which happens once")
+
+        def on_end(self, _: Any) -> None:
+            self.depth -= 1
+            if self.depth == 0 and not bar.disable:
+                bar.set_description_str(self.before)
+
+    with progress_bar(progress, unit=unit, unit_scale=True) as bar:
+        with event.install_listener("numba:compile", Announcer()):
+            yield bar
+
+
 def in_parallel(tasks: Iterable[Any], n_jobs: int, **options: Any) -> Iterable[Any]:
     """The results of joblib's `tasks`, in order: as they come, if the backend can do that."""
     from joblib import Parallel
@@ -102,7 +127,7 @@ def find_posteriors(
         done = in_parallel(tasks, n_jobs, max_nbytes=None)
         return list(progress_bar(progress, iterable=done, total=len(seeded), unit=" resolutions"))
     posteriors = []
-    with progress_bar(progress, unit=" sweeps", unit_scale=True) as bar:
+    with sampling_bar(progress, " sweeps") as bar:
         for number, (stats, own) in enumerate(seeded, start=1):
             bar.set_description(f"Sampling resolution {number} of {len(seeded)}", refresh=False)
             posteriors.append(sampled_posterior(stats, priors, own, bar.update))

@@ -21,8 +21,8 @@ def test_an_outlier_in_the_coordinate():
     with pytest.warns(lv.LVSelectWarning, match='20 to 999.*spacing="quantile"'):
         lv.lvs(FORMULA, data)
     results = fit_case(data, 'y ~ local(x, by=z, knots=5, spacing="quantile")')
-    edges = results.params["x"].index.left
-    np.testing.assert_allclose(edges, data.z.quantile([0, 0.25, 0.5, 0.75]), atol=0.02)
+    edges = results.params["x"].index.left  # labels, rounded to a tenth
+    np.testing.assert_allclose(edges, data.z.quantile([0, 0.25, 0.5, 0.75]), atol=0.1)
     assert list(results.tests([30, 45, 60]).prob > 0.95) == [False, False, True]
 
 

@@ -23,7 +23,8 @@ from ...datatypes import Array
 from ..cut import ESTIMABLE_SHARE, CutFit
 from ..linalg import matrix_power
 from ..statistics import RegionStatistics
-from .jackknife import Jackknife, Whitened, jackknife
+from .jackknife import Jackknife, RegionMaps, Whitened, leave_groups_out, region_maps
+from .row_jackknife import leave_rows_out
 
 #: The widening is 0 / 0 at a statistic of 0, and has reached its limit by this much a column.
 _LEAST_STATISTIC = 1e-2
@@ -47,17 +48,39 @@ def widening(statistic: Array, rank: Array, df: Array) -> Array:
     return statistic / np.where(tail > _LEAST_TAIL, chi_square, bartlett)
 
 
-def _jackknife_regions(fit: CutFit, regions: Sequence[Whitened]) -> Jackknife:
-    """The jackknife of each region, stacked; zeros where nothing is estimable."""
-    stats = fit.statistics
+def maps_by_region(fit: CutFit) -> dict[int, RegionMaps]:
+    """Of the regions in which something is estimable."""
+    values, vectors = np.linalg.eigh(fit.statistics.gram)
+    regions = np.flatnonzero(fit.statistics.estimable.any(axis=1)).tolist()
+    return {b: region_maps(fit, b, (values[b], vectors[b])) for b in regions}
+
+
+def jackknife_regions(fit: CutFit, regions: Sequence[Whitened]) -> dict[int, Jackknife]:
+    """The jackknife of each region, from its whitened rows."""
+    blocks, maps, out = fit.statistics.blocks, maps_by_region(fit), {}
+    for rows in (rows for rows in regions if rows.region in maps):
+        own = maps[rows.region]
+        out[rows.region] = found = (leave_rows_out if rows.starts is None else leave_groups_out)(
+            own, rows, blocks
+        )
+        if rows.separated.any():
+            # A separated term's residuals say nothing of its variance, so the model's is added.
+            residual = own.residual @ rows.matrix
+            count = len(residual) if rows.copies is None else rows.copies.sum()
+            dispersion = max(1.0, residual @ residual / max(count - len(own.basis), 1))
+            found.variance[...] += (
+                dispersion * found.implied * rows.separated[blocks.term[blocks.row]]
+            )
+    return out
+
+
+def _stacked(stats: RegionStatistics, by_region: dict[int, Jackknife]) -> Jackknife:
+    """With zeros where nothing is estimable."""
     shapes = stats.score.shape, stats.basis.shape, stats.basis.shape, stats.estimable.shape
     stacked = Jackknife(*map(np.zeros, shapes))
-    values, vectors = np.linalg.eigh(stats.gram)
-    for rows in regions:
-        if stats.estimable[region := rows.region].any():
-            found = jackknife(rows, fit, (values[region], vectors[region]))
-            for whole, part in zip(stacked, found, strict=True):
-                whole[region] = part
+    for region, found in by_region.items():
+        for whole, part in zip(stacked, found, strict=True):
+            whole[region] = part
     return stacked
 
 
@@ -98,14 +121,14 @@ def _eliminate_lost(stats: RegionStatistics, live: Array) -> tuple[Array, Array]
 
 
 def calibrate(
-    fit: CutFit, regions: Sequence[Whitened], outcome_variance: float
+    fit: CutFit, by_region: dict[int, Jackknife], outcome_variance: float
 ) -> RegionStatistics:
     """Statistics with a known variance of 1. Tests with too few groups to calibrate leave the
     model space, and the others stay adjusted for them."""
     stats, blocks = fit.statistics, fit.statistics.blocks
 
     # 1. Each test's estimate and jackknife variance, and whether enough groups stand behind it.
-    estimate, variance, implied, df = _jackknife_regions(fit, regions)
+    estimate, variance, implied, df = _stacked(stats, by_region)
     variance += _VARIANCE_FLOOR * outcome_variance * implied
     usable = stats.estimable & (df > blocks.total(stats.identified) - _DF_SLACK)  # (B, terms)
     live = stats.identified & usable[:, blocks.term]  # (B, q)

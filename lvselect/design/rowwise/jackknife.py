@@ -33,7 +33,7 @@ from ..linalg import Blocks, matrix_power, transpose, two_way
 from .covariance import runs_by_length
 
 #: A group that holds this share of the information on some direction holds all of it.
-_ALL = 1 - 1e-6
+ALL = 1 - 1e-6
 #: A test rests on one group when such directions carry more than this share of its variance.
 _RESTS_ON_ONE = 1e-6
 _TINY = 1e-300  # keeps 0 / 0 at 0
@@ -58,80 +58,92 @@ class Jackknife(NamedTuple):
     df: Array  # (terms,); 0 where one group alone identifies the test
 
 
-class _FullFit(NamedTuple):
-    """Least squares on all of a region's columns."""
+class RegionMaps(NamedTuple):
+    """Least squares on all of a region's columns, as linear maps of its matrix [W0, A, X, y]'."""
 
-    basis: Array  # (k, n): U', with the tests' directions last
-    residual: Array  # (n,)
+    basis: Array  # (k, columns): gives U', with the tests' directions last
+    residual: Array  # (columns,)
+    influence: Array  # (q, columns): gives A, with each test's rows made orthonormal
     estimate: Array  # (q,)
     root: Array  # (q, rank): inv(G) = root root', and beta = root times the last coefficients
-    influence: Array  # (q, n): A, with each test's rows made orthonormal
+    live: Array  # (q,): the columns that are identified
 
     def effects_of(self, coefficients: Array) -> Array:
         """The betas (..., q) that go with coefficients (..., k) on U."""
         return coefficients[..., -self.root.shape[1] :] @ self.root.T
 
+    def implied(self, blocks: Blocks) -> Array:
+        """Each test's block of inv(G), flat."""
+        return (self.root @ self.root.T)[blocks.row, blocks.column]
+
+
+class _Rows(NamedTuple):
+    """What the maps give for a region's rows, sorted by group."""
+
+    basis: Array
+    residual: Array
+    influence: Array
+    root_weights: Array
+
 
 class _LeftOut(NamedTuple):
     moves: Array  # (G, k): m_g
-    spare: Array  # (G, q), or (G, 1) if alike for all columns: 1 - h_g
+    spare: Array  # (G, q): 1 - h_g
     dependence: Array  # (terms,): the sum of squared covariances between different groups' parts
     alone: Array  # (any, k): directions that leave with a single group
 
 
-def _standardise(influence: Array, live: Array, blocks: Blocks) -> Array:
-    """Make each test's rows of `influence` orthonormal, so that the groups' shares add up to I."""
-    if blocks.scalar:
-        return influence / np.sqrt(np.einsum("qn,qn->q", influence, influence) + ~live)[:, None]
-    out = np.empty(influence.shape)
+def standardiser(products: Array, live: Array, blocks: Blocks) -> Array:
+    """The block-diagonal matrix that makes each test's rows orthonormal, given the rows' (q, q)
+    cross-`products`. The groups' shares of a test then add up to I."""
+    out, padded = np.zeros(products.shape), products + np.diag(~live)
     for _, columns, _ in blocks.groups:
-        own = influence[columns]  # (terms, d, n)
-        padding = np.eye(columns.shape[1]) * ~live[columns][:, None]
-        out[columns] = matrix_power(own @ transpose(own) + padding, -0.5) @ own
+        own = columns[:, :, None], columns[:, None]
+        out[own] = matrix_power(padded[own], -0.5)
     return out
 
 
-def _fit_all_tests(rows: Whitened, fit: CutFit, spectrum: tuple[Array, Array]) -> _FullFit:
-    stats, regression = fit.statistics, fit.regressions[rows.region]
-    blocks, live = stats.blocks, stats.identified[rows.region]
-    nuisance, later = rows.matrix[: len(regression.root)], rows.matrix[len(regression.root) :]
-    shared = len(fit.fixed_fit)  # fixed columns that are adjusted for over all rows
-    later = later - regression.coefficients.T @ nuisance
-    cut_columns, outcome = later[shared:-1], later[-1] - fit.fixed_fit @ later[:shared]
+def region_maps(fit: CutFit, region: int, spectrum: tuple[Array, Array]) -> RegionMaps:
+    """`spectrum` is the eigendecomposition of the region's G."""
+    stats, regression = fit.statistics, fit.regressions[region]
+    blocks, live = stats.blocks, stats.identified[region]
+    shared, count = len(fit.fixed_fit), len(regression.residual)
+    later = np.hstack([-regression.coefficients.T, np.eye(count)])  # after the nuisance columns
+    # The outcome, less any fixed columns that are adjusted for over all rows.
+    outcome = np.concatenate([-fit.fixed_fit, np.zeros(count - shared - 1), [1]])
 
     values, vectors = spectrum
     kept = values > ESTIMABLE_SHARE
     root = vectors[:, kept] / np.sqrt(values[kept]) * live[:, None]
     to_user = np.zeros((len(live),) * 2)  # T, in full
-    to_user[blocks.row, blocks.column] = stats.basis[rows.region]
-    directions = (to_user @ root).T @ cut_columns  # (rank, n), orthonormal
+    to_user[blocks.row, blocks.column] = stats.basis[region]
+    to_directions = (to_user @ root).T  # from the cut columns to orthonormal ones
+    directions = to_directions @ later[shared:-1]
+    coefficients = to_directions @ regression.residual[shared:-1] @ outcome
 
-    coefficients = directions @ outcome
-    return _FullFit(
-        basis=np.vstack([regression.root.T @ nuisance, directions]),
-        residual=outcome - coefficients @ directions,
+    nuisance = np.hstack([regression.root.T, np.zeros((regression.root.shape[1], count))])
+    return RegionMaps(
+        basis=np.vstack([nuisance, directions]),
+        residual=outcome @ later - coefficients @ directions,
+        influence=standardiser(root @ root.T, live, blocks) @ root @ directions,
         estimate=root @ coefficients,
         root=root,
-        influence=_standardise(root @ directions, live, blocks),
+        live=live,
     )
 
 
-def _leave_out_rows(full: _FullFit, copies: Array | float, blocks: Blocks) -> _LeftOut:
-    """For a single row, h is its leverage |U_i|^2 and m_i = U_i r_i / (1 - h).
+def degrees_of_freedom(
+    maps: RegionMaps, concentration: Array, dependence: Array, from_one_group: Array, blocks: Blocks
+) -> Array:
+    """Each term's, from the total variance of the groups' own parts and their squared covariances.
 
-    Of a row that stands for several `copies`, one is left out at a time. Its move is scaled so that
-    its square counts for them all.
+    It is 0 where `from_one_group`, the part of each beta's variance that lies in directions held
+    by a single group, is more than rounding error.
     """
-    basis = full.basis
-    leverage = np.einsum("kn,kn->n", basis, basis) / copies
-    spare = np.maximum(1 - leverage, 1 - _ALL)
-    # The parts of rows i and j have the squared covariance s_i s_j (U_i . U_j)^2. Its sum over
-    # all pairs is |U' diag(s) U|^2, from which the pairs with i = j are taken out.
-    shares = blocks.total(full.influence.T**2).T / (spare * copies)  # s, (terms, n)
-    all_pairs = np.array([(((basis * share) @ basis.T) ** 2).sum() for share in shares])
-    dependence = all_pairs - ((shares * leverage) ** 2 * copies).sum(axis=1)
-    moves = (basis * (full.residual / (spare * np.sqrt(copies)))).T
-    return _LeftOut(moves, spare[:, None], dependence, basis.T[leverage > _ALL])
+    rank = blocks.total(maps.live)
+    df = rank * (rank + 1) / np.maximum(concentration + (rank + 1) * dependence, _TINY)
+    lost = blocks.total(from_one_group > _RESTS_ON_ONE * (maps.root**2).sum(axis=1)) > 0
+    return np.where(lost, 0, df)
 
 
 def _moves(own: Array, errors: Array) -> Array:
@@ -142,8 +154,8 @@ def _moves(own: Array, errors: Array) -> Array:
     rows, columns = own.shape[1:]
     across = np.ascontiguousarray(transpose(own))
     if rows < columns:
-        return (across @ np.linalg.solve(np.eye(rows) / _ALL - own @ across, errors))[:, :, 0]
-    return np.linalg.solve(np.eye(columns) / _ALL - across @ own, across @ errors)[:, :, 0]
+        return (across @ np.linalg.solve(np.eye(rows) / ALL - own @ across, errors))[:, :, 0]
+    return np.linalg.solve(np.eye(columns) / ALL - across @ own, across @ errors)[:, :, 0]
 
 
 def _dependence(projected: Array, blocks: Blocks) -> Array:
@@ -158,7 +170,7 @@ def _dependence(projected: Array, blocks: Blocks) -> Array:
     return dependence
 
 
-def _leave_out_groups(full: _FullFit, starts: Array, blocks: Blocks) -> _LeftOut:
+def _leave_out_groups(full: _Rows, starts: Array, blocks: Blocks) -> _LeftOut:
     basis, influence = full.basis, full.influence
     moves, alone = np.empty((len(starts), len(basis))), [np.zeros((0, len(basis)))]
     projected = np.empty((len(starts), len(influence), len(basis)))  # A_g U_g
@@ -167,23 +179,19 @@ def _leave_out_groups(full: _FullFit, starts: Array, blocks: Blocks) -> _LeftOut
         moves[groups] = _moves(own, full.residual[rows][:, :, None])
         projected[groups] = influence[:, rows].swapaxes(0, 1) @ own
         # Only a group whose leverages add up to 1 can hold a whole direction.
-        if len(heavy := own[np.einsum("gnk,gnk->g", own, own) > _ALL]):
+        if len(heavy := own[np.einsum("gnk,gnk->g", own, own) > ALL]):
             _, values, vectors = np.linalg.svd(heavy, full_matrices=False)
-            alone.append(vectors[values**2 > _ALL])
+            alone.append(vectors[values**2 > ALL])
     shares = blocks.total(np.add.reduceat(influence**2, starts, axis=1).T)  # |A_g|^2, (G, terms)
     fitted = blocks.total(np.einsum("gqk,gqk->gq", projected, projected))  # |A_g U_g|^2
-    spare = np.maximum(1 - fitted / np.maximum(shares, _TINY), 1 - _ALL)[:, blocks.term]
+    spare = np.maximum(1 - fitted / np.maximum(shares, _TINY), 1 - ALL)[:, blocks.term]
     dependence = _dependence(projected / np.sqrt(spare)[:, :, None], blocks)
     return _LeftOut(moves, spare, dependence, np.concatenate(alone))
 
 
-def _concentration(
-    influence: Array, starts: Array | None, copies: Array | float, blocks: Blocks
-) -> Array:
+def _concentration(influence: Array, starts: Array, blocks: Blocks) -> Array:
     """The total variance of the groups' own parts: the sum over groups of tr(S^2) + tr(S)^2,
     where S = A_g A_g' is a group's share of a test."""
-    if starts is None:  # S has rank 1, so the two traces are equal
-        return 2 * (blocks.total(influence.T**2).T ** 2 / copies).sum(axis=1)
     out = np.empty(len(blocks.widths))
     for terms, columns, _ in blocks.groups:
         own = influence[columns]
@@ -193,44 +201,29 @@ def _concentration(
     return out
 
 
-def _one_way(
-    full: _FullFit, rows: Whitened, starts: Array | None, live: Array, blocks: Blocks
-) -> tuple[Array, Array]:
+def _one_way(maps: RegionMaps, rows: _Rows, starts: Array, blocks: Blocks) -> tuple[Array, Array]:
     """V, in full, and each term's degrees of freedom, for the groups that begin at `starts`."""
-    copies = 1.0 if rows.copies is None else rows.copies
-    if starts is None:
-        left = _leave_out_rows(full, copies, blocks)
-    else:
-        left = _leave_out_groups(full, starts, blocks)
-    parts = full.effects_of(left.moves) * np.sqrt(left.spare)  # (G, q)
-
-    influence = full.influence
+    left = _leave_out_groups(rows, starts, blocks)
+    parts = maps.effects_of(left.moves) * np.sqrt(left.spare)  # (G, q)
+    influence = rows.influence
     if rows.root_weights.min() < rows.root_weights.max():  # heavy rows also vary more
-        influence = _standardise(influence * rows.root_weights, live, blocks)
-    rank = blocks.total(live)
-    own_variance = _concentration(influence, starts, copies, blocks)
-    df = rank * (rank + 1) / np.maximum(own_variance + (rank + 1) * left.dependence, _TINY)
-
-    from_one_group = (full.effects_of(left.alone) ** 2).sum(axis=0)  # of each beta's variance
-    lost = blocks.total(from_one_group > _RESTS_ON_ONE * (full.root**2).sum(axis=1)) > 0
-    return parts.T @ parts, np.where(lost, 0, df)
+        influence = influence * rows.root_weights
+        influence = standardiser(influence @ influence.T, maps.live, blocks) @ influence
+    concentration = _concentration(influence, starts, blocks)
+    from_one_group = (maps.effects_of(left.alone) ** 2).sum(axis=0)
+    df = degrees_of_freedom(maps, concentration, left.dependence, from_one_group, blocks)
+    return parts.T @ parts, df
 
 
-def _two_ways(full: _FullFit, rows: Whitened, live: Array, blocks: Blocks) -> tuple[Array, Array]:
+def _two_ways(
+    maps: RegionMaps, rows: _Rows, first_starts: Array, second: Array, blocks: Blocks
+) -> tuple[Array, Array]:
     """Each test's block of V, flat, and its degrees of freedom, for crossed groups."""
-    assert rows.starts is not None and rows.crossed is not None
-    first = np.searchsorted(rows.starts, np.arange(len(rows.crossed)), side="right")
-    found = []
-    for groups in (first, rows.crossed, first * (rows.crossed.max() + 1) + rows.crossed):
+    first, found = np.searchsorted(first_starts, np.arange(len(second)), side="right"), []
+    for groups in (first, second, first * (second.max() + 1) + second):
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-        own = full._replace(
-            basis=full.basis[:, order],
-            residual=full.residual[order],
-            influence=full.influence[:, order],
-        )
-        reordered = rows._replace(root_weights=rows.root_weights[order])
-        found.append(_one_way(own, reordered, starts, live, blocks))
+        found.append(_one_way(maps, _Rows(*(part[..., order] for part in rows)), starts, blocks))
     variance, df = np.empty(len(blocks.row)), np.empty(len(blocks.widths))
     for terms, columns, entries in blocks.groups:
         ways = [whole[columns[:, :, None], columns[:, None]] for whole, _ in found]
@@ -244,19 +237,15 @@ def _two_ways(full: _FullFit, rows: Whitened, live: Array, blocks: Blocks) -> tu
     return variance, df
 
 
-def jackknife(rows: Whitened, fit: CutFit, spectrum: tuple[Array, Array]) -> Jackknife:
-    """V and its degrees of freedom. `spectrum` is the eigendecomposition of the region's G."""
-    blocks, live = fit.statistics.blocks, fit.statistics.identified[rows.region]
-    full = _fit_all_tests(rows, fit, spectrum)
-    implied = (full.root @ full.root.T)[blocks.row, blocks.column]
-    if rows.crossed is None:
-        whole, df = _one_way(full, rows, rows.starts, live, blocks)
+def leave_groups_out(maps: RegionMaps, region: Whitened, blocks: Blocks) -> Jackknife:
+    assert region.starts is not None
+    matrix = region.matrix
+    rows = _Rows(
+        maps.basis @ matrix, maps.residual @ matrix, maps.influence @ matrix, region.root_weights
+    )
+    if region.crossed is None:
+        whole, df = _one_way(maps, rows, region.starts, blocks)
         variance = whole[blocks.row, blocks.column]
     else:
-        variance, df = _two_ways(full, rows, live, blocks)
-    if rows.separated.any():
-        # A separated term's residuals say nothing of its variance, so the model's is added.
-        count = len(full.residual) if rows.copies is None else rows.copies.sum()
-        dispersion = max(1.0, full.residual @ full.residual / max(count - len(full.basis), 1))
-        variance += dispersion * implied * rows.separated[blocks.term[blocks.row]]
-    return Jackknife(full.estimate, variance, implied, df)
+        variance, df = _two_ways(maps, rows, region.starts, region.crossed, blocks)
+    return Jackknife(maps.estimate, variance, maps.implied(blocks), df)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ...design.cells.likelihood import CellLikelihood
-from ..engines import in_parallel, progress_bar
+from ..engines import in_parallel, sampling_bar
 from .posterior import Patterns
 from .recursion import exact_patterns
 
@@ -44,7 +44,7 @@ def find_patterns(
     if method == "exact":
         return [_patterns(own, method, sequence) for own in likelihoods]
     found = []
-    with progress_bar(progress, unit=" steps", unit_scale=True) as bar:
+    with sampling_bar(progress, " steps") as bar:
         for number, own in enumerate(likelihoods, start=1):
             bar.set_description(f"Sampling term {number} of {len(likelihoods)}", refresh=False)
             found.append(_patterns(own, method, sequence, bar.update))

@@ -80,7 +80,8 @@ def evidence(runner: Runner, batches: list[Batch]) -> tuple[float, float]:
     state, size = runner.empty_state(), len(held[0].draws.taus)
 
     def excesses(draws: kernel.Draws) -> Array:
-        found = kernel.log_excesses(runner.system, runner.prior, runner.reference, state, draws)
+        found = np.empty(len(draws.taus))
+        kernel.log_excesses(runner.system, runner.prior, runner.reference, state, draws, found)
         runner.check_room(state)
         return found
 
@@ -88,7 +89,8 @@ def evidence(runner: Runner, batches: list[Batch]) -> tuple[float, float]:
         """A short chain from each held batch, so that all the modes found are visited."""
         rows = []
         for batch in held:
-            kernel.restore(runner.system, state, batch.draws, runner.rng.integers(size))
+            start = [runner.rng.integers(size)]
+            excesses(kernel.Draws(*(values[start] for values in batch.draws)))  # moves the state
             runner.run(state, size // 2, heat)
             rows.append(excesses(runner.run(state, size, heat).draws))
         return np.array(rows)

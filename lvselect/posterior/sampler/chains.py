@@ -20,7 +20,7 @@ from .. import model_prior
 from ..linear_system import System
 from ..model_prior import RATE_WEIGHTS, RATES
 from . import kernel
-from .cholesky import State, rebuild
+from .cholesky import State
 
 CHAINS = 4
 BATCHES = 4  # in each chain
@@ -118,6 +118,8 @@ class Runner:
             totals=np.zeros(4, dtype=np.intp),
             tau=np.array([2 * prior.shape / prior.rss if prior.shape else 1.0]),
             chances=np.zeros((units, np.diff(system.first_option).max() + 1)),
+            before=np.zeros((units, terms), dtype=np.int8),
+            rate_logs=np.zeros(len(prior.rates)),
             losses=np.zeros((units, 2)),
         )
 
@@ -150,7 +152,6 @@ class Runner:
             # A chain that starts empty gets dearer, so its first steps are short.
             step = int(np.clip(_BETWEEN_INTERRUPTS / self.cost(state) / every, 1, 4 * done + 8))
             part = kernel.Draws(*(values[done : done + step] for values in draws))
-            rebuild(self.system, state)
             kernel.run(
                 self.system, self.prior, self.reference, state, tally, heat, every, part, self.rng
             )

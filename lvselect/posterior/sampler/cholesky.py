@@ -8,10 +8,12 @@ number. numba caches by file: after changing this one, touch kernel.py, which in
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ...datatypes import Array
-from ..compiled import compiled, leaf
+from ..compiled import leaf
 from ..linear_system import System
 
 
@@ -25,6 +27,8 @@ class State(NamedTuple):
     totals: Array  # active tests, terms in T, the rate's number, and 1 after an overflow
     tau: Array
     chances: Array  # (units, most states): scratch
+    before: Array  # like `states`: scratch for undoing a move
+    rate_logs: Array  # (rates,): scratch
     losses: Array  # (units, 2): scratch for a test's log chance of being off, and its share of u
 
 
@@ -110,8 +114,8 @@ def add_option(m: System, s: State, unit: int, option: int) -> float:
 
 
 @leaf
-def set_state(m: System, s: State, unit: int, term: int, state: int) -> None:
-    """Put a test in `state`."""
+def switch_off(m: System, s: State, unit: int, term: int) -> None:
+    """Take a test out of the model, if it is in."""
     if s.states[unit, term] > 0:
         part, option = 0 if m.coupled else unit, m.first_option[term] + s.states[unit, term] - 1
         for i in range(s.sizes[part] - 1, -1, -1):
@@ -119,22 +123,29 @@ def set_state(m: System, s: State, unit: int, term: int, state: int) -> None:
             if m.first_column[option] <= place < m.first_column[option + 1]:
                 _delete(s, part, i)
         s.totals[0] -= 1
+        s.states[unit, term] = 0
+
+
+@leaf
+def switch_on(m: System, s: State, unit: int, term: int, state: Any) -> None:
+    """Put a test that is out of the model in `state`, which may be 0."""
     s.states[unit, term] = state
     if state > 0:
         add_option(m, s, unit, m.first_option[term] + state - 1)
         s.totals[0] += 1
 
 
-@compiled
+@leaf
 def rebuild(m: System, s: State) -> None:
     """Factorise anew from the states."""
-    s.sizes[:] = 0
-    s.totals[0], s.totals[1] = 0, s.included.sum()
+    for part in range(len(s.sizes)):
+        s.sizes[part] = 0
+    s.totals[0] = s.totals[1] = 0
+    for term in range(s.states.shape[1]):
+        s.totals[1] += s.included[term]
     for unit in range(s.states.shape[0]):
         for term in range(s.states.shape[1]):
-            if s.states[unit, term] > 0:
-                add_option(m, s, unit, m.first_option[term] + s.states[unit, term] - 1)
-                s.totals[0] += 1
+            switch_on(m, s, unit, term, np.intp(s.states[unit, term]))
 
 
 @leaf

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...datatypes import Array
-from ..compiled import compiled, leaf
+from ..compiled import compiled, inner, leaf
 from ..linear_system import System
 from .cholesky import (
     State,
@@ -20,7 +20,8 @@ from .cholesky import (
     explained,
     log_likelihood,
     rebuild,
-    set_state,
+    switch_off,
+    switch_on,
 )
 
 
@@ -72,8 +73,7 @@ def _update_test(
 ) -> float:
     """Draw a test's state given the rest, with the uniform `choice`; or, if that is negative, put
     it in the state -1 - choice. Fills the scratch, and returns the log of all states' weight."""
-    if s.states[unit, term] > 0:
-        set_state(m, s, unit, term, 0)
+    switch_off(m, s, unit, term)
     part, first = 0 if m.coupled else unit, m.first_option[term]
     options, kept = m.first_option[term + 1] - first, s.sizes[0 if m.coupled else unit]
     prior = p.rates[s.totals[2], 1] + p.by_size[s.totals[0] + 1] - p.by_size[s.totals[0]]
@@ -104,8 +104,7 @@ def _update_test(
         s.totals[0] += 1
     else:
         s.sizes[part] = kept
-        if chosen > 0:
-            set_state(m, s, unit, term, chosen)
+        switch_on(m, s, unit, term, chosen)
     for i in range(kept, s.sizes[part]):
         s.losses[unit, 1] += s.solved[part, i] ** 2
     return total
@@ -122,7 +121,7 @@ def _rare_chance(p: Prior, s: State, log_chance: float, loss: float) -> float:
     return math.exp(log_chance)
 
 
-@compiled
+@inner
 def _update_term(
     m: System, p: Prior, q: Reference, s: State, t: Tally, heat: float, term: int, rng: Any
 ) -> None:
@@ -134,15 +133,14 @@ def _update_term(
     """
     units = s.states.shape[0]
     exact = p.two_level and not m.coupled
-    before = s.states[:, term].copy()
     for unit in range(units):
-        if before[unit] > 0:
-            set_state(m, s, unit, term, 0)
+        s.before[unit, term] = s.states[unit, term]
+        switch_off(m, s, unit, term)
     fresh = exact or not s.included[term]
     log_in = log_silent = loss = 0.0
     for unit in range(units):
         if p.tests[unit, term]:
-            choice = rng.random() if fresh else -1.0 - before[unit]
+            choice = rng.random() if fresh else -1.0 - s.before[unit, term]
             log_in += _update_test(m, p, q, s, heat, unit, term, choice)
             log_silent += s.losses[unit, 0]
             loss += s.losses[unit, 1]
@@ -151,7 +149,8 @@ def _update_term(
     if p.two_level:
         log_in += heat * (p.by_terms[s.totals[1] + 1] - p.by_terms[s.totals[1]])
         log_in += (1 - heat) * (q.terms[term, 1] - q.terms[term, 0])
-        inside, log_out = 1 / (1 + math.exp(-log_in)), -np.logaddexp(0.0, log_in)
+        inside = 1 / (1 + math.exp(-log_in))
+        log_out = -max(log_in, 0.0) - math.log1p(math.exp(-abs(log_in)))
     outside = _rare_chance(p, s, log_out, loss)
     t.terms[term, 0] += inside
     t.terms[term, 1] += outside + inside * _rare_chance(p, s, log_silent, loss)
@@ -168,8 +167,7 @@ def _update_term(
     s.totals[1] += s.included[term]
     if not s.included[term]:
         for unit in range(units):
-            if s.states[unit, term] > 0:
-                set_state(m, s, unit, term, 0)
+            switch_off(m, s, unit, term)
 
 
 @leaf
@@ -177,17 +175,19 @@ def _exchange(m: System, q: Reference, s: State, a: int, b: int, start: int, sto
     """Exchange two terms' states in some units; return the change in the reference's tests."""
     change = 0.0
     for unit in range(start, stop):
-        first, second = int(s.states[unit, a]), int(s.states[unit, b])
+        first, second = np.intp(s.states[unit, a]), np.intp(s.states[unit, b])
         if first != second:
             gain = q.options[unit, m.first_option[a]] - q.off[unit, a]
             gain -= q.options[unit, m.first_option[b]] - q.off[unit, b]
-            change += gain * (second - first)
-            set_state(m, s, unit, a, second)
-            set_state(m, s, unit, b, first)
+            change += gain * float(second - first)
+            switch_off(m, s, unit, a)
+            switch_on(m, s, unit, a, second)
+            switch_off(m, s, unit, b)
+            switch_on(m, s, unit, b, first)
     return change
 
 
-@compiled
+@inner
 def _swap(
     m: System, p: Prior, q: Reference, s: State, heat: float, a: int, b: int, rng: Any
 ) -> None:
@@ -211,21 +211,20 @@ def _swap(
             _exchange(m, q, s, a, b, start, stop)
 
 
-@compiled
-def _rate_logs(p: Prior, s: State) -> Array:
-    """The log prior of each rate together with the tests' states."""
+@leaf
+def _rate_logs(p: Prior, s: State) -> None:
+    """The log prior of each rate together with the tests' states, in the scratch."""
     tests = 0
     for unit in range(s.states.shape[0]):
         for term in range(s.states.shape[1]):
             tests += p.tests[unit, term] and s.included[term]
-    logs = np.empty(len(p.rates))
+    logs = s.rate_logs
     for rate in range(len(logs)):
         logs[rate] = p.rates[rate, 0] + s.totals[0] * p.rates[rate, 1]
         logs[rate] += (tests - s.totals[0]) * p.rates[rate, 2]
-    return logs
 
 
-@compiled
+@inner
 def _update_rate(
     m: System, p: Prior, q: Reference, s: State, t: Tally, heat: float, rng: Any
 ) -> None:
@@ -235,11 +234,17 @@ def _update_rate(
     new rate one at a time, each summed out and drawn again, and accepts by the product of the
     ratios. Moves up and down go through the tests in opposite orders, as reversibility needs.
     """
-    logs = heat * _rate_logs(p, s) + (1 - heat) * q.rates
-    chances = np.exp(logs - logs.max())
-    chances /= chances.sum()
+    _rate_logs(p, s)
+    chances, top, total = s.rate_logs, -math.inf, 0.0
+    for rate in range(len(chances)):
+        chances[rate] = heat * chances[rate] + (1 - heat) * q.rates[rate]
+        top = max(top, chances[rate])
+    for rate in range(len(chances)):
+        chances[rate] = math.exp(chances[rate] - top)
+        total += chances[rate]
     choice = rng.random()
     for rate in range(len(chances)):
+        chances[rate] /= total
         t.rates[rate] += chances[rate]
         if choice >= 0:
             s.totals[2] = rate
@@ -248,7 +253,7 @@ def _update_rate(
     new = old + (1 if rng.random() < 0.5 else -1)
     if not 0 <= new < len(chances):
         return
-    before, (units, terms) = s.states.copy(), s.states.shape
+    units, terms = s.states.shape
     log_ratio = heat * (p.rates[new, 0] - p.rates[old, 0]) + (1 - heat) * (
         q.rates[new] - q.rates[old]
     )
@@ -257,6 +262,7 @@ def _update_rate(
     s.totals[2] = new
     for step in range(units * terms):
         unit, term = divmod(step if new > old else units * terms - 1 - step, terms)
+        s.before[unit, term] = s.states[unit, term]
         if s.included[term] and p.tests[unit, term]:
             _update_test(m, p, q, s, heat, unit, term, rng.random())
             log_ratio -= math.log(on + (off - on) * s.chances[unit, 0])
@@ -264,18 +270,19 @@ def _update_rate(
         s.totals[2] = old
         for unit in range(units):
             for term in range(terms):
-                s.states[unit, term] = before[unit, term]
+                s.states[unit, term] = s.before[unit, term]
         rebuild(m, s)
 
 
-@compiled
+@leaf
 def _log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
     """log(posterior / reference), where the posterior integrates to the Bayes factor."""
     total = log_likelihood(m, s) + p.by_size[s.totals[0]]
     if p.shape > 0:
         total += p.shape * math.log(p.rss / 2 / q.tau_rate) - s.tau[0] * (p.rss / 2 - q.tau_rate)
     if p.two_level:
-        total += p.by_terms[s.totals[1]] + _rate_logs(p, s)[s.totals[2]] - q.rates[s.totals[2]]
+        _rate_logs(p, s)
+        total += p.by_terms[s.totals[1]] + s.rate_logs[s.totals[2]] - q.rates[s.totals[2]]
     for term in range(s.states.shape[1]):
         if p.two_level:
             total -= q.terms[term, int(s.included[term])]
@@ -288,8 +295,8 @@ def _log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
     return total
 
 
-@compiled
-def restore(m: System, s: State, draws: Draws, number: int) -> None:
+@leaf
+def _restore(m: System, s: State, draws: Draws, number: int) -> None:
     """Put the state at one of `draws`."""
     for term in range(s.states.shape[1]):
         s.included[term] = draws.included[number, term]
@@ -300,12 +307,11 @@ def restore(m: System, s: State, draws: Draws, number: int) -> None:
 
 
 @compiled
-def log_excesses(m: System, p: Prior, q: Reference, s: State, draws: Draws) -> Array:
-    out = np.empty(len(draws.taus))
+def log_excesses(m: System, p: Prior, q: Reference, s: State, draws: Draws, out: Array) -> None:
+    """Fill `out` with each draw's `_log_excess`, and leave the state at the last of them."""
     for number in range(len(out)):
-        restore(m, s, draws, number)
+        _restore(m, s, draws, number)
         out[number] = _log_excess(m, p, q, s)
-    return out
 
 
 @compiled
@@ -322,6 +328,7 @@ def run(
 ) -> None:
     """Fill `draws`, with `every` sweeps before each."""
     terms = s.states.shape[1]
+    rebuild(m, s)  # which clears the rounding errors of earlier updates
     for number in range(len(draws.taus)):
         for _ in range(every):
             start = int(rng.random() * terms)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 from scipy import linalg
@@ -221,3 +222,17 @@ def test_compiling_needs_no_writable_folder():
         "from lvselect.posterior.sampler import kernel; print(type(kernel.run._cache).__name__)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "NullCache"
+
+
+def test_the_bar_says_when_it_compiles(capsys):
+    from lvselect.posterior.engines import sampling_bar
+
+    with sampling_bar("auto", " sweeps"):
+        numba.njit(lambda: 1)()
+    assert "Compiling the sampler" in capsys.readouterr().err
+
+
+def test_numbas_private_options_are_only_used_where_they_exist():
+    from lvselect.posterior.compiled import _offered
+
+    assert _offered(nogil=True, _no_such_option=False) == {"nogil": True}

@@ -1,0 +1,189 @@
+"""The jackknife of jackknife.py when each row is its own group, from sums that add over chunks.
+
+For a single row i, h is its leverage |U_i|^2, and its move is U_i r_i / (1 - h). The parts of rows
+i and j have the squared covariance s_i s_j (U_i . U_j)^2, where s_i = |A_i|^2 / (1 - h_i). Its sum
+over all pairs is |U' diag(s) U|^2, from which the pairs with i = j are taken out.
+
+Of a row that stands for several copies, one is left out at a time.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...datatypes import Array, Rows, Source, T, add_arrays
+from ..cut import CutFit
+from ..layout import Layout
+from ..linalg import Blocks
+from ..products import Products, plain_products, root_weights, scaled_blocks, share_cells
+from .jackknife import ALL, Jackknife, RegionMaps, Whitened, degrees_of_freedom, standardiser
+
+#: Values of the largest table that one slice of rows makes, so that it stays in the cache.
+_SLICE_VALUES = 2**17
+
+
+class _Sums(NamedTuple):
+    variance: Array  # (q, q): V
+    concentration: Array  # (terms,)
+    all_pairs: Array  # (terms, k, k): U' diag(s) U
+    same_row: Array  # (terms,)
+    from_one_row: Array  # (q,)
+
+
+def _zeros(maps: RegionMaps, blocks: Blocks) -> _Sums:
+    columns, terms, size = len(maps.live), len(blocks.widths), len(maps.basis)
+    shapes = [(columns, columns), (terms,), (terms, size, size), (terms,), (columns,)]
+    return _Sums(*(np.zeros(shape) for shape in shapes))
+
+
+def _add_rows(
+    sums: _Sums,
+    maps: RegionMaps,
+    heavy: Array | None,
+    matrix: Array,
+    weights: Array,
+    copies: Array | None,
+    blocks: Blocks,
+) -> None:
+    """Add the rows of `matrix`. `heavy` gives the influence, standardised with the `weights`."""
+    step = max(256, _SLICE_VALUES // (len(maps.basis) * len(blocks.widths)))
+    for rows in (slice(start, start + step) for start in range(0, matrix.shape[1], step)):
+        own, count = matrix[:, rows], 1.0 if copies is None else copies[rows]
+        basis = maps.basis @ own
+        leverage = np.einsum("kn,kn->n", basis, basis) / count
+        spare = np.maximum(1 - leverage, 1 - ALL)
+        effects = maps.root @ basis[-maps.root.shape[1] :]  # each row's influence on beta
+        parts = effects * (maps.residual @ own / np.sqrt(spare * count))
+        sums.variance[...] += parts @ parts.T
+        sums.from_one_row[...] += (effects[:, leverage > ALL] ** 2).sum(axis=1)
+
+        shares = _by_term((maps.influence @ own) ** 2, blocks)  # |A_i|^2, (terms, n)
+        s = shares / (spare * count)
+        sums.all_pairs[...] += ((s[:, None] * basis).reshape(-1, len(spare)) @ basis.T).reshape(
+            sums.all_pairs.shape
+        )
+        sums.same_row[...] += s**2 @ (leverage**2 * count)
+        if heavy is not None:  # heavy rows also vary more
+            shares = _by_term((heavy @ own) ** 2, blocks) * weights[rows]
+        sums.concentration[...] += 2 * (shares**2 / count).sum(axis=1)
+
+
+def _by_term(values: Array, blocks: Blocks) -> Array:
+    return values if blocks.scalar else np.add.reduceat(values, blocks.starts)
+
+
+def _finish(sums: _Sums, maps: RegionMaps, blocks: Blocks) -> Jackknife:
+    dependence = (sums.all_pairs**2).sum(axis=(1, 2)) - sums.same_row
+    df = degrees_of_freedom(maps, sums.concentration, dependence, sums.from_one_row, blocks)
+    return Jackknife(
+        maps.estimate, sums.variance[blocks.row, blocks.column], maps.implied(blocks), df
+    )
+
+
+def _heavy(maps: RegionMaps, gram: Array, blocks: Blocks) -> Array:
+    """The map to the influence, standardised by `gram`, in which rows have their weights twice."""
+    return (
+        standardiser(maps.influence @ gram @ maps.influence.T, maps.live, blocks) @ maps.influence
+    )
+
+
+def leave_rows_out(maps: RegionMaps, region: Whitened, blocks: Blocks) -> Jackknife:
+    """For one region whose rows are at hand."""
+    sums, weights, heavy = _zeros(maps, blocks), region.root_weights**2, None
+    if weights.min() < weights.max():
+        heavy = _heavy(maps, (region.matrix * weights) @ region.matrix.T, blocks)
+    _add_rows(sums, maps, heavy, region.matrix, weights, region.copies, blocks)
+    return _finish(sums, maps, blocks)
+
+
+class _Region(NamedTuple):
+    maps: RegionMaps
+    heavy: Array | None
+    splines: Array
+
+
+def _chunk_sums(
+    rows: Rows, layout: Layout, regions: list[dict[int, _Region]], blocks: Blocks
+) -> list[Array]:
+    """The sums of every region of every resolution, in one list."""
+    sums = [{b: _zeros(own.maps, blocks) for b, own in found.items()} for found in regions]
+    splines, numbers = layout.baseline.evaluate(rows.by), range(len(layout.grids))
+    visits = (
+        [(layout.cells, numbers)]
+        if share_cells(layout, layout.grids)
+        else [(layout.grids[n], [n]) for n in numbers]
+    )
+    for grid, served in visits:
+        for _, index, reaching, matrix in scaled_blocks(layout, grid, rows, splines):
+            weights = root_weights(layout, rows, index) ** 2
+            copies = None if rows.copies is None else rows.copies[index]
+            for number in served:
+                region = int(layout.grids[number].locate(rows.by[:, index[:1]])[0])
+                if (own := regions[number].get(region)) is None:
+                    continue
+                # The block has only some of its region's splines.
+                later = np.arange(len(own.splines), len(own.maps.residual))
+                kept = np.append(np.searchsorted(own.splines, reaching), later)
+                maps = own.maps._replace(
+                    basis=own.maps.basis[:, kept],
+                    residual=own.maps.residual[kept],
+                    influence=own.maps.influence[:, kept],
+                )
+                heavy = None if own.heavy is None else own.heavy[:, kept]
+                _add_rows(sums[number][region], maps, heavy, matrix, weights, copies, blocks)
+    return [part for found in sums for own in found.values() for part in own]
+
+
+@dataclasses.dataclass(frozen=True)
+class _WeightedTwice:
+    source: Source
+    mean_weight: float
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
+        mean = self.mean_weight
+
+        def visit(rows: Rows) -> T:
+            assert rows.weights is not None
+            return function(dataclasses.replace(rows, weights=rows.weights**2 / mean))
+
+        return self.source.reduce(visit, combine)
+
+
+def jackknife_in_chunks(
+    source: Source,
+    layout: Layout,
+    weighted: bool,
+    fits: Sequence[CutFit],
+    plain: Sequence[Products],
+    maps: list[dict[int, RegionMaps]],
+) -> Iterator[dict[int, Jackknife]]:
+    """For each resolution, the jackknife of the regions that have `maps`, in one pass."""
+    blocks = fits[0].statistics.blocks
+    twice = (
+        plain_products(_WeightedTwice(source, layout.mean_weight), layout, layout.grids)[0]
+        if weighted
+        else None
+    )
+    regions = [
+        {
+            b: _Region(
+                own,
+                _heavy(own, twice[number].grams[b], blocks) if twice else None,
+                plain[number].splines[b],
+            )
+            for b, own in found.items()
+        }
+        for number, found in enumerate(maps)
+    ]
+    visit = functools.partial(_chunk_sums, layout=layout, regions=regions, blocks=blocks)
+    totals = iter(source.reduce(visit, add_arrays))
+    for found in maps:
+        yield {
+            b: _finish(_Sums(*(next(totals) for _ in _Sums._fields)), own, blocks)
+            for b, own in found.items()
+        }

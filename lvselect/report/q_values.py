@@ -1,0 +1,56 @@
+"""Error control across many outcomes.
+
+Each outcome is fitted under a prior that expects an effect about half of the time. Among thousands
+of genes that may be far too often. So the share pi of outcomes in which a term has an effect is
+learnt from all of them. With a uniform prior on pi, and each outcome's Bayes factor B_i,
+
+    p(pi | data) is proportional to the product over i of (1 - pi + pi B_i),
+    P(an effect in outcome i) = E[pi B_i / (1 - pi + pi B_i)].
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, log_expit, softmax
+
+from ..datatypes import Array
+
+#: The grid on the logit of pi. Its step is a third of pi's standard error at 20,000 outcomes of
+#: which 5% are active.
+_LOGITS = np.arange(-13, 13, 0.01)
+
+
+def shared_probabilities(log_bf: Array) -> Array:
+    """Each outcome's probability of an effect anywhere."""
+    logs = np.array([np.logaddexp(log_expit(-x), log_expit(x) + log_bf).sum() for x in _LOGITS])
+    weights = softmax(logs + log_expit(_LOGITS) + log_expit(-_LOGITS))
+    matter = np.flatnonzero(weights > 1e-12)
+    return np.sum([weights[i] * expit(_LOGITS[i] + log_bf) for i in matter], axis=0)
+
+
+def _running_mean(false: Array) -> Array:
+    """For each row, the mean of `false` over the rows that are at least as sure.
+
+    A row that is more likely false than not counts as false in full. Otherwise the room that the
+    sure rows leave would be filled with such rows, and be overdrawn whenever all of them are false.
+    """
+    values, which, counts = np.unique(false, return_inverse=True, return_counts=True)
+    return (np.cumsum(np.where(values > 0.5, 1, values) * counts) / np.cumsum(counts))[which]
+
+
+def q_values(table: pd.DataFrame) -> Array:
+    """For each row of ``fit_many``'s table, among the rows of its column.
+
+    The table also has its term's ``term_prob`` and ``term_log10_bf``, of an effect anywhere.
+    """
+    out = np.full(len(table), np.nan)
+    known = table.reset_index(drop=True).dropna(subset=["prob", "term_log10_bf"])
+    for _, rows in known.groupby("column", sort=False):
+        _, first, outcome = np.unique(
+            pd.factorize(rows["outcome"])[0], return_index=True, return_inverse=True
+        )
+        anywhere = shared_probabilities(rows["term_log10_bf"].to_numpy(float)[first] * np.log(10))
+        given_anywhere = np.minimum(rows["prob"] / np.maximum(rows["term_prob"], 1e-300), 1)
+        out[rows.index] = _running_mean(1 - anywhere[outcome] * given_anywhere.to_numpy(float))
+    return out
