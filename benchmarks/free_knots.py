@@ -124,7 +124,7 @@ def planted(runs, folder):
             for shape in PLANTED:
                 # Error rates and the two main sources get all the runs, and the rest get fewer.
                 main = shape == "null" or (name in ("growth", "knee") and not subjects)
-                own = runs if main else runs // (4 if subjects == 10 else 2)
+                own = runs if main else runs // 5
                 found = over_seeds(lambda s, a=(make, shape, subjects): planted_run(s, *a), own)
                 for what, row in zip(
                     ["any"] if shape == "null" else ["power", "false"], found, strict=True
