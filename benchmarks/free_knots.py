@@ -9,6 +9,7 @@ from .common import GRID, fit_case, in_stretches, options, over_seeds, real_curv
 FREE, FIXED = 'y ~ local(x, by=z, knots="free")', "y ~ local(x, by=z)"
 AT = np.linspace(0.01, 0.99, 197)
 ONSETS = {"step": 0.37, "ramp": 0.43, "bump": 0.32}
+FEWER_RUNS = {5000: 1, 500: 4, 50_000: 20}  # by the number of rows
 PLANTED = {"null": (0, 0), "bump": (0.32, 0.62), "ramp": (0.43, 1.01)}
 
 
@@ -24,33 +25,32 @@ def accuracy(truth, estimate, lower, upper, found):
     return [((estimate - truth) ** 2).mean(axis=-1), *scores]
 
 
-def shaped(runs, sizes):
-    for n in sizes:
-        rows = {}
-        for shape, effect in cases.SHAPES.items():
-            truth, seeds = effect(AT), 10_000 + np.arange(runs)
+def shaped(runs, n):
+    rows = {}
+    for shape, effect in cases.SHAPES.items():
+        truth, seeds = effect(AT), 10_000 + np.arange(runs)
 
-            def run(seed, formula, shape=shape, n=n, truth=truth):
-                results = fit_case(cases.shaped(seed, shape, n), formula)[0]
-                cells = results.params.index.levels[1]
-                at = np.clip(AT, cells[0].left, cells[-1].right)
-                table, found, onset = results.effects(at), results.regions(), np.nan
-                if shape in ONSETS and "start_lower" in found and len(found):
-                    first = found.loc[(found.end - found.start).idxmax()]
-                    onset = first.start_lower <= ONSETS[shape] <= first.start_upper
-                curves = table[["estimate", "lower", "upper"]].to_numpy().T
-                return *accuracy(truth, *curves, in_stretches(results, AT)), onset
+        def run(seed, formula, shape=shape, truth=truth):
+            results = fit_case(cases.shaped(seed, shape, n), formula)[0]
+            cells = results.params.index.levels[1]
+            at = np.clip(AT, cells[0].left, cells[-1].right)
+            table, found, onset = results.effects(at), results.regions(), np.nan
+            if shape in ONSETS and "start_lower" in found and len(found):
+                first = found.loc[(found.end - found.start).idxmax()]
+                onset = first.start_lower <= ONSETS[shape] <= first.start_upper
+            curves = table[["estimate", "lower", "upper"]].to_numpy().T
+            return *accuracy(truth, *curves, in_stretches(results, AT)), onset
 
-            for name, formula in (("free", FREE), ("fixed", FIXED)):
-                rows[shape, name] = over_seeds(lambda seed, f=formula: run(seed, f), runs, seeds)
-            if peers.has_mgcv():
-                estimate, se = peers.mgcv_effects([cases.shaped(s, shape, n) for s in seeds], AT)
-                lower, upper = estimate - 1.96 * se, estimate + 1.96 * se
-                scores = accuracy(truth, estimate, lower, upper, (lower > 0) | (upper < 0))
-                rows[shape, "mgcv"] = np.append(np.mean(scores, axis=1), np.nan)
-        for row in rows.values():
-            row[0] **= 0.5
-        show(f"n = {n}", rows, ["RMSE", "coverage", "false", "power", "onset covered"])
+        for name, formula in (("free", FREE), ("fixed", FIXED)):
+            rows[shape, name] = over_seeds(lambda seed, f=formula: run(seed, f), runs, seeds)
+        if peers.has_mgcv():
+            estimate, se = peers.mgcv_effects([cases.shaped(s, shape, n) for s in seeds], AT)
+            lower, upper = estimate - 1.96 * se, estimate + 1.96 * se
+            scores = accuracy(truth, estimate, lower, upper, (lower > 0) | (upper < 0))
+            rows[shape, "mgcv"] = np.append(np.mean(scores, axis=1), np.nan)
+    for row in rows.values():
+        row[0] **= 0.5
+    show(f"n = {n}", rows, ["RMSE", "coverage", "false", "power", "onset covered"])
 
 
 def paper_curves(runs):
@@ -122,9 +122,10 @@ def planted(runs, folder):
         rows = {}
         for subjects in counts:
             for shape in PLANTED:
-                # Error rates and the two main sources get all the runs, and the rest get fewer.
-                main = shape == "null" or (name in ("growth", "knee") and not subjects)
-                own = runs if main else runs // 5
+                # The two main sources, and null data with ten subjects, get all the runs.
+                main = name in ("growth", "knee") and not subjects
+                main |= shape == "null" and subjects == 10
+                own = runs if main else runs // (2 if shape == "null" else 8)
                 found = over_seeds(lambda s, a=(make, shape, subjects): planted_run(s, *a), own)
                 for what, row in zip(
                     ["any"] if shape == "null" else ["power", "false"], found, strict=True
@@ -171,7 +172,7 @@ if __name__ == "__main__":
         only="one of shaped, paper, planted and cases",
     )  # fmt: skip
     studies = {
-        "shaped": lambda: (shaped(given.runs, [5000]), shaped(given.runs // 4, [500, 50_000])),
+        "shaped": lambda: [shaped(given.runs // fewer, n) for n, fewer in FEWER_RUNS.items()],
         "paper": lambda: paper_curves(given.runs),
         "cases": lambda: other_cases(given.runs),
         "planted": lambda: planted(given.runs, given.data),
