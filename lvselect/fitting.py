@@ -9,7 +9,7 @@ import numpy as np
 
 from .checks import review
 from .checks.baseline import Examined, examine
-from .checks.shortfalls import check_groups, check_separation
+from .checks.shortfalls import check_groups, check_separation, note_terms
 from .datatypes import Rows, Source
 from .design.build import Design, Likelihood, build_design, without_offset
 from .design.cells.bands import Bands, make_bands
@@ -120,7 +120,7 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     )
     likelihood = Likelihood(recipe.family, "local", "auto", several and problem.usually_robust)
     design = build_design(rows, layout, schema, likelihood)
-    review.review_terms(design, schema, notes)
+    note_terms(design.overview, schema, notes)
     if (examined := _examine(problem, design, min(design.plain), notes)).finer:
         return _again(problem, plan, examined, notes)
     if not robust:

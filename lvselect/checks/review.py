@@ -15,7 +15,7 @@ from .within_between import check_within_between
 
 def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> None:
     """Note what the data cannot support, and where they contradict the model."""
-    review_terms(design, schema, notes)
+    shortfalls.note_terms(design.overview, schema, notes)
     for grid, twin in design.twins:
         notes.add(
             f"The resolution with {describe_knots(grid)} knots groups the rows as the one "
@@ -30,10 +30,6 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     shortfalls.note_calibration(design.statistics, lost, rows, design.layout, schema, notes)
     ever_lost, excluded = np.any(np.concatenate(lost), axis=0), design.overview.excluded
     shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)
-
-
-def review_terms(design: Design, schema: Schema, notes: Notes) -> None:
-    shortfalls.note_terms(design.overview, schema, notes)
 
 
 def review_variance(design: Design, found: Probe, schema: Schema, notes: Notes) -> None:

@@ -18,7 +18,7 @@ from ..design.build import Design
 from ..design.cells.group_parts import varies_within
 from ..design.cut import ESTIMABLE_SHARE
 from ..design.linalg import blocks_of, membership, regress
-from ..design.products import region_blocks, row_scale
+from ..design.products import scaled_blocks
 from ..errors import Notes
 
 _LEVEL = 0.005
@@ -37,9 +37,7 @@ def _adjusted(design: Design, rows: Rows, means: Array) -> Array:
     )
     rows = dataclasses.replace(rows, tested=np.vstack([rows.tested, means]))
     out, splines = np.empty((len(rows.tested) + 1, len(rows))), layout.baseline.evaluate(rows.by)
-    for _, index, _, matrix in region_blocks(layout, layout.coarsest, rows, splines, whole=True):
-        if (scale := row_scale(layout, rows, index)) is not None:
-            matrix *= scale
+    for _, index, _, matrix in scaled_blocks(layout, layout.coarsest, rows, splines, whole=True):
         first = len(matrix) - len(out)
         out[:, index] = (
             matrix[first:] - regress(matrix @ matrix.T, first).coefficients.T @ matrix[:first]

@@ -94,3 +94,9 @@ def refine(grids: Sequence[Grid]) -> Grid:
         breaks = np.sort(np.concatenate([grid.breaks[axis] for grid in grids]))
         merged.append(breaks[np.diff(breaks, prepend=-np.inf) > tolerance])
     return Grid(tuple(merged), grids[0].tolerance)
+
+
+def runs_of(mask: Array) -> Array:
+    """(runs, 2): the first place of each run of True, and the one after its last."""
+    padded = np.concatenate([[False], mask, [False]])
+    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)

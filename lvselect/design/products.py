@@ -118,9 +118,17 @@ def row_scale(layout: Layout, rows: Rows, index: Array) -> Array | None:
     return root_weights(layout, rows, index) * np.sqrt(observations)
 
 
-def scaled_blocks(layout: Layout, grid: Grid, rows: Rows, splines: SplineValues) -> Iterator[Block]:
+def row_weights(layout: Layout, rows: Rows, index: Array) -> Array:
+    """The square of `row_scale`."""
+    scale = row_scale(layout, rows, index)
+    return np.ones(len(index)) if scale is None else scale**2
+
+
+def scaled_blocks(
+    layout: Layout, grid: Grid, rows: Rows, splines: SplineValues, whole: bool = False
+) -> Iterator[Block]:
     """`region_blocks`, with each row multiplied by its `row_scale`."""
-    for block in region_blocks(layout, grid, rows, splines):
+    for block in region_blocks(layout, grid, rows, splines, whole=whole):
         if (scale := row_scale(layout, rows, block.rows)) is not None:
             block.matrix[...] *= scale
         yield block

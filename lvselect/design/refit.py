@@ -19,7 +19,7 @@ from .cut import ESTIMABLE_SHARE
 from .grid import tensor_product
 from .layout import Layout
 from .linalg import membership, orthonormaliser, regress, two_way
-from .products import region_blocks, row_scale
+from .products import region_blocks, row_weights
 from .rowwise.families import mean_of, null_predictor, statsmodels_family
 
 
@@ -73,8 +73,7 @@ class _Pass:
         self, rows: Rows, part: CellRows, alpha: Array | None
     ) -> tuple[Array, Array, Array]:
         """Working weights and residuals, and the part of the predictor that alpha explains."""
-        scale = row_scale(self.layout, rows, part.rows)
-        weights = np.ones(len(part.rows)) if scale is None else scale**2
+        weights = row_weights(self.layout, rows, part.rows)
         known = self.effects[part.cell] @ part.tested
         own = np.zeros(len(known)) if alpha is None else alpha[part.columns] @ part.design
         if self.start is None:
@@ -152,8 +151,7 @@ def refit(
     link, start = None, None
     if isinstance(source, Rows) and family != "gaussian":
         link = statsmodels_family(family)
-        scaled = row_scale(layout, source, np.arange(len(source)))
-        weights = np.ones(len(source)) if scaled is None else scaled**2
+        weights = row_weights(layout, source, np.arange(len(source)))
         offset = np.zeros(len(source)) if source.offset is None else source.offset
         start = null_predictor(link, source.outcome, weights, offset)
     step, alpha = _Pass(layout, trend, effects, link, start), None

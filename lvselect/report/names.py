@@ -139,10 +139,10 @@ class Names:
                 parts.append(f"averaged over {self.factor(text)}")
         return ", ".join(parts)
 
-    def conditional(self, term: int) -> str:
-        """The term's name, with its `condition`."""
-        condition = self.condition(term)
-        return f"{self.term(term)} ({condition})" if condition else self.term(term)
+    def conditional(self, term: int, effect: str | None = None) -> str:
+        """The term's name, or the `heading` of one of its effects, with its `condition`."""
+        name = self.term(term) if effect is None else self.heading(term, effect)
+        return f"{name} ({condition})" if (condition := self.condition(term)) else name
 
     def scale(self, exponentiate: bool) -> str:
         """What an effect is measured in."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..datatypes import Array
 from ..design.cells.bands import Bands, can_estimate
-from ..design.grid import Grid, refine
+from ..design.grid import Grid, refine, runs_of
 from .estimands import Estimands
 from .fit_record import Fit
 
@@ -31,7 +31,7 @@ def _varying(fit: Fit, bands: Bands, estimands: Estimands, number: int) -> Array
     known = np.isfinite(bands.estimate[:, weights != 0].sum(axis=1, keepdims=True))
     exact = np.column_stack([involved[..., 0].max(axis=1), involved[..., 1].min(axis=1)])
     ends = np.where(known, exact, np.column_stack([corner[0] for corner in bands.grid.corners]))
-    runs = np.flatnonzero(np.diff(supported, prepend=False, append=False)).reshape(-1, 2)
+    runs = runs_of(supported)
     return np.column_stack([ends[runs[:, 0], 0], ends[runs[:, 1] - 1, 1]])
 
 

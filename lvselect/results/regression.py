@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +12,6 @@ from ..errors import OptionError, check_probability, reject_unknown
 from ..report import prediction, tidy
 from ..report.prediction import Prediction
 from .base import ResultsBase, strict
-
-if TYPE_CHECKING:
-    pass
 
 
 class Regression(ResultsBase):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from ..errors import check_probability
 from ..report.saved import archive
@@ -16,9 +16,6 @@ from .base import strict
 from .plots import Plots
 from .regression import Regression
 from .tables import Tables
-
-if TYPE_CHECKING:
-    pass
 
 
 class LocalSelectionResults(Tables, Regression, Plots):

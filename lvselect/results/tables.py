@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +12,6 @@ from ..report.estimands import choose_estimands
 from ..report.evidence import BayesFactor
 from ..report.sensitivity import sensitivity
 from .base import ResultsBase, strict
-
-if TYPE_CHECKING:
-    pass
 
 
 class Tables(ResultsBase):

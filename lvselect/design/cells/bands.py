@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ...datatypes import Array, Rows
-from ..grid import Grid
+from ..grid import Grid, runs_of
 from ..linalg import transpose, two_way
 from .estimates import LEAST_DF, CellEstimates, TermCells
 from .group_parts import in_order
@@ -106,8 +106,7 @@ def supported_cells(estimable: Array) -> Array:
     supported = np.ones(len(estimable), dtype=bool)
     if not estimable.any():
         return supported
-    edges = np.flatnonzero(np.diff(~estimable, prepend=False, append=False)).reshape(-1, 2)
-    for start, stop in edges:
+    for start, stop in runs_of(~estimable):
         others = len(estimable) - (stop - start)
         miss = (others - estimable.sum() + 0.5) / (others + 1)
         at_end = start == 0 or stop == len(estimable)

@@ -100,16 +100,17 @@ def row_errors(
 
     # 1. s_c. Long tails make squared residuals worth fewer degrees of freedom.
     overall = squares.sum() / max(spare.sum(), 1e-300)
+
+    def smoothed(kernel: Array) -> Array:
+        mean = kernel @ squares / np.maximum(kernel @ spare, 1e-300)
+        return np.maximum(mean, 1e-12 * overall + 1e-150)
+
     kernel, _ = _smoother(grid, spare)
-    rough = np.maximum(
-        kernel @ squares / np.maximum(kernel @ spare, 1e-300), 1e-12 * overall + 1e-150
-    )
+    rough = smoothed(kernel)
     kurtosis = (fourth / rough**2).sum() / max(spare.sum(), 1e-300)
     worth = 2 / max(kurtosis - 1, 2)
     kernel, level_df = _smoother(grid, worth * spare)
-    level = np.maximum(
-        kernel @ squares / np.maximum(kernel @ spare, 1e-300), 1e-12 * overall + 1e-150
-    )
+    level = smoothed(kernel)
 
     # 2. g_c, smoothed for each term by the rows that its estimates rest on.
     slopes, dfs = [], []

@@ -15,7 +15,7 @@ from ...datatypes import Array, Rows
 from ..grid import Grid
 from ..layout import Layout
 from ..linalg import orthonormaliser
-from ..products import region_blocks, row_scale
+from ..products import region_blocks, row_weights
 from ..rowwise.families import PRIOR_EVENTS, mean_of, null_predictor, statsmodels_family
 
 #: A smooth effect gets one knot for this many events a tested column, up to _MOST_KNOTS.
@@ -44,9 +44,8 @@ def _embeddings(layout: Layout, grid: Grid, events: float) -> list[Array]:
 
 def working_rows(rows: Rows, layout: Layout, grid: Grid, family_name: str, events: float) -> Rows:
     """`rows` with the working response as their outcome, and its weight among their `trials`."""
-    family, everything = statsmodels_family(family_name), np.arange(len(rows))
-    scale = row_scale(layout, rows, everything)
-    weights = np.ones(len(rows)) if scale is None else scale**2
+    family = statsmodels_family(family_name)
+    weights = row_weights(layout, rows, np.arange(len(rows)))
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
     blocks = list(region_blocks(layout, grid, rows, layout.baseline.evaluate(rows.by)))
     maps = _embeddings(layout, grid, events)

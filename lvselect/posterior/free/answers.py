@@ -18,12 +18,11 @@ from ..logs import log
 from .given_pattern import curves
 from .marginals import FreeMarginals, TermCurves, estimable_cells, to_nodes, to_polynomials
 from .posterior import FreePosterior, FreeTerm
-from .prior import NO_EFFECT, PINNED
+from .prior import LOG_PRIOR_ODDS, PINNED
 from .recursion import prior_silent
 
 #: The marginals rest on this many of the kept states, each with twice _PAIRS curves.
 _STATES, _PAIRS = 500, 4
-_LOG_PRIOR_ODDS = float(np.log(1 / NO_EFFECT - 1))
 
 
 def _log_odds(anywhere: float, silent: Array) -> Array:
@@ -51,8 +50,8 @@ class FreeAnswers:
     def _hypotheses(self, term: int, first: Array, last: Array) -> Hypotheses:
         """Of an effect in any of the cells from `first` to `last`."""
         own, cells = self.free.terms[term], self.free.cells.size
-        odds = _log_odds(own.patterns.log_bf + _LOG_PRIOR_ODDS, own.patterns.silent[first, last])
-        prior_odds = _log_odds(_LOG_PRIOR_ODDS, prior_silent(cells)[first, last])
+        odds = _log_odds(own.patterns.log_bf + LOG_PRIOR_ODDS, own.patterns.silent[first, last])
+        prior_odds = _log_odds(LOG_PRIOR_ODDS, prior_silent(cells)[first, last])
         information = own.likelihood.information
         most = np.array([information[a : b + 1].max() for a, b in zip(first, last, strict=True)])
         if own.likelihood.independent:  # each entry is for a quarter of the cells
@@ -87,7 +86,7 @@ class FreeAnswers:
             return found
         # Given an effect, the whole range is never silent.
         log_bf = self.free.terms[term].patterns.log_bf
-        chances = expit(np.array([log_bf, 0]) + _LOG_PRIOR_ODDS)
+        chances = expit(np.array([log_bf, 0]) + LOG_PRIOR_ODDS)
         return found._replace(prob=chances[0], prior_prob=chances[1], log10_bf=log_bf / np.log(10))
 
     def _term_curves(self, number: int) -> TermCurves:

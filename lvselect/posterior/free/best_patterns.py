@@ -11,7 +11,7 @@ from ...datatypes import Array
 from ..logs import log_sum
 from .given_pattern import log_bf
 from .posterior import FreeTerm
-from .prior import NO_EFFECT, log_prior
+from .prior import LOG_PRIOR_ODDS, log_prior
 
 
 class Scored(NamedTuple):
@@ -23,7 +23,7 @@ class Scored(NamedTuple):
 def best_patterns(term: FreeTerm, count: int) -> list[Scored]:
     """The most often drawn, improved by moving one switch at a time."""
     active, cells = term.patterns.active, term.patterns.active.shape[1]
-    prior, odds = log_prior(cells), term.patterns.log_bf + np.log(1 / NO_EFFECT - 1)
+    prior, odds = log_prior(cells), term.patterns.log_bf + LOG_PRIOR_ODDS
     nothing = np.zeros(cells, dtype=bool)
     known = {nothing.tobytes(): Scored(nothing, float(log_expit(-odds)), 0.0)}
 

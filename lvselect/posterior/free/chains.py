@@ -104,7 +104,7 @@ def _errors(trace: Trace, log_bf: float, log_bf_error: float) -> Array:
     batches = trace.active.reshape(CHAINS, BATCHES, -1, trace.active.shape[1]).mean(axis=2)
     by_batch = batches.var(axis=(0, 1), ddof=1) / (CHAINS * BATCHES)
     by_chain = batches.mean(axis=1).var(axis=0, ddof=1) / CHAINS
-    effect = expit(log_bf + np.log(1 / prior.NO_EFFECT - 1))
+    effect = expit(log_bf + prior.LOG_PRIOR_ODDS)
     of_effect = effect * (1 - effect) * log_bf_error * batches.mean(axis=(0, 1))
     return np.sqrt(effect**2 * np.maximum(by_batch, (by_batch + by_chain) / 2) + of_effect**2)
 

@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 
 from ...datatypes import Array
 from ...design.cells.likelihood import CellLikelihood
-from .prior import AMPLITUDE, AMPLITUDES, LENGTH, PINNED, stretch_precision, stretches_of
+from ...design.grid import runs_of
+from .prior import AMPLITUDE, AMPLITUDES, LENGTH, PINNED, stretch_precision
 
 
 class _System(NamedTuple):
@@ -26,7 +27,7 @@ class _System(NamedTuple):
 
 
 def _system(likelihood: CellLikelihood, pattern: Array, setting: int) -> _System:
-    (cells, width), stretches = likelihood.score.shape, stretches_of(pattern).tolist()
+    (cells, width), stretches = likelihood.score.shape, runs_of(pattern).tolist()
     length, pinned = int(LENGTH[setting]), bool(PINNED[setting])
     places = np.flatnonzero(pattern.repeat(width))
     precision = likelihood.precision.take(places, 0).take(places, 1)

@@ -16,6 +16,7 @@ from ...datatypes import Array
 from ...design.cells.group_covariance import matern
 
 NO_EFFECT = 0.5
+LOG_PRIOR_ODDS = float(np.log(1 / NO_EFFECT - 1))  # of an effect anywhere
 #: Given an effect: one constant; smooth and nowhere zero; and otherwise some switches. The second
 #: is kept rare. It saves the cost of placing a switch, and so claims null stretches too readily.
 CONSTANT, NOWHERE_ZERO = 0.12, 0.04
@@ -57,9 +58,3 @@ def stretch_precision(cells: int, size: int, length: int, left: bool, right: boo
     # Conditioning on the edges is taking a block of the joint precision.
     inverse = np.linalg.inv(correlation)[:size, :size]
     return (inverse + inverse.T) / 2
-
-
-def stretches_of(pattern: Array) -> Array:
-    """(stretches, 2): the first cell of each active stretch, and the one after its last."""
-    padded = np.concatenate([[False], pattern, [False]])
-    return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...datatypes import Array
 from ...design.cells.likelihood import CellLikelihood
-from ..logs import draw, log
+from ..logs import draw, log, log_sum
 from .posterior import STATES, Patterns
 from .prior import LENGTH, log_prior
 from .stretch_evidence import stretch_log_bfs
@@ -67,8 +67,7 @@ def _sum_patterns(active: Array) -> _Sums:
     # A chain that reaches the last edge gets its prior. The one silent stretch is no effect.
     log_final = np.repeat((prior + taken_out)[:, None], 2, axis=1)
     log_final[0, 0] = -np.inf
-    log_total = log(reach_end) + log_final
-    log_bf = float(log_total.max() + np.log(np.exp(log_total - log_total.max()).sum()))
+    log_bf = float(log_sum(log(reach_end) + log_final, axis=None))
     final = np.exp(np.minimum(log_final - log_bf, 600)) * (reach_end > 0)
 
     # Backward: the weight of all that can follow stretch m, if it ends at edge j.

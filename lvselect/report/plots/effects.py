@@ -140,10 +140,8 @@ class _Painter:
             )
             ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
         ax.set_ylabel(self.names.scale(self.exponentiate), **PLAIN)
-        condition = self.names.condition(panel.term)
-        single = self.names.heading(panel.term, entries[0][1]) + f" ({condition})" * bool(condition)
         if len(entries) == 1:
-            panels.title(ax, single)
+            panels.title(ax, self.names.conditional(panel.term, entries[0][1]))
         else:
             panels.title(ax, self.names.conditional(panel.term), entries[:12])
 

@@ -101,8 +101,7 @@ def paper_table(
                 if len(inside := np.flatnonzero((band_of == band) & known[:, column])):
                     found[band] = mean_effect(fit, columns, column, grid, inside, alpha)
             found = exponential(fit, found) if exponentiate else found
-            name, condition = names.heading(term, names.column(column)), names.condition(term)
-            rows.append([name + f" ({condition})" * bool(condition), *_cells(found)])
+            rows.append([names.conditional(term, names.column(column)), *_cells(found)])
             values.append(found.ravel().tolist())
     spans = [
         f"{fit.show(0, low)} to {fit.show(0, high)}" for low, high in itertools.pairwise(edges)
