@@ -1,5 +1,7 @@
 """Free knots beside fixed knots and the peers: accuracy, error rates and power."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
@@ -9,7 +11,6 @@ from .common import GRID, fit_case, in_stretches, options, over_seeds, real_curv
 FREE, FIXED = 'y ~ local(x, by=z, knots="free")', "y ~ local(x, by=z)"
 AT = np.linspace(0.01, 0.99, 197)
 ONSETS = {"step": 0.37, "ramp": 0.43, "bump": 0.32}
-FEWER_RUNS = {5000: 1, 500: 4, 50_000: 20}  # by the number of rows
 PLANTED = {"null": (0, 0), "bump": (0.32, 0.62), "ramp": (0.43, 1.01)}
 
 
@@ -97,41 +98,37 @@ def sources(folder):
     }
 
 
-def planted_run(seed, make, shape, subjects, others=True):
-    """For each method, the power and the share of the null range found; for null curves, whether
-    anything is found."""
+def planted_run(seed, make, shape, subjects):
+    """(measures, methods). With an effect: the share of its range that is found, the share of the
+    null range, and free knots' coverage of it. For null curves: whether anything is found."""
     data = cases.planted(seed, make(seed), shape, subjects)
-    points, tests = np.linspace(data.z.min(), data.z.max(), 100), []
-    if others and data.groupby("id").size().nunique() == 1:
-        points, *tests = peers.permutation_tests(data, seed)
-    found = [
-        in_stretches(fit_case(data, f)[0], points) for f in (FREE, FIXED)[: 1 + others]
-    ] + tests
-    found = np.array(found + [np.nan * points] * (4 - len(found)), dtype=float)
+    points = np.linspace(data.z.min(), data.z.max(), 401)[1:-1]
+    fits = [fit_case(data, formula)[0] for formula in (FREE, FIXED)]
+    found = np.full((4, len(points)), np.nan)
+    found[:2] = [in_stretches(results, points) for results in fits]
+    if data.groupby("id").size().nunique() == 1:
+        tested, *tests = peers.permutation_tests(data, seed)
+        found[2:] = np.array(tests)[:, abs(np.subtract.outer(points, tested)).argmin(axis=1)]
+    if shape == "null":
+        return [found.max(axis=1)]
     inside = (points > PLANTED[shape][0]) & (points < PLANTED[shape][1])
-    return (
-        [found.max(axis=1)]
-        if shape == "null"
-        else [mean_over(found, inside), found[:, ~inside].mean(axis=1)]
-    )
+    added = data.y - cases.planted(seed, make(seed), "null", subjects).y
+    effect = added[data.x == 1].groupby(data.z).mean()
+    truth, table = np.interp(points, effect.index, effect), fits[0].effects(points)
+    covered = ((table.lower <= truth) & (truth <= table.upper)).to_numpy()
+    coverage = [mean_over(covered, inside), *[np.nan] * 3]
+    return [mean_over(found, inside), mean_over(found, ~inside), coverage]
 
 
 def planted(runs, folder):
-    columns = ["free", "fixed", "largest t", "cluster mass"]
     for name, (make, counts) in sources(folder).items():
         rows = {}
-        for subjects in counts:
-            for shape in PLANTED:
-                # The two main sources, and null data with ten subjects, get all the runs.
-                main = name in ("growth", "knee") and not subjects
-                main |= shape == "null" and subjects == 10
-                own = runs if main else runs // (2 if shape == "null" else 8)
-                found = over_seeds(lambda s, a=(make, shape, subjects): planted_run(s, *a), own)
-                for what, row in zip(
-                    ["any"] if shape == "null" else ["power", "false"], found, strict=True
-                ):
-                    rows[f"{subjects or 'all'}, {shape}, {what}"] = row
-        show(name, rows, columns)
+        for subjects, shape in itertools.product(counts, PLANTED):
+            found = over_seeds(lambda s, a=(make, shape, subjects): planted_run(s, *a), runs)
+            measures = ["any"] if shape == "null" else ["power", "false", "coverage"]
+            for what, row in zip(measures, found, strict=True):
+                rows[f"{subjects or 'all'}, {shape}, {what}"] = row
+        show(name, rows, ["free", "fixed", "largest t", "cluster mass"])
 
 
 def other_cases(runs):
@@ -172,7 +169,7 @@ if __name__ == "__main__":
         only="one of shaped, paper, planted and cases",
     )  # fmt: skip
     studies = {
-        "shaped": lambda: [shaped(given.runs // fewer, n) for n, fewer in FEWER_RUNS.items()],
+        "shaped": lambda: [shaped(given.runs, n) for n in (5000, 500, 50_000)],
         "paper": lambda: paper_curves(given.runs),
         "cases": lambda: other_cases(given.runs),
         "planted": lambda: planted(given.runs, given.data),

@@ -3,8 +3,8 @@
 It is where the power comes from, since smooth noise cannot imitate a local change. But the sum S of
 the parts' squares is far too noisy to invert. So, with m groups and n estimates:
 
-1. S is shrunk toward a simple shape. The shape and the weight are chosen by the likelihood of
-   groups that are left out.
+1. S is shrunk toward a simple shape: a mixture of correlations, fitted by maximum likelihood. The
+   weight is chosen by the likelihood of groups that are left out.
 2. The shape's standard deviations are smoothed along the cells. Raw ones would pass for
    information on the level of a constant effect.
 3. The result V is enlarged until it covers what left-out groups show.
@@ -13,35 +13,34 @@ the parts' squares is far too noisy to invert. So, with m groups and n estimates
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from ...datatypes import Array
-from ..linalg import matrix_power
+from ..linalg import matrix_power, transpose
 from .group_parts import in_order
 
-#: The shapes: a level common to all cells; a rough, smooth or brief correlation; and white noise.
-_COMMON = (0, 0.4, 0.9)
-_ROUGH = (0.02, 0.06, 0.2, 0.6, 2)
-_SMOOTH = (0.03, 0.06, 0.12, 0.3)
-_BRIEF = (0.03, 0.05, 0.1)  # Gaussian correlations, such as a low-pass filter leaves
-_WHITE = (0.01, 0.1, 0.4, 0.95)
+#: The lengths of the shape's exponential, Matern and Gaussian correlations, as shares of the cells.
+#: It also has a level common to all cells, and white noise.
+_ROUGH = (0.03, 0.15, 1)
+_SMOOTH = (0.06, 0.15, 0.4)
+_FILTERED = (0.025, 0.04, 0.065, 0.1, 0.17, 0.3, 0.6)
+#: The least share of white noise. It keeps very smooth curves from claiming endless precision.
+_LEAST_WHITE = 1e-3
+_MIXTURE_STEPS = 40
 _WEIGHTS = np.array([0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 0.9])
 #: Of the kernel that smooths the standard deviations, as a share of the cells.
 _BANDWIDTH = 0.15
-#: V must cover the left-out variance for this share of the boxes and bumps, and on average.
-_COVERED = 0.8
+#: V must cover the left-out variance for boxes and bumps of these widths, about these middles.
+_PROBE_WIDTHS, _PROBE_MIDDLES = (0.1, 0.2, 0.4, 0.8, 2), np.linspace(0, 1, 11)
+_PROBE_STEPS = 5
 #: More groups are added up in bundles, and left out in folds.
 _MOST_GROUPS = 1000
 _MOST_FOLDS = 50
 #: Eigenvalues' factors are smoothed over the logarithm of their rank, by this much.
 _RANK_BANDWIDTH = 0.35
-#: One leading direction is trusted for this many groups, and at most _MOST_LEADING are.
-_GROUPS_A_DIRECTION = 25
-_MOST_LEADING = 3
 
 
 class Coordinates(NamedTuple):
@@ -62,8 +61,11 @@ def _smoothed_sd(squares: Array, place: Array) -> Array:
     return np.sqrt(kernel @ squares / kernel.sum(axis=1))
 
 
-def _shapes(scaled: Array, at: Coordinates) -> Iterator[Array]:
-    """The candidate correlation matrices. Between a term's columns they have the mean one."""
+def _components(scaled: Array, at: Coordinates) -> Array:
+    """(K, n, n): the shape's correlations, with white noise last.
+
+    Between a term's columns they all have the mean correlation over the cells.
+    """
     distance, width = abs(np.subtract.outer(at.place, at.place)), at.direction.shape[1]
     own = at.direction.T @ ((scaled.T @ scaled) * (distance == 0)) @ at.direction
     scale = matrix_power(at.direction.T @ at.direction + 1e-9 * np.eye(width), -0.5)
@@ -72,85 +74,97 @@ def _shapes(scaled: Array, at: Coordinates) -> Iterator[Array]:
     own = scale @ own @ scale
     own = trust * own * width / np.trace(own) + (1 - trust) * np.eye(width)
     between = at.direction @ own @ at.direction.T
-    noise = (distance == 0) * at.white
-    curves = [np.exp(-distance / a) for a in _ROUGH] + [matern(distance / a) for a in _SMOOTH]
-    curves += [np.exp(-((distance / a) ** 2)) for a in _BRIEF]
-    for common, curve, white in itertools.product(_COMMON, curves, _WHITE):
-        yield between * (common + (1 - common) * ((1 - white) * curve + white * noise))
+    curves = [np.exp(-distance / a) for a in (np.inf, *_ROUGH)]
+    curves += [matern(distance / a) for a in _SMOOTH]
+    curves += [np.exp(-((distance / a) ** 2)) for a in _FILTERED]
+    return between * np.array([*curves, (distance == 0) * at.white])
 
 
-def _best_shrinkage(scaled: Array, at: Coordinates, df: float) -> tuple[Array, float]:
-    """The shape T and the weight w for which (1 - w) S + w T best predicts left-out groups.
+def _best_shape(sample: Array, components: Array) -> Array:
+    """The mixture T = sum_k theta_k K_k under which the groups' parts are most likely.
+
+    At the maximum, tr(inv(T) K_k inv(T) S) = tr(inv(T) K_k) for each theta_k above 0. Each step
+    multiplies theta_k by the ratio of the two sides.
+    """
+    flat = components.reshape(len(components), -1)
+    theta = np.full(len(flat), 1 / len(flat))
+    for _ in range(_MIXTURE_STEPS):
+        inverse = np.linalg.inv((theta @ flat).reshape(sample.shape))
+        theta *= (flat @ (inverse @ sample @ inverse).ravel()) / (flat @ inverse.ravel())
+        theta = np.maximum(theta, 0)
+        theta[-1] = max(theta[-1], _LEAST_WHITE * theta.sum())
+    return (theta @ flat).reshape(sample.shape) / theta.sum()
+
+
+def _best_weight(scaled: Array, shape: Array, df: float) -> float:
+    """The weight w for which (1 - w) S + w T best predicts left-out groups.
 
     Leaving a group out takes m / df of its square with it, since the residuals are dependent. By
     the Sherman-Morrison formula that needs no new inverse.
     """
-    groups, best = len(scaled), (np.inf, np.empty(0), 0.0)
-    for shape in _shapes(scaled, at):
-        root = linalg.cholesky(shape, lower=True, check_finite=False)
-        whitened = linalg.solve_triangular(root, scaled.T, lower=True, check_finite=False)
-        # S has the same non-zero eigenvalues in either order of the product.
-        if groups < len(shape):
-            values, vectors = np.linalg.eigh(whitened.T @ whitened)
-            projected = vectors**2 * values
-        else:
-            values, vectors = np.linalg.eigh(whitened @ whitened.T)
-            projected = (whitened.T @ vectors) ** 2
-        spectrum = np.outer(values, 1 - _WEIGHTS) + _WEIGHTS  # (eigenvalues, weights)
-        distances = projected @ (1 / spectrum)  # (groups, weights)
-        spare = np.maximum(1 - (1 - _WEIGHTS) * distances * groups / df, 1e-3)
-        log_det = np.log(spectrum).sum(axis=0) + (len(shape) - len(values)) * np.log(_WEIGHTS)
-        log_det += 2 * np.log(root.diagonal()).sum() + np.log(spare).mean(axis=0)
-        loss = log_det + (distances / spare).sum(axis=0)
-        if loss.min() < best[0]:
-            best = loss.min(), shape, float(_WEIGHTS[loss.argmin()])
-    return best[1], best[2]
+    whitened = linalg.solve_triangular(np.linalg.cholesky(shape), scaled.T, lower=True)
+    values, vectors = np.linalg.eigh(whitened @ whitened.T)
+    spectrum = np.outer(values, 1 - _WEIGHTS) + _WEIGHTS  # (eigenvalues, weights)
+    distances = (whitened.T @ vectors) ** 2 @ (1 / spectrum)  # (groups, weights)
+    spare = np.maximum(1 - (1 - _WEIGHTS) * distances * len(scaled) / df, 1e-3)
+    log_det = np.log(spectrum).sum(axis=0) + np.log(spare).mean(axis=0)
+    return float(_WEIGHTS[(log_det + (distances / spare).sum(axis=0)).argmin()])
 
 
-def _probes(at: Coordinates) -> Array:
-    """(probes, d, n): boxes and bumps of several widths, in each of the term's columns."""
-    found = []
-    for width, middle in itertools.product((0.1, 0.2, 0.4, 0.8, 2), np.linspace(0, 1, 11)):
-        t = abs(at.place - middle) / width * 2
-        found += [t < 1, np.cos(np.pi / 2 * np.minimum(t, 1)) * (t < 1)]
-    return np.array([probe for probe in found if probe.any()])[:, None] * at.direction.T
+def _probes(at: Coordinates) -> tuple[Array, Array]:
+    """(probes, d, n): boxes and bumps in each of the term's columns. And the kind of each, which
+    is its form and its width."""
+    found, kinds = [], []
+    for kind, (width, box) in enumerate(itertools.product(_PROBE_WIDTHS, (True, False))):
+        t = abs(at.place - _PROBE_MIDDLES[:, None]) / width * 2
+        own = (t < 1) * (1.0 if box else np.cos(np.pi / 2 * np.minimum(t, 1)))
+        found.append(own[own.any(axis=1)])
+        kinds += [kind] * len(found[-1])
+    return np.vstack(found)[:, None] * at.direction.T, np.array(kinds)
 
 
-def _calibrated(
-    covariance: Array, without: list[Array], folds: list[Array], probes: Array, df: float
-) -> Array:
-    """Step 3. `without` has V without each fold, and `folds` has the parts that were left out.
+def _cover_eigenvalues(covariances: Array, folds: list[Array]) -> Array:
+    """Step 3a. `covariances` has V and then V without each fold, whose parts are in `folds`.
 
     Shrinkage errs most in V's small directions, and one factor for all would inflate the large
-    ones, which the plain estimates rest on. So each eigenvalue gets its own.
+    ones, which the plain estimates rest on. So each eigenvalue gets its own: the variance of the
+    left-out parts along its eigenvector, over the eigenvalue.
     """
-    width, (values, vectors) = probes.shape[1], np.linalg.eigh(covariance)
-    rank, probes = np.arange(len(values))[::-1], probes.reshape(-1, len(values))
-    spectra = [np.linalg.eigh(own) for own in without]
-    seen = [own.T @ parts.T for (_, own), parts in zip(spectra, folds, strict=True)]  # (n, fold)
-
-    # a. Along each eigenvector, the variance of the left-out parts over the eigenvalue.
-    ratio = sum((x**2).sum(axis=1) / own for x, (own, _) in zip(seen, spectra, strict=True))
-    kernel = np.exp(-((np.subtract.outer(*[np.log(rank + 2)] * 2) / _RANK_BANDWIDTH) ** 2) / 2)
+    values, vectors = np.linalg.eigh(covariances)
+    ratio = sum(
+        ((parts @ own) ** 2).sum(axis=0) / size
+        for parts, own, size in zip(folds, vectors[1:], values[1:], strict=True)
+    )
+    log_rank = np.log(np.arange(values.shape[1])[::-1] + 2)
+    kernel = np.exp(-((np.subtract.outer(log_rank, log_rank) / _RANK_BANDWIDTH) ** 2) / 2)
     factor = np.maximum(kernel @ ratio / kernel.sum(axis=1), 1)
+    return (vectors * (values * factor)[:, None]) @ transpose(vectors)
 
-    def shortfall() -> float:
-        """For a probe a, the variance of a' inv(V) u over left-out parts u, over a' inv(V) a."""
-        solved = [
-            own @ (x / (size * factor)[:, None])
-            for x, (size, own) in zip(seen, spectra, strict=True)
-        ]
-        actual = ((probes @ np.hstack(solved)) ** 2).reshape(len(probes) // width, -1).sum(axis=1)
-        claimed = ((probes @ vectors) ** 2 / (values * factor)).reshape(len(actual), -1).sum(axis=1)
-        return max(np.quantile(actual / claimed, _COVERED), (actual / claimed).mean())
 
-    # b. What boxes and bumps still show goes first to the directions after the leading ones, which
-    # many groups measure well; and what then remains goes to all.
-    leading = width * min(df / _GROUPS_A_DIRECTION, _MOST_LEADING)
-    exposed = np.minimum((rank + width) / (leading + width), 1) ** 2
-    for _ in range(3):
-        factor = factor * max(shortfall(), 1) ** exposed
-    return shortfall() * (vectors * (values * factor)) @ vectors.T
+def _cover_probes(covariances: Array, folds: list[Array], probes: Array, kinds: Array) -> Array:
+    """Step 3b: V, with variance added along the probes that still claim too little.
+
+    A probe a is estimated by a' inv(V) b, which claims the variance c = a' inv(V) a. The left-out
+    parts u show the variance of a' inv(V) u to be r c. Adding (r - 1) a a' / c to V brings r to 1,
+    and costs the probes of other widths little. A few groups measure one probe's r badly, so it
+    is the mean of its kind. Probes that overlap share the addition.
+    """
+    width, flat = probes.shape[1], probes.reshape(-1, probes.shape[2])
+
+    def measure(covariances: Array) -> tuple[Array, Array]:
+        """Each probe's r, and a' inv(V) b for each pair of probes."""
+        solved = [np.linalg.solve(v, u.T) for v, u in zip(covariances[1:], folds, strict=True)]
+        cross = flat @ np.linalg.solve(covariances[0], flat.T)
+        actual = ((flat @ np.hstack(solved)) ** 2).reshape(len(probes), -1).sum(axis=1)
+        own = actual / cross.diagonal().reshape(len(probes), -1).sum(axis=1)
+        return np.repeat(np.bincount(kinds, own)[kinds] / np.bincount(kinds)[kinds], width), cross
+
+    for _ in range(_PROBE_STEPS):
+        ratio, cross = measure(covariances)
+        claimed = np.maximum(cross.diagonal(), 1e-12 * cross.max())
+        overlap = np.maximum((cross**2 / np.outer(claimed, claimed)).sum(axis=1), 1)
+        covariances = covariances + (flat.T * (np.maximum(ratio - 1, 0) / overlap / claimed)) @ flat
+    return covariances[0] * max(measure(covariances)[0].mean(), 1)
 
 
 def covariance_of_groups(parts: Array, at: Coordinates, columns: int) -> Array:
@@ -163,7 +177,8 @@ def covariance_of_groups(parts: Array, at: Coordinates, columns: int) -> Array:
     sd = _smoothed_sd(squares + floor, at.place)
     parts, floor = parts / sd, floor / sd**2
     groups, total, df = len(parts), parts.T @ parts, max(len(parts) - columns, 2)
-    shape, weight = _best_shrinkage(parts, at, df)
+    shape = _best_shape(total, _components(parts, at))
+    weight = _best_weight(parts, shape, df)
 
     def shrunk(sample: Array) -> Array:
         own = _smoothed_sd(np.maximum(sample.diagonal(), floor) * sd**2, at.place) / sd
@@ -176,4 +191,6 @@ def covariance_of_groups(parts: Array, at: Coordinates, columns: int) -> Array:
     for start, fold in enumerate(folds):
         share = min(groups / df, 1 / max(np.linalg.norm(left[start::count], 2) ** 2, 1e-9))
         without.append(shrunk(total - share * fold.T @ fold))
-    return _calibrated(shrunk(total), without, folds, _probes(at) / sd, df) * np.outer(sd, sd)
+    probes, kinds = _probes(at)
+    covariances = _cover_eigenvalues(np.array([shrunk(total), *without]), folds)
+    return _cover_probes(covariances, folds, probes / sd, kinds) * np.outer(sd, sd)
