@@ -57,7 +57,7 @@ def _again(problem: Problem, plan: Plan, examined: Examined, notes: Notes) -> So
     return solve(dataclasses.replace(problem, options=options, layout=layout, notes=said), plan)
 
 
-def _settings(problem: Problem, plan: Plan, design: Design) -> Settings:
+def settings_of(problem: Problem, plan: Plan, design: Design) -> Settings:
     rows, values = problem.dataset.rows, problem.histograms[0].values
     groups = [int(own.max()) + 1 for own in rows.groupings()] if isinstance(rows, Rows) else []
     occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
@@ -102,7 +102,7 @@ def _with_fixed_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     check_separation(events, [(own.log_bf, own.on) for own in posteriors], schema, notes)
 
     fit = Fit(
-        schema, recipe, _settings(problem, plan, design), plan.priors, design.layout,
+        schema, recipe, settings_of(problem, plan, design), plan.priors, design.layout,
         design.overview.trend, design.statistics, posteriors, notes.lines,
     )  # fmt: skip
     return Solution(fit, notes, None)
@@ -146,7 +146,7 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     terms = list(map(FreeTerm, likelihoods, patterns, bands.silent))
     free = FreePosterior(found.cells.grid, found.centres[0], terms, found.residual_variance)
     curved = dataclasses.replace(layout, grids=(half_cells(free.cells, free.centres),), degree=1)
-    settings = _settings(problem, plan, design)
+    settings = settings_of(problem, plan, design)
     fit = Fit(
         schema,
         recipe,

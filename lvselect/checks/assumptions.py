@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..datatypes import Rows, Schema
+from ..datatypes import Array, Rows, Schema
 from ..design.cut import CutFit
 from ..design.layout import Layout
+from ..design.linalg import membership, orthonormaliser
 from ..design.products import region_blocks
-from ..design.rowwise.regions import residuals
+from ..design.statistics import RegionStatistics
 from ..errors import Notes
 from .confounding import Probe, term_names
 
-_HEAD = 5_000  # rows that the quick checks look at
+HEAD = 5_000  # rows that the quick checks look at
 #: A test whose true variance is this many times the model's passes z = 3.5 by chance nine times
 #: as often as it should.
 _INFLATION = 1.5
@@ -22,19 +23,27 @@ _NEIGHBOURS_INFLATION = 1.3
 _BEYOND_CHANCE = 5
 
 
-def check_equal_variance(fit: CutFit, notes: Notes) -> None:
-    """Warn when the residual variance differs threefold, and beyond chance, between regions."""
-    stats = fit.statistics
+def coarse_resolution(fits: list[CutFit]) -> int:
+    """The one on which regions' variances are compared: the coarsest with three regions."""
+    sizes = [len(fit.regressions) for fit in fits]
+    return min(range(len(fits)), key=lambda number: (sizes[number] < 3, sizes[number]))
+
+
+def check_equal_variance(stats: RegionStatistics, spare: Array, left: Array, notes: Notes) -> None:
+    """Warn when the residual variance differs threefold, and beyond chance, between regions.
+
+    Each region's nuisance columns leave it `spare` rows, and `left` of the outcome's squares.
+    """
     if stats.coupled:
         explained = np.zeros(len(stats.rows))
     else:
         ridged = stats.gram + 1e-9 * np.eye(stats.gram.shape[1])
         explained = (np.linalg.solve(ridged, stats.score[..., None])[..., 0] * stats.score).sum(1)
-    df = stats.rows - [r.root.shape[1] for r in fit.regressions] - stats.identified.sum(axis=1)
+    df = spare - stats.identified.sum(axis=1)
     enough = df >= 20
     if enough.sum() < 2:
         return
-    variance = (np.array([r.residual[-1, -1] for r in fit.regressions]) - explained)[enough]
+    variance = (left - explained)[enough]
     variance, df = np.maximum(variance / df[enough], 1e-12 * stats.rss / stats.df), df[enough]
     low, high = variance.argmin(), variance.argmax()
     ratio = variance[high] / variance[low]
@@ -45,9 +54,12 @@ def check_equal_variance(fit: CutFit, notes: Notes) -> None:
         )
 
 
-def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> bool:
-    """Warn when the rows are laid out as curves, and successive residuals are correlated."""
-    head = rows.take(slice(_HEAD))
+def serial_correlations(rows: Rows, layout: Layout, outcomes: Array) -> Array:
+    """For each of the (n, K) centred `outcomes`, the correlation of successive residuals; or 0,
+    unless the rows are laid out as curves and it is large."""
+    if len(rows.by) > 1:
+        return np.zeros(outcomes.shape[1])
+    head = rows.take(slice(HEAD))
     points, rank, counts = np.unique(head.by[0], return_inverse=True, return_counts=True)
     repeated, rising = len(head) >= 5 * len(points), np.diff(rank) > 0
     if rising.mean() > 0.65 and (~rising).sum() >= 4:  # one curve after another
@@ -57,21 +69,29 @@ def check_serial_correlation(rows: Rows, layout: Layout, notes: Notes) -> bool:
         after = np.arange(counts[0], len(head))
         before = after - counts[0]
     else:
-        return False
-    errors, grid = np.empty(len(head)), layout.coarsest
-    for block in region_blocks(layout, grid, head, layout.baseline.evaluate(head.by), whole=True):
-        errors[block.rows] = residuals(block.matrix)
+        return np.zeros(outcomes.shape[1])
+    errors, splines = outcomes[:HEAD].copy(), layout.baseline.evaluate(head.by)
+    for _, index, _, matrix in region_blocks(layout, layout.coarsest, head, splines, whole=True):
+        basis = orthonormaliser(matrix[:-1] @ matrix[:-1].T).T @ matrix[:-1]
+        errors[index] -= basis.T @ (basis @ errors[index])
     if repeated:
-        errors -= (np.bincount(rank, errors) / counts)[rank]
-    spread = np.sqrt((errors[before] @ errors[before]) * (errors[after] @ errors[after]))
-    correlation = errors[before] @ errors[after] / spread if spread > 1e-20 * len(head) else 0
-    if curves := bool(correlation > max(0.3, 5 / np.sqrt(len(before)))):
-        notes.warn(
-            f"The rows look like curves: successive residuals have a correlation of "
-            f"{correlation:.2f}. Treating them as independent gives false discoveries. Pass "
-            "groups= to say which rows belong to one curve."
-        )
-    return curves
+        errors -= (membership(rank)[1] @ errors / counts[:, None])[rank]
+    one, other = errors[before], errors[after]
+    spread = np.sqrt(np.einsum("nk,nk->k", one, one) * np.einsum("nk,nk->k", other, other))
+    spread[spread <= 1e-20 * len(head)] = np.inf
+    correlation = np.einsum("nk,nk->k", one, other) / spread
+    return correlation * (correlation > max(0.3, 5 / np.sqrt(len(before))))
+
+
+def check_independence(serial: float, found: Probe, schema: Schema, notes: Notes) -> None:
+    """Warn of curves if there is a `serial` correlation, and otherwise look at the neighbours."""
+    if not serial:
+        return check_neighbours(found, schema, notes)
+    notes.warn(
+        f"The rows look like curves: successive residuals have a correlation of "
+        f"{serial:.2f}. Treating them as independent gives false discoveries. Pass "
+        "groups= to say which rows belong to one curve."
+    )
 
 
 def check_variance_by_term(found: Probe, schema: Schema, notes: Notes) -> None:

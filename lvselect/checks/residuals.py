@@ -71,9 +71,11 @@ def fit_regions(products: Products, layout: Layout) -> RegionFits:
     return RegionFits(products.splines, maps, squares, variance, products.counts, roomy, smooth)
 
 
-def _nearest(places: Array, most: int) -> tuple[Array, Array]:
-    """Rows and their nearest others: about `most` of them, with the lowest first coordinate."""
+def nearest_pairs(places: Array, total: int) -> tuple[Array, Array]:
+    """Rows of a region and their nearest others. They are those with the lowest first coordinate,
+    up to the region's share of the sample among `total` rows."""
     some = np.arange(places.shape[1])
+    most = _SAMPLE * len(some) // total + 1
     if len(some) > most:
         some = np.flatnonzero(places[0] <= np.partition(places[0], most)[most])
     # Rows at one place pair off at random, since the data may be sorted by the outcome.
@@ -88,9 +90,9 @@ def _nearest(places: Array, most: int) -> tuple[Array, Array]:
     return some, some[np.where(itself, nearest[:, 1], nearest[:, 0])]
 
 
-def _neighbour_sums(left: Array, smooth: Array, places: Array, most: int) -> Array:
+def _neighbour_sums(left: Array, smooth: Array, places: Array, total: int) -> Array:
     """One block's part of `ResidualSums.neighbours`. `smooth` is its orthonormal splines."""
-    one, other = _nearest(places, most)
+    one, other = nearest_pairs(places, total)
     values, basis = left[:, one], smooth[:, one]
     squares = [*np.einsum("qn,qn->q", values, values), len(one) - np.vdot(basis, basis)]
     induced = -float(np.vdot(basis, smooth[:, other]))
@@ -139,8 +141,7 @@ def _chunk_sums(
             by_bin += [np.bincount(bin_of, values, bins.size) for values in (*unscaled, weights)]
         left[-1] /= np.sqrt(fits.variance[region])
         if rows.groups is None:
-            most = _SAMPLE * len(index) // len(rows) + 1
-            neighbours += _neighbour_sums(left, np.hstack(smooth), places, most)
+            neighbours += _neighbour_sums(left, np.hstack(smooth), places, len(rows))
         left *= left
         if fits.roomy[region]:
             each = left if rows.copies is None else left / rows.copies[index]

@@ -35,8 +35,9 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
 def review_variance(design: Design, found: Probe, schema: Schema, notes: Notes) -> None:
     """For a fit that takes all rows to have one variance."""
     if fits := [own.fit for own in design.resolutions if own.fit is not None]:
-        coarse = min(fits, key=lambda fit: (len(fit.regressions) < 3, len(fit.regressions)))
-        assumptions.check_equal_variance(coarse, notes)
+        coarse = fits[assumptions.coarse_resolution(fits)]
+        left = np.array([own.residual[-1, -1] for own in coarse.regressions])
+        assumptions.check_equal_variance(coarse.statistics, coarse.spare, left, notes)
         assumptions.check_variance_by_term(found, schema, notes)
 
 
@@ -55,9 +56,9 @@ def review_dependence(
     elif source.groups is not None:
         check_within_between(design, source, schema, family == "gaussian", fixed_knots, notes)
     elif source.copies is None:  # a row that stands for several has no single neighbour
-        on_line = len(source.by) == 1
-        if not (on_line and assumptions.check_serial_correlation(source, design.layout, notes)):
-            assumptions.check_neighbours(found, schema, notes)
+        centred = source.outcome[: assumptions.HEAD, None] - design.layout.outcome_centre
+        (serial,) = assumptions.serial_correlations(source, design.layout, centred)
+        assumptions.check_independence(serial, found, schema, notes)
 
 
 def review_adjustment(found: Probe, schema: Schema, family: str, notes: Notes) -> None:

@@ -9,6 +9,8 @@ is then the effect within groups, and that of its means is the difference.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -17,7 +19,7 @@ from ..datatypes import Array, Rows, Schema
 from ..design.build import Design
 from ..design.cells.group_parts import varies_within
 from ..design.cut import ESTIMABLE_SHARE
-from ..design.linalg import blocks_of, membership, regress
+from ..design.linalg import blocks_of, membership, orthonormaliser, regress
 from ..design.products import scaled_blocks
 from ..errors import Notes
 
@@ -28,20 +30,26 @@ _LEAST_BETWEEN = 0.02
 _NEARLY = 0.1
 
 
-def _adjusted(design: Design, rows: Rows, means: Array) -> Array:
-    """[X, group means, y], each less its regression on the baseline and fixed terms by region."""
-    layout = dataclasses.replace(
-        design.layout,
-        degree=0,
-        tested_centre=np.append(design.layout.tested_centre, means.mean(axis=1)),
-    )
-    rows = dataclasses.replace(rows, tested=np.vstack([rows.tested, means]))
-    out, splines = np.empty((len(rows.tested) + 1, len(rows))), layout.baseline.evaluate(rows.by)
+class Difference(NamedTuple):
+    """One column's effects on each of K outcomes."""
+
+    column: int
+    within: Array
+    between: Array
+    beyond_chance: Array
+
+
+def _adjusted(design: Design, rows: Rows, means: Array, outcomes: Array) -> Array:
+    """[X, group means, outcomes], less their regressions on the baseline and the fixed terms, by
+    region."""
+    centres = design.layout.tested_centre, means.mean(axis=1), np.zeros(len(outcomes))
+    layout = dataclasses.replace(design.layout, degree=0, tested_centre=np.concatenate(centres))
+    rows = dataclasses.replace(rows, tested=np.vstack([rows.tested, means, outcomes]))
+    out, splines = np.empty(rows.tested.shape), layout.baseline.evaluate(rows.by)
     for _, index, _, matrix in scaled_blocks(layout, layout.coarsest, rows, splines, whole=True):
-        first = len(matrix) - len(out)
-        out[:, index] = (
-            matrix[first:] - regress(matrix @ matrix.T, first).coefficients.T @ matrix[:first]
-        )
+        nuisance, later = np.split(matrix[:-1], [len(matrix) - 1 - len(out)])
+        basis = orthonormaliser(nuisance @ nuisance.T).T @ nuisance
+        out[:, index] = later - (later @ basis.T) @ basis
     return out
 
 
@@ -68,9 +76,8 @@ def _what_was_estimated(design: Design, column: int, within: float, between: flo
     return f"This fit estimates a mixture of the two{values}, which changes with the knots."
 
 
-def check_within_between(
-    design: Design, rows: Rows, schema: Schema, gaussian: bool, fixed_knots: bool, notes: Notes
-) -> None:
+def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Difference]:
+    """For the (K, n) centred `outcomes`, and each column that varies within and between groups."""
     assert rows.groups is not None
     if not len(columns := np.flatnonzero(varies_within(rows.tested, rows.groups))):
         return
@@ -80,34 +87,44 @@ def check_within_between(
     if not mixed.any():
         return
     columns, means, count = columns[mixed], means[mixed], len(rows.tested)
-    matrix = _adjusted(design, rows, means)
-    gram = matrix @ matrix.T
+    matrix, outcomes = np.split(_adjusted(design, rows, means, outcomes), [count + len(means)])
     # The means may be among the terms already, or a fixed term may hold a level for each group.
-    new = regress(gram[:-1, :-1], count).residual.diagonal() > 1e-3 * len(rows) * means.var(axis=1)
-    columns, matrix = columns[new], matrix[np.concatenate([np.ones(count, bool), new, [True]])]
-    fit = regress(matrix @ matrix.T, len(matrix) - 1)
-    coefficients, basis = fit.coefficients[:, 0], fit.root.T @ matrix[:-1]
-    residual = matrix[-1] - coefficients @ matrix[:-1]
+    new = regress(matrix @ matrix.T, count).residual.diagonal() > 1e-3 * len(rows) * means.var(
+        axis=1
+    )
+    columns, matrix = columns[new], matrix[np.append(np.ones(count, bool), new)]
+    root = orthonormaliser(matrix @ matrix.T)
+    basis = root.T @ matrix
+    coefficients = root @ (basis @ outcomes.T)
+    residuals = outcomes.T - matrix.T @ coefficients
     if (df := rows.group_count - len(columns) - 2) < 3:
         return
     for number, column in enumerate(columns, start=count):
-        influence = fit.root[number] @ basis
+        influence = root[number] @ basis
         shares = np.maximum(member @ influence**2, 1e-300)
-        leverage = ((member @ (basis * influence).T) ** 2).sum(
-            axis=1
-        ) / shares + 1 / rows.group_count
-        error = np.linalg.norm(member @ (influence * residual) / np.maximum(1 - leverage, 0.05))
-        if abs(coefficients[number]) > special.stdtrit(df, 1 - _LEVEL / 2 / len(columns)) * error:
-            name, within = schema.columns[column], coefficients[column]
-            between = within + coefficients[number]
-            # On another scale than the Gaussian, these coefficients are not the effects.
-            sizes = f" ({within:.3g} and {between:.3g})" * gaussian
-            outcome = "This fit estimates a mixture of the two."
-            if gaussian and fixed_knots:
-                outcome = _what_was_estimated(design, column, within, between)
-            notes.warn(
-                f"The effects of {name!r} within groups and between groups differ{sizes}. "
-                f"{outcome} To ask for each, make a column m of its means by group, with "
-                'groupby(...).transform("mean"). Then local(x, ...) + fixed(m) gives the effect '
-                "within groups, and local(I(x - m) + m, ...) gives both."
-            )
+        fitted = ((member @ (basis * influence).T) ** 2).sum(axis=1)
+        spare = np.maximum(1 - fitted / shares - 1 / rows.group_count, 0.05)
+        error = np.linalg.norm(member @ (influence[:, None] * residuals) / spare[:, None], axis=0)
+        within, gap = coefficients[[column, number]]
+        limit = special.stdtrit(df, 1 - _LEVEL / 2 / len(columns)) * error
+        yield Difference(column, within, within + gap, abs(gap) > limit)
+
+
+def check_within_between(
+    design: Design, rows: Rows, schema: Schema, gaussian: bool, fixed_knots: bool, notes: Notes
+) -> None:
+    centred = rows.outcome[None] - design.layout.outcome_centre
+    for column, (within,), (between,), (beyond_chance,) in differences(design, rows, centred):
+        if not beyond_chance:
+            continue
+        # On another scale than the Gaussian, these coefficients are not the effects.
+        sizes = f" ({within:.3g} and {between:.3g})" * gaussian
+        outcome = "This fit estimates a mixture of the two."
+        if gaussian and fixed_knots:
+            outcome = _what_was_estimated(design, column, within, between)
+        notes.warn(
+            f"The effects of {schema.columns[column]!r} within groups and between groups "
+            f"differ{sizes}. {outcome} To ask for each, make a column m of its means by group, "
+            'with groupby(...).transform("mean"). Then local(x, ...) + fixed(m) gives the effect '
+            "within groups, and local(I(x - m) + m, ...) gives both."
+        )

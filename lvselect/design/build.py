@@ -16,8 +16,9 @@ from .layout import Layout
 from .linalg import blocks_of
 from .overview import Overview, survey_terms
 from .products import Products, plain_products
-from .rowwise.calibration import calibrate, jackknife_regions, maps_by_region
+from .rowwise.calibration import calibrate, jackknife_regions, maps_by_region, stacked_regions
 from .rowwise.covariance import Kernel, WorkingCovariance
+from .rowwise.jackknife import Jackknife
 from .rowwise.regions import Events, SortedRows
 from .rowwise.row_jackknife import jackknife_in_chunks
 from .statistics import RegionStatistics
@@ -83,7 +84,7 @@ def _representatives(layout: Layout, counts: Array) -> list[int]:
     return [found[number] for number in range(len(found))]
 
 
-def _information(stats: RegionStatistics, column_variance: Array, unit: float) -> Array:
+def information_of(stats: RegionStatistics, column_variance: Array, unit: float | Array) -> Array:
     """How many independent rows would measure each test's mean effect as precisely."""
     blocks = stats.blocks
     variance = blocks.apply(stats.basis**2, np.ones(stats.score.shape))
@@ -110,9 +111,12 @@ class _Builder:
         adjust, excluded = self.likelihood.adjust, self.overview.excluded
         return cut_statistics(products, self.layout, self.schema, null, adjust, excluded)
 
+    def _calibrate(self, fit: CutFit, by_region: dict[int, Jackknife]) -> RegionStatistics:
+        return calibrate(fit.statistics, stacked_regions(fit.statistics, by_region), self.variance)
+
     def _finish(self, stats: RegionStatistics, products: Products, grid: Grid) -> RegionStatistics:
         unit = self.variance if self.likelihood.robust else 1.0
-        information = _information(stats, self.overview.variance, unit)
+        information = information_of(stats, self.overview.variance, unit)
         stats = dataclasses.replace(stats, information=information)
         return stats if self.layout.cut else uncut_statistics(stats, products, self.layout, grid)
 
@@ -123,7 +127,7 @@ class _Builder:
         if robust := self.likelihood.robust:
             maps, weighted = list(map(maps_by_region, fits)), self.schema.weights is not None
             found = jackknife_in_chunks(source, self.layout, weighted, fits, plain, maps)
-            statistics = [calibrate(*pair, self.variance) for pair in zip(fits, found, strict=True)]
+            statistics = [self._calibrate(*pair) for pair in zip(fits, found, strict=True)]
         return [
             Resolved(
                 self._finish(stats, products, grid),
@@ -142,7 +146,7 @@ class _Builder:
         fit = self._cut(own.products, null)
         stats = fit.statistics
         if likelihood.robust:
-            stats = calibrate(fit, jackknife_regions(fit, own.regions), self.variance)
+            stats = self._calibrate(fit, jackknife_regions(fit, own.regions))
         df = stats.df if gaussian else np.inf
         stats = dataclasses.replace(stats, size=own.cells, correction=own.correction, df=df)
         lost = fit.statistics.estimable & ~stats.estimable

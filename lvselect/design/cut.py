@@ -119,6 +119,7 @@ class CutFit(NamedTuple):
     statistics: RegionStatistics
     regressions: list[Regression]
     fixed_fit: Array  # adjust="global": the fixed terms' coefficients beside all the tests
+    spare: Array  # (B,): the rows that each region's nuisance columns leave
 
 
 def rounding_noise(raw: Array, nuisance: Array, coefficients: Array) -> Array:
@@ -230,4 +231,4 @@ def cut_statistics(
         estimable_columns=np.all(estimable.reshape(len(score), -1, layout.powers), axis=2),
         information=np.zeros((len(score), len(schema.terms))),
     )
-    return CutFit(statistics, regressions, fixed_fit)
+    return CutFit(statistics, regressions, fixed_fit, spare)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class RegionStatistics:
     inverse: Array  # likewise; maps the user's coefficients to the orthonormal ones
     identified: Array  # (units, columns)
     correction: Array  # (units, terms): added to the log likelihood when a test is active
-    rss: float
+    rss: Any  # a float; an array for several outcomes, whose regions follow one another
     df: float  # infinite when the variance is known to be 1
     size: int  # N, the sample size that scales the prior
     pieces: Array | None  # when not cut: each unit's polynomial, (regions, powers, units)

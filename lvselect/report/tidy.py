@@ -72,7 +72,7 @@ def tests(fit: Fit, at: Any) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-def _effect_rows(fit: Fit, points: Array) -> tuple[Array, Array]:
+def effect_rows(fit: Fit, points: Array) -> tuple[Array, Array]:
     """The (point, column) of each row: by term, then by point, then by column."""
     point, column = np.indices((points.shape[1], len(fit.schema.columns))).reshape(2, -1)
     order = np.argsort(fit.answers.term_of[column], kind="stable")
@@ -89,7 +89,7 @@ def _effect_labels(fit: Fit, points: Array, point: Array, column: Array) -> dict
 
 def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
     points, average = read_points(fit.schema, fit.layout, at), fit.answers
-    point, column = _effect_rows(fit, points)
+    point, column = effect_rows(fit, points)
     cell = fit.layout.cells.locate(points)[point]
     found = {
         name: v[point, column]
@@ -103,7 +103,7 @@ def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
 def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
     draws, seed = check_whole("draws", draws, 1), check_whole("seed", seed, 0)
     points = read_points(fit.schema, fit.layout, at)
-    point, column = _effect_rows(fit, points)
+    point, column = effect_rows(fit, points)
     size = draws * max(len(point), *(stats.estimable.size for stats in fit.statistics), 1)
     limits.check(size, limits.DRAWN_VALUES, "values to draw", "Ask for fewer draws or points.")
     weights = point_weights(fit, points, point, tested_columns(fit).weights[column])
@@ -179,7 +179,7 @@ def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
 
 def bands(fit: Fit, found: Bands, alpha: float) -> pd.DataFrame:
     occupied = np.flatnonzero(found.rows)
-    point, column = _effect_rows(fit, found.grid.centres[:, occupied])
+    point, column = effect_rows(fit, found.grid.centres[:, occupied])
     cell = occupied[point]
     estimate = found.estimate[cell, column]
     pointwise, simultaneous = (margin[cell, column] for margin in found.margins(alpha))

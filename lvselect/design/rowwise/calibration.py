@@ -74,7 +74,7 @@ def jackknife_regions(fit: CutFit, regions: Sequence[Whitened]) -> dict[int, Jac
     return out
 
 
-def _stacked(stats: RegionStatistics, by_region: dict[int, Jackknife]) -> Jackknife:
+def stacked_regions(stats: RegionStatistics, by_region: dict[int, Jackknife]) -> Jackknife:
     """With zeros where nothing is estimable."""
     shapes = stats.score.shape, stats.basis.shape, stats.basis.shape, stats.estimable.shape
     stacked = Jackknife(*map(np.zeros, shapes))
@@ -121,14 +121,14 @@ def _eliminate_lost(stats: RegionStatistics, live: Array) -> tuple[Array, Array]
 
 
 def calibrate(
-    fit: CutFit, by_region: dict[int, Jackknife], outcome_variance: float
+    stats: RegionStatistics, jackknife: Jackknife, outcome_variance: float | Array
 ) -> RegionStatistics:
     """Statistics with a known variance of 1. Tests with too few groups to calibrate leave the
     model space, and the others stay adjusted for them."""
-    stats, blocks = fit.statistics, fit.statistics.blocks
+    blocks = stats.blocks
 
     # 1. Each test's estimate and jackknife variance, and whether enough groups stand behind it.
-    estimate, variance, implied, df = _stacked(stats, by_region)
+    estimate, variance, implied, df = jackknife
     variance += _VARIANCE_FLOOR * outcome_variance * implied
     usable = stats.estimable & (df > blocks.total(stats.identified) - _DF_SLACK)  # (B, terms)
     live = stats.identified & usable[:, blocks.term]  # (B, q)

@@ -94,11 +94,11 @@ class _LeftOut(NamedTuple):
 
 
 def standardiser(products: Array, live: Array, blocks: Blocks) -> Array:
-    """The block-diagonal matrix that makes each test's rows orthonormal, given the rows' (q, q)
-    cross-`products`. The groups' shares of a test then add up to I."""
+    """The block-diagonal matrix that makes each test's rows orthonormal, given the rows' (..., q,
+    q) cross-`products`. The groups' shares of a test then add up to I."""
     out, padded = np.zeros(products.shape), products + np.diag(~live)
     for _, columns, _ in blocks.groups:
-        own = columns[:, :, None], columns[:, None]
+        own = ..., columns[:, :, None], columns[:, None]
         out[own] = matrix_power(padded[own], -0.5)
     return out
 
@@ -158,7 +158,7 @@ def _moves(own: Array, errors: Array) -> Array:
     return np.linalg.solve(np.eye(columns) / ALL - across @ own, across @ errors)[:, :, 0]
 
 
-def _dependence(projected: Array, blocks: Blocks) -> Array:
+def dependence_of(projected: Array, blocks: Blocks) -> Array:
     """The sum over groups g != h of |P_g P_h'|^2, P_g being a test's rows of `projected[g]`."""
     dependence = np.empty(len(blocks.widths))
     for terms, columns, _ in blocks.groups:
@@ -185,7 +185,7 @@ def _leave_out_groups(full: _Rows, starts: Array, blocks: Blocks) -> _LeftOut:
     shares = blocks.total(np.add.reduceat(influence**2, starts, axis=1).T)  # |A_g|^2, (G, terms)
     fitted = blocks.total(np.einsum("gqk,gqk->gq", projected, projected))  # |A_g U_g|^2
     spare = np.maximum(1 - fitted / np.maximum(shares, _TINY), 1 - ALL)[:, blocks.term]
-    dependence = _dependence(projected / np.sqrt(spare)[:, :, None], blocks)
+    dependence = dependence_of(projected / np.sqrt(spare)[:, :, None], blocks)
     return _LeftOut(moves, spare, dependence, np.concatenate(alone))
 
 

@@ -21,6 +21,8 @@ from .jackknife import Whitened
 
 #: The share of successive rows that must stay in one region, to show their correlation.
 _TOGETHER = 0.7
+#: Times that an exchangeable correlation is fitted again, in an unbalanced design.
+REFITS = 3
 
 
 class Weighted(NamedTuple):
@@ -127,26 +129,32 @@ class SortedRows:
             return [structure]
         return ["independent", "exchangeable"] + ([] if robust or obstacle else ["ar1", "ma1"])
 
-    def covariance(self, structure: str | Kernel, robust: bool) -> WorkingCovariance:
-        """The working covariance of the rows within a group and region."""
-        rows, layout = self.rows, self.layout
-        if callable(structure):
-            return WorkingCovariance("function", kernel=structure)
-        if rows.groups is None or structure == "independent":
-            return WorkingCovariance()
-        if rows.crossed is not None:  # whitening within one grouping would mix the other's groups
-            return WorkingCovariance(obstacle="the groups are crossed")
-        candidates, same = self._candidates(structure, robust), np.diff(rows.groups) == 0
-
+    def flexible_regions(self) -> list[Weighted]:
+        """Those of the finest resolution that keeps most successive rows together. The working
+        covariance is fitted to their residuals."""
+        rows = self.rows
+        assert rows.groups is not None
+        same = np.diff(rows.groups) == 0
         among_copies = 0 if rows.copies is None else (rows.copies - 1).sum()
 
         def leaves_pairs(grid: Grid) -> bool:
             together = (same & (np.diff(grid.locate(rows.by)) == 0)).sum()
             return bool(together + among_copies > _TOGETHER * (same.sum() + among_copies))
 
-        # The flexible fit: the finest resolution that keeps most successive rows together.
-        grids = sorted(layout.grids, key=lambda grid: -grid.size)
-        regions = list(self.weighted(next(filter(leaves_pairs, grids), grids[-1])))
+        grids = sorted(self.layout.grids, key=lambda grid: -grid.size)
+        return list(self.weighted(next(filter(leaves_pairs, grids), grids[-1])))
+
+    def covariance(self, structure: str | Kernel, robust: bool) -> WorkingCovariance:
+        """The working covariance of the rows within a group and region."""
+        rows = self.rows
+        if callable(structure):
+            return WorkingCovariance("function", kernel=structure)
+        if rows.groups is None or structure == "independent":
+            return WorkingCovariance()
+        if rows.crossed is not None:  # whitening within one grouping would mix the other's groups
+            return WorkingCovariance(obstacle="the groups are crossed")
+        candidates = self._candidates(structure, robust)
+        regions = self.flexible_regions()
         index = np.concatenate([region.rows for region in regions])
         first = np.concatenate([region.first for region in regions])
         copies = np.ones(len(index)) if rows.copies is None else rows.copies[index]
@@ -156,7 +164,7 @@ class SortedRows:
 
         # In an unbalanced design, least squares spreads some of the groups' levels over the rows,
         # which hides part of their correlation. The residuals of the whitened fit do not.
-        for _ in range(3 * (found.name == "exchangeable" and not self._balanced(regions))):
+        for _ in range(REFITS * (found.name == "exchangeable" and not self.balanced(regions))):
             errors = np.concatenate(
                 [residuals(r.matrix, self._whiten(r, found, True)) for r in regions]
             )
@@ -164,7 +172,7 @@ class SortedRows:
         return found
 
     @staticmethod
-    def _balanced(regions: list[Weighted]) -> bool:
+    def balanced(regions: list[Weighted]) -> bool:
         """Whether whitening would leave the fit as it is: where the groups' means of each column
         are either all equal, or are all there is to the column, and the groups are of one size."""
         for region in regions:

@@ -28,8 +28,9 @@ class Average:
 
     def __init__(self, layout: Layout, resolutions: Sequence[Resolution]) -> None:
         self.layout, self.resolutions = layout, list(resolutions)
+        #: (resolutions,). Where several outcomes' terms stand side by side, (resolutions, terms).
         self.log_bf = np.array([r.posterior.log_bf for r in resolutions])
-        self.weights = np.exp(self.log_bf - log_sum(self.log_bf))
+        self.weights = np.exp(self.log_bf - log_sum(self.log_bf, axis=0))
         self.term_of = blocks_of(resolutions[0].stats.widths).term
         centres = layout.cells.centres
         self.regions = [grid.locate(centres) for grid in layout.grids]

@@ -25,7 +25,8 @@ _BATCH = 2000  # (point, effect) pairs whose components are held at once
 
 def normalised(log_weights: Array, allowed: Array) -> Array:
     """Log weights of the resolutions (the first axis), among those `allowed`."""
-    logs = np.where(allowed, log_weights.reshape(-1, *[1] * (allowed.ndim - 1)), -np.inf)
+    between = tuple(range(1, 1 + allowed.ndim - log_weights.ndim))
+    logs = np.where(allowed, np.expand_dims(log_weights, between), -np.inf)
     return logs - np.where(allowed.any(axis=0), log_sum(logs, axis=0), 0)
 
 
@@ -106,8 +107,9 @@ class Mixture:
         self.estimable: Array = np.asarray(known.any(axis=0))
         # Predictions still need a value elsewhere, and take the smallest that fits the data.
         self.allowed = np.where(self.estimable, known, average.can_test[:, :, self.term_of])
+        log_bf = average.log_bf if average.log_bf.ndim == 1 else average.log_bf[:, self.term_of]
         #: (resolutions, cells, k): the weight of a resolution, and of an effect in it.
-        self._share = np.exp(normalised(average.log_bf, self.allowed))
+        self._share = np.exp(normalised(log_bf, self.allowed))
         self._mass = self._share * np.exp(average.log_on[:, :, self.term_of])
 
     def _at(self, points: Array) -> tuple[Array, Array | slice, list[_AtPoints]]:

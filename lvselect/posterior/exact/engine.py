@@ -7,7 +7,7 @@ M the models of one region.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from .enumeration import Enumeration
 _TINY = 1e-300  # keeps 0 / 0 at 0
 
 
-class _ByModel(NamedTuple):
+class ByModel(NamedTuple):
     """Each model's posterior, with tau integrated out."""
 
     share: Array  # (B, M): its probability
@@ -55,7 +55,7 @@ def _tilt(mean: Array, covariance: Array, blocks: Blocks) -> None:
         covariance[entries] = np.moveaxis(spread, (3, 4), (1, 2))
 
 
-def _by_model(found: Enumeration) -> _ByModel:
+def _by_model(found: Enumeration) -> ByModel:
     """Integrate over tau. It reuses the enumeration's tables, which may be very large."""
     given_tau = np.array([node.share.ravel() for node in found.nodes])  # (nodes, B * M)
     weights = np.array([found.node_shares, found.node_shares / found.rule.nodes])
@@ -64,10 +64,10 @@ def _by_model(found: Enumeration) -> _ByModel:
     covariance *= share_times_variance / np.maximum(share, _TINY)  # E[sigma^2 | model]
     if found.moments:
         _tilt(mean, covariance, found.stats.blocks)
-    return _ByModel(share, mean, covariance)
+    return ByModel(share, mean, covariance)
 
 
-def _moments_if_active(models: _ByModel, active: Array, blocks: Blocks) -> tuple[Array, Array]:
+def _moments_if_active(models: ByModel, active: Array, blocks: Blocks) -> tuple[Array, Array]:
     """Each test's mean (B, q) and covariance (B, entries), given that it is active.
 
     A model without the test adds zeros to both sums, so they are divided by P(active).
@@ -116,13 +116,24 @@ def _has_option(found: Enumeration) -> Array:
     return found.states[:, term] == state
 
 
+def effects_if_active(stats: RegionStatistics, models: ByModel, active: Array) -> dict[str, Any]:
+    """The moments and components of a `Posterior`, taken back to the user's columns."""
+    blocks, (chosen, weights) = stats.blocks, _representatives(models.share)
+    mean, covariance = _moments_if_active(models, active, blocks)
+    return {
+        "mean": blocks.apply(stats.basis, mean),
+        "covariance": blocks.sandwich(stats.basis, covariance),
+        "component_weight": weights[:, :, None] * active[chosen],
+        "component_mean": blocks.apply(stats.basis, _pick(models.mean, chosen)),
+        "component_covariance": blocks.sandwich(stats.basis, _pick(models.covariance, chosen)),
+    }
+
+
 def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
-    """One resolution's posterior, with the effects taken back to the user's columns."""
-    found, blocks = Enumeration(stats, priors), stats.blocks
+    """One resolution's posterior."""
+    found = Enumeration(stats, priors)
     on, off, term_off = _log_probabilities(found)
     models = _by_model(found)
-    mean, covariance = _moments_if_active(models, found.active, blocks)
-    chosen, weights = _representatives(models.share)
     return Posterior(
         log_bf=found.log_bf,
         log_bf_error=0.0,
@@ -132,10 +143,6 @@ def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
         term_on=some_active(term_off, log_sum(on, axis=0)),
         term_off=term_off,
         options=models.share @ _has_option(found),
-        mean=blocks.apply(stats.basis, mean),
-        covariance=blocks.sandwich(stats.basis, covariance),
-        component_weight=weights[:, :, None] * found.active[chosen],
-        component_mean=blocks.apply(stats.basis, _pick(models.mean, chosen)),
-        component_covariance=blocks.sandwich(stats.basis, _pick(models.covariance, chosen)),
         scale=float((found.node_shares / found.rule.nodes).sum()),
+        **effects_if_active(stats, models, found.active),
     )

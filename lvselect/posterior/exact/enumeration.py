@@ -26,12 +26,10 @@ from ..groupings import option_counts, term_options
 from ..logs import draw, log_sum, log_sums
 from .model_sums import SizeSum, TwoLevelSum
 from .subsets import enumerate_subsets, model_states
-from .variance_integral import variance_rule
+from .variance_integral import LEAST_RSS, variance_rule
 
 #: exp() of less than this is a denormal number, which is slow and is as good as 0.
 _UNDERFLOW = -700
-#: The least share of the null model's rss that any model leaves, up to rounding error.
-_LEAST_RSS = 1e-13
 
 
 class Node(NamedTuple):
@@ -42,6 +40,22 @@ class Node(NamedTuple):
     on: Array  # (B, p): the log probability that a test is active
     off: Array  # and that it is not
     term_off: Array  # (p,): that none of a term's tests is
+
+
+def likely_tau(log_weight: Array, fit: Array, active: Array, stats: RegionStatistics) -> Array:
+    """Where the integral starts: tau of a good model, found by choosing in turn each region's
+    best model, at a cost of 1 in logs for each test, and the tau that fits those.
+
+    `log_weight` and `fit` are (B, M), or (K, B, M) for K outcomes.
+    """
+    if stats.known_variance:
+        return np.ones(fit.shape[:-2])
+    penalised, tau = log_weight - active.sum(axis=1), np.asarray(stats.df / stats.rss)
+    for _ in range(3):
+        best = (penalised + tau[..., None, None] / 2 * fit).argmax(axis=-1, keepdims=True)
+        explained = np.take_along_axis(fit, best, axis=-1).sum(axis=(-2, -1))
+        tau = stats.df / np.maximum(stats.rss - explained, LEAST_RSS * stats.rss)
+    return tau
 
 
 class Enumeration:
@@ -95,8 +109,9 @@ class Enumeration:
 
         most_explained = float(self.subsets.fit.max(axis=1).sum())
         moment_degree = int(self.tests.sum()) if self.moments else 0
+        guess = float(likely_tau(self.subsets.log_weight, self.subsets.fit, self.active, stats))
         self.rule = variance_rule(
-            log_total, stats.rss, stats.df, most_explained, self._likely_tau(), moment_degree
+            log_total, stats.rss, stats.df, most_explained, guess, moment_degree
         )
         self.nodes = [visited[float(tau)] for tau in self.rule.nodes]
         weighted = np.array([node.total for node in self.nodes]) + self.rule.log_weights
@@ -128,20 +143,6 @@ class Enumeration:
             by_state = by_subset.reshape(-1, self.option_counts[term] + 1, 2**term)
             by_subset = np.stack([by_state[:, 0], log_sum(by_state[:, 1:], axis=1)], axis=1)
         return by_model, by_subset.reshape(len(by_model), -1)
-
-    def _likely_tau(self) -> float:
-        """Where the integral starts: tau of a good model, found by choosing in turn each region's
-        best model, at a cost of 1 in logs for each test, and the tau that fits those."""
-        stats, subsets = self.stats, self.subsets
-        if stats.known_variance:
-            return 1.0
-        penalised = subsets.log_weight - self.active.sum(axis=1)
-        tau = stats.df / stats.rss
-        for _ in range(3):
-            best = (penalised + tau / 2 * subsets.fit).argmax(axis=1)
-            explained = subsets.fit[np.arange(len(best)), best].sum()
-            tau = stats.df / max(stats.rss - explained, _LEAST_RSS * stats.rss)
-        return float(tau)
 
     def _node(self, tau: float) -> Node:
         by_model, by_subset = self._log_weights(tau)

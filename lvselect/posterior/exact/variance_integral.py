@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaln
@@ -21,26 +22,32 @@ from ..logs import log, log_sum
 # their mass at larger variances, so that side goes deeper: enough for Bayes factors of 10^10.
 _DEPTH_SMALL_VARIANCE = 11
 _DEPTH_LARGE_VARIANCE = 27
+#: The least share of the null model's rss that any model leaves, up to rounding error.
+LEAST_RSS = 1e-13
 
 
 @dataclass(frozen=True)
 class VarianceRule:
-    """Increasing nodes of tau, and the log weights that turn exp(g) into a Bayes factor."""
+    """Increasing nodes of tau, and the log weights that turn exp(g) into a Bayes factor.
+
+    For K outcomes at once, the nodes are (nodes, K, 1), the weights (nodes, K), and `rss` and
+    `most` are (K, 1). An outcome that needs fewer nodes has weights of zero for the last ones.
+    """
 
     nodes: Array
     log_weights: Array
     step: float
-    rss: float
+    rss: float | Array
     df: float
-    most: float
+    most: float | Array
 
     def integrate(self, logs: Array) -> Array:
-        """The log integral for each column of g, given as (nodes, columns).
+        """The log integral for each column of g, given as (nodes, ..., columns).
 
         Mass at larger variances than the nodes' is added by continuing g in a straight line,
         which keeps astronomically large Bayes factors near their true size.
         """
-        inside = log_sum(logs + self.log_weights[:, None], axis=0)
+        inside = log_sum(logs + self.log_weights[..., None], axis=0)
         if len(self.nodes) < 2:
             return inside
         finite = np.isfinite(logs[:2]).all(axis=0)
@@ -50,6 +57,31 @@ class VarianceRule:
         tail = first - slope * self.nodes[0] - self.df / 2 * np.log(2 * left / self.rss)
         tail += log(gammainc(self.df / 2, left * edge))
         return np.logaddexp(inside, np.where(finite, tail, -np.inf))
+
+
+class _Lattice(NamedTuple):
+    """All the nodes that could matter, along the last axis."""
+
+    nodes: Array
+    log_weights: Array
+    needed: Array  # outcomes share the lattice's length, and each needs only a part of it
+    start: int  # the node at the guess
+    step: float
+
+
+def _lattice(rss: Any, df: float, most: Any, guess: Any, extra: int) -> _Lattice:
+    """For one outcome, or for K of them if `rss`, `most` and `guess` are (K, 1)."""
+    step = 1.3 * math.sqrt(2 / df) / (1 + 3 / math.sqrt(df))
+    margin = 8 * math.sqrt(2 / df) + 60 / df
+    first = np.floor((np.log(df / rss / guess) - margin) / step)
+    last = np.ceil((np.log((df + 2 * extra) / (rss - most) / guess) + margin) / step)
+    offsets = np.arange(first.min(), last.max() + 1)
+    nodes, shape = guess * np.exp(step * offsets), df / 2
+    ratio = nodes * rss / df
+    log_weights = shape * (np.log(ratio) - (ratio - 1))
+    log_weights += shape * (math.log(shape) - 1) - gammaln(shape) + math.log(step)
+    needed = (first <= offsets) & (offsets <= last)
+    return _Lattice(nodes, log_weights, needed, int(abs(offsets).argmin()), step)
 
 
 def variance_rule(
@@ -63,18 +95,9 @@ def variance_rule(
     if math.isinf(df):
         g(1.0)
         return VarianceRule(np.ones(1), np.zeros(1), 0.0, rss, df, most)
-    shape, most = df / 2, min(most, rss * (1 - 1e-13))
-    step = 1.3 * math.sqrt(2 / df) / (1 + 3 / math.sqrt(df))
-    margin = 8 * math.sqrt(2 / df) + 60 / df
-    first = math.log(df / rss / guess) - margin
-    last = math.log((df + 2 * extra) / (rss - most) / guess) + margin
-    offsets = np.arange(math.floor(first / step), math.ceil(last / step) + 1)
-    nodes = guess * np.exp(step * offsets)
-    ratio = nodes * rss / df
-    log_weights = shape * (np.log(ratio) - (ratio - 1))
-    log_weights += shape * (math.log(shape) - 1) - gammaln(shape) + math.log(step)
+    most = min(most, rss * (1 - LEAST_RSS))
+    nodes, log_weights, _, at, step = _lattice(rss, df, most, guess, extra)
     values, seen = np.zeros(len(nodes)), np.zeros(len(nodes), dtype=bool)
-    at = int(np.abs(offsets).argmin())
     while True:
         values[at], seen[at] = g(float(nodes[at])), True
         known, heights = nodes[seen], values[seen]
@@ -87,3 +110,45 @@ def variance_rule(
         if not open_nodes.any():
             return VarianceRule(known, log_weights[seen], step, rss, df, most)
         at = int(np.where(open_nodes, bound, -np.inf).argmax())
+
+
+def _chord_bounds(nodes: Array, values: Array, seen: Array, most: Array) -> Array:
+    """(K, nodes): the most that g can be, given its `values` at the nodes that were `seen`."""
+    places, rows = np.arange(nodes.shape[1]), np.arange(len(nodes))[:, None]
+    before = np.maximum.accumulate(np.where(seen, places, -1), axis=1)
+    after = np.minimum.accumulate(np.where(seen, places, len(places))[:, ::-1], axis=1)[:, ::-1]
+    beyond, after = after == len(places), np.minimum(after, len(places) - 1)
+    tau, height = (np.where(before < 0, 0, own[rows, before]) for own in (nodes, values))
+    slope = (values[rows, after] - height) / np.where(seen | beyond, 1, nodes[rows, after] - tau)
+    return height + np.where(beyond, most / 2, slope) * (nodes - tau)
+
+
+def variance_rules(
+    g: Callable[[Array, Array], Array], rss: Array, df: float, most: Array, guess: Array
+) -> VarianceRule:
+    """The nodes that `variance_rule` would choose for each of K outcomes, found side by side.
+
+    `g` takes the numbers of some outcomes, and a tau for each.
+    """
+    count, rss, most = len(rss), rss[:, None], np.minimum(most, rss * (1 - LEAST_RSS))[:, None]
+    if math.isinf(df):
+        return VarianceRule(np.ones((1, count, 1)), np.zeros((1, count)), 0.0, rss, df, most)
+    nodes, log_weights, needed, start, step = _lattice(rss, df, most, guess[:, None], 0)
+    values, seen = np.zeros(nodes.shape), np.zeros(nodes.shape, dtype=bool)
+    busy, at = np.arange(count), np.full(count, start)
+    while len(busy):
+        values[busy, at], seen[busy, at] = g(busy, nodes[busy, at]), True
+        bound = _chord_bounds(nodes[busy], values[busy], seen[busy], most[busy]) + log_weights[busy]
+        peak = np.where(seen[busy], bound, -np.inf).argmax(axis=1)[:, None]
+        left = np.arange(nodes.shape[1]) < peak
+        depth = np.where(left, _DEPTH_LARGE_VARIANCE, _DEPTH_SMALL_VARIANCE)
+        high = bound > np.take_along_axis(bound, peak, axis=1) - depth
+        open_nodes = needed[busy] & ~seen[busy] & high
+        more = open_nodes.any(axis=1)
+        busy, at = busy[more], np.where(open_nodes, bound, -np.inf).argmax(axis=1)[more]
+    chosen = np.argsort(~seen, axis=1, kind="stable")[:, : seen.sum(axis=1).max()]
+    nodes, log_weights = (
+        np.take_along_axis(own, chosen, axis=1).T
+        for own in (nodes, np.where(seen, log_weights, -np.inf))
+    )
+    return VarianceRule(nodes[..., None], log_weights, step, rss, df, most)

@@ -1,28 +1,27 @@
-"""One right-hand side, many outcomes."""
+"""``fit_many``: read the outcomes, deal them out in batches, and join their tables."""
 
 from __future__ import annotations
 
 import copy
-import dataclasses
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .data import clean
-from .data.containers import Table
-from .data.frames import Dataset, load_frame
-from .data.names import bind_names, caller_context
-from .data.partitioned import is_dask
-from .data.recipe import Recipe, take_rows
-from .data.roles import ROLES
-from .datatypes import Rows
-from .design.layout import check_size_early
-from .design.rowwise.families import family_name
-from .errors import (
+from ..data import clean
+from ..data.containers import Table
+from ..data.frames import Dataset, load_frame
+from ..data.names import bind_names, caller_context
+from ..data.partitioned import is_dask
+from ..data.recipe import Recipe, take_rows
+from ..data.roles import ROLES
+from ..design.layout import check_size_early
+from ..design.rowwise.families import family_name
+from ..errors import (
     DataError,
     LVSelectError,
     Notes,
@@ -31,17 +30,16 @@ from .errors import (
     listing,
     reject_unknown,
 )
-from .fitting import solve
-from .formula.basis_options import evaluate_options
-from .formula.expressions import Factor
-from .formula.parse import parse_formula
-from .formula.split import split_formula
-from .model import LocalSelection
-from .posterior.engines import in_parallel, progress_bar
-from .problem import Plan, check_running, make_plan, pose_problem
-from .report import tidy
-from .report.points import coordinate_columns, read_points
-from .report.q_values import q_values
+from ..formula.basis_options import evaluate_options
+from ..formula.expressions import Factor
+from ..formula.parse import parse_formula
+from ..formula.split import split_formula
+from ..model import LocalSelection
+from ..posterior.engines import in_parallel, progress_bar
+from ..problem import check_running, make_plan, pose_problem
+from ..report.points import coordinate_columns, read_points
+from .fitter import Fitter, Outcome
+from .q_values import q_values
 
 
 def _with_defaults(function: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
@@ -49,34 +47,9 @@ def _with_defaults(function: Callable[..., Any], options: dict[str, Any]) -> dic
     return {p.name: options.get(p.name, p.default) for p in parameters if p.default is not p.empty}
 
 
-def _fit_one(
-    prepared: tuple[Dataset, Notes] | str,
-    basis: dict[str, Any],
-    options: dict[str, Any],
-    plan: Plan,
-    at: Any,
-    alpha: float,
-) -> tuple[pd.DataFrame | None, str]:
-    """One outcome's table and warnings, or None and why it failed."""
-    if isinstance(prepared, str):
-        return None, prepared
-    try:
-        dataset, own = prepared
-        problem = pose_problem(None, dataset, basis, options["cov_struct"], options["adjust"], own)
-        fit, notes, _ = solve(problem, plan)
-        table, tests = tidy.effects(fit, at, alpha), tidy.tests(fit, at)
-    except Exception as error:  # whatever it is, the other outcomes go on
-        return None, str(error) if isinstance(error, LVSelectError) else repr(error)
-    log10_bf = tests["log10_bf"].to_numpy().reshape(len(fit.schema.terms), -1)
-    by_row = [np.repeat(bf, width) for bf, width in zip(log10_bf, fit.schema.widths, strict=True)]
-    anywhere = tidy.terms(fit).loc[table["term"]]
-    table = table.assign(
-        log10_bf=np.concatenate(by_row),
-        nobs=fit.nobs,
-        term_prob=anywhere["prob"].to_numpy(),
-        term_log10_bf=anywhere["log10_bf"].to_numpy(),
-    )
-    return table, " ".join(prepared[1].pending + notes.pending)
+def _batches(outcomes: Iterator[Outcome], size: int) -> Iterator[list[Outcome]]:
+    while batch := list(itertools.islice(outcomes, size)):
+        yield batch
 
 
 def fit_many(
@@ -92,8 +65,8 @@ def fit_many(
 ) -> pd.DataFrame:
     """Fit one right-hand side to many outcomes, such as electrodes or genes.
 
-    The formula's columns are built and checked once. Each outcome gets the result that
-    :func:`lvs` would give it alone. Only ``q_value`` draws on all of the outcomes.
+    The design is built and checked once. Each outcome gets the result that :func:`lvs` would
+    give it alone. Only ``q_value`` draws on all of the outcomes.
 
     Parameters
     ----------
@@ -106,7 +79,7 @@ def fit_many(
     at, alpha
         As in :meth:`LocalSelectionResults.effects`.
     n_jobs : int, default 1
-        Outcomes fitted at once; -1 for all cores. The work runs through joblib, so
+        Processes that share the outcomes; -1 for all cores. The work runs through joblib, so
         ``joblib.parallel_config(backend="dask")`` spreads it over a cluster.
     progress : bool or "auto", default "auto"
         Whether to show a bar. "auto" shows one after a few seconds.
@@ -129,7 +102,7 @@ def fit_many(
     >>> table[["outcome", "age"]].to_numpy().tolist()
     [['union', 30.0], ['union', 50.0], ['college', 30.0], ['college', 50.0]]
     """
-    from joblib import delayed
+    from joblib import delayed, effective_n_jobs
 
     reject_unknown(options, LocalSelection.from_formula, LocalSelection.fit)
     check_running(n_jobs, progress)
@@ -159,42 +132,56 @@ def fit_many(
     plan = make_plan(problem, **fitting)
     empty = coordinate_columns(shared.schema, read_points(shared.schema, problem.layout, at)[:, :0])
 
-    def prepare() -> Iterator[tuple[Dataset, Notes] | str]:
+    fitter = Fitter(problem, plan, basis, at, alpha, len(names))
+
+    def prepare() -> Iterator[Outcome]:
         for name in names:
             try:
                 values, own = table.column(name), Notes()
                 kept = take_rows(values, shared.positions)
-                own_rows = clean.missing_rows({name: kept}, len(kept))[1]
-                if own_rows or "trials" in shared.recipe.roles:
-                    yield load({name: values}, own), own
-                    continue
-                outcome, _ = clean.outcome_values(clean.plain(kept, name), name, blank.family)
-                assert isinstance(shared.rows, Rows)
-                rows = dataclasses.replace(shared.rows, outcome=outcome)
-                schema = dataclasses.replace(shared.schema, outcome=name)
-                yield Dataset(rows, schema, shared.recipe, None), own
+                if (
+                    clean.missing_rows({name: kept}, len(kept))[1]
+                    or "trials" in shared.recipe.roles
+                ):
+                    yield Outcome(name, dataset=load({name: values}, own), notes=own)
+                else:
+                    outcome, _ = clean.outcome_values(clean.plain(kept, name), name, blank.family)
+                    yield Outcome(name, outcome)
             except LVSelectError as error:
-                yield str(error)
+                yield Outcome(name, error=str(error))
 
-    tasks = (delayed(_fit_one)(each, basis, options, plan, at, alpha) for each in prepare())
-    done = in_parallel(tasks, n_jobs)
-    tables, failed, warned = [], [], []
-    bar = progress_bar(progress, iterable=done, total=len(names), unit=" outcomes")
-    for (found, message), name in zip(bar, names, strict=True):
-        if found is None:
-            failed.append(name)
-            tables.append(pd.DataFrame({"outcome": [name], "error": message}))
-        else:
-            warned += [name] if message else []
-            tables.append(found.assign(outcome=name, warnings=message or None))
-    if failed:
+    size = min(fitter.batch_size, -(-len(names) // effective_n_jobs(n_jobs)))
+    tables, reports = [], []
+    with progress_bar(progress, total=len(names), unit=" outcomes") as bar:
+        for part, own in in_parallel(map(delayed(fitter), _batches(prepare(), size)), n_jobs):
+            tables.append(part)
+            reports += own
+            bar.update(len(own))
+    sizes, warnings, errors = map(list, zip(*reports, strict=True))
+    if failed := list(itertools.compress(names, errors)):
         notes.warn(f"No fit for {listing(failed)}. The column 'error' says why.")
-    if warned:
+    if warned := list(itertools.compress(names, warnings)):
         notes.warn(f"The fits of {listing(warned)} have warnings, in the column 'warnings'.")
     notes.issue()
-    order = ["outcome", "term", "column", *empty, "estimate", "sd", "lower", "upper", "prob"]
-    order += ["log10_bf", "nobs", "warnings", "error"]
-    found = pd.concat(tables, ignore_index=True).reindex(
-        columns=[*order, "term_prob", "term_log10_bf"]
-    )
-    return found[order].assign(q_value=q_values(found))
+
+    order = [
+        "term",
+        "column",
+        *empty,
+        "estimate",
+        "sd",
+        "lower",
+        "upper",
+        "prob",
+        "log10_bf",
+        "nobs",
+    ]
+    found = pd.concat(tables, ignore_index=True)
+    tables.clear()
+    found = found.reindex(columns=[*order, "term_prob", "term_log10_bf"])
+    found.insert(0, "outcome", pd.Index(names).repeat(sizes))
+    # As objects, an outcome's rows share its one string.
+    found["warnings"] = pd.Series(np.repeat(np.array(warnings, dtype=object), sizes), dtype=object)
+    found["error"] = pd.Index([text or np.nan for text in errors]).repeat(sizes)
+    found["q_value"] = q_values(found)
+    return found.drop(columns=["term_prob", "term_log10_bf"])

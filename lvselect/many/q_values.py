@@ -35,6 +35,7 @@ def _running_mean(false: Array) -> Array:
     A row that is more likely false than not counts as false in full. Otherwise the room that the
     sure rows leave would be filled with such rows, and be overdrawn whenever all of them are false.
     """
+    false = false.round(10)  # so that rounding error does not split a tie
     values, which, counts = np.unique(false, return_inverse=True, return_counts=True)
     return (np.cumsum(np.where(values > 0.5, 1, values) * counts) / np.cumsum(counts))[which]
 

@@ -1,0 +1,270 @@
+"""The steps of `fitting`, for a batch of Gaussian outcomes that have the same rows.
+
+What does not depend on the outcome is found once, from a fit to a stand-in outcome of pure noise.
+An outcome that needs anything unusual, such as a finer baseline, is handed back to be fitted alone.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import assumptions, review
+from ..checks.confounding import baseline_misses
+from ..checks.shortfalls import check_groups
+from ..checks.within_between import differences
+from ..datatypes import Array, Rows
+from ..design.build import Likelihood, build_design, information_of
+from ..design.cut import cut_statistics, fit_null
+from ..design.linalg import orthonormaliser
+from ..design.products import plain_products, root_weights, scaled_blocks
+from ..design.rowwise.calibration import calibrate
+from ..design.rowwise.regions import SortedRows
+from ..design.statistics import RegionStatistics
+from ..errors import Notes
+from ..fitting import settings_of
+from ..posterior.exact.batch import exact_posteriors, side_by_side
+from ..priors import Normal, TwoLevel
+from ..problem import Plan, Problem
+from ..report.fit_record import Fit
+from .groups import Correlations, GroupJackknives
+from .probes import Probes
+from .scores import BY_REGION, RowJackknives, Scores, repeated
+
+#: A batch has as many outcomes as keep its largest table within this many values, and a design
+#: that leaves room for fewer than FEWEST gains nothing.
+_BATCH_VALUES, FEWEST, _MOST = 2**20, 4, 128
+#: With more terms the models' tables are the cost, and one fit at a time sums them faster.
+_MOST_TERMS = 5
+#: An outcome of which the baseline leaves a smaller share has lost too many digits.
+_LEAST_LEFT = 1e-6
+_CANDIDATES: dict[Any, list[str]] = {
+    "auto": ["independent", "exchangeable"],
+    "exchangeable": ["exchangeable"],
+    "independent": ["independent"],
+}
+
+
+def batch_size(problem: Problem, plan: Plan) -> int:
+    """How many outcomes to fit at once; 0 if this kind of model must take them one at a time."""
+    rows, schema, layout = problem.dataset.rows, problem.dataset.schema, problem.layout
+    assert isinstance(rows, Rows)
+    usual = (
+        problem.dataset.recipe.family == "gaussian"
+        and plan.method == "exact"
+        and not problem.options.cells
+        and isinstance(plan.priors.effects, Normal)
+        and isinstance(plan.priors.models, TwoLevel)
+        and len(schema.terms) <= _MOST_TERMS
+        and not any(schema.partition_levels)
+        and (problem.adjust == "local" or not schema.fixed)
+        and rows.copies is None
+        and len(rows) <= rows.chunk_size
+    )
+    if rows.groups is not None:
+        usual &= plan.cov_type == "robust" and problem.cov_struct in list(_CANDIDATES)
+        usual &= rows.crossed is None and rows.weights is None
+    if not usual:
+        return 0
+    tested = len(schema.columns) * layout.powers
+    # The rows; the models at each rate and about ten variances; the groups' leverages.
+    values = [len(rows)]
+    for grid in layout.grids:
+        values.append(grid.size * 2 ** len(schema.terms) * max(30, tested**2))
+        if rows.groups is not None:
+            start, stop = layout.baseline.reach(grid)
+            columns = np.prod(stop - start, axis=1).max() + len(schema.fixed) + tested
+            pairs = np.unique(grid.locate(rows.by) * rows.group_count + rows.groups)
+            values.append(np.bincount(pairs // rows.group_count).max() * columns**2 * 2)
+    size = min(int(_BATCH_VALUES // max(values)), _MOST)
+    return size if size >= FEWEST else 0
+
+
+class Solutions(NamedTuple):
+    """Of the outcomes of a batch that could be fitted together."""
+
+    fitted: Array  # their numbers
+    fit: Fit | None  # with their terms side by side
+    warnings: list[str | None]  # None where the fit must be set aside after all
+
+
+class SharedDesign:
+    """All that the outcomes share. `problem` has the stand-in outcome."""
+
+    def __init__(self, problem: Problem, plan: Plan, notes: Notes) -> None:
+        rows, schema = problem.dataset.rows, problem.dataset.schema
+        assert isinstance(rows, Rows)
+        self._robust, self._offset, self._priors = (
+            plan.cov_type == "robust",
+            rows.offset,
+            plan.priors,
+        )
+        rows = dataclasses.replace(rows, offset=None)
+
+        # 1. The design, and what it cannot support.
+        if self._robust:
+            check_groups(rows, schema)
+        likelihood = Likelihood("gaussian", "local", "independent", self._robust)
+        self._design = design = build_design(rows, problem.layout, schema, likelihood)
+        review.review_design(design, rows, schema, notes)
+        self._warnings, layout = notes.pending, design.layout
+        self._blank = Fit(
+            schema, problem.dataset.recipe, settings_of(problem, plan, design), plan.priors,
+            layout, design.overview.trend, [], [], [],
+        )  # fmt: skip
+
+        # 2. Each resolution's rows, in order of group, and their least-squares fit.
+        self._order = np.arange(len(rows))
+        if rows.groups is not None:
+            self._order = np.lexsort((*rows.by, rows.groups))
+        self._rows = rows = rows.take(self._order)
+        self._scale = root_weights(layout, rows, np.arange(len(rows)))
+        splines = layout.baseline.evaluate(rows.by)
+        regions = [list(scaled_blocks(layout, grid, rows, splines, True)) for grid in layout.grids]
+        plain = plain_products(rows, layout, layout.grids)[0]
+        null, excluded = fit_null(plain[0], layout, schema), design.overview.excluded
+        self._fits = [cut_statistics(own, layout, schema, null, "local", excluded) for own in plain]
+        self._null_regions, self._null_df = regions[0], null.df
+        self._null_root = orthonormaliser(
+            plain[0].whole(layout.baseline.size, np.arange(len(schema.fixed)))
+        )
+
+        # 3. The maps from the outcomes to their statistics, and to what the checks read.
+        pairs = list(zip(self._fits, regions, strict=True))
+        if rows.groups is not None:
+            ordered = SortedRows(rows, layout, splines, design.statistics[0].blocks, None)
+            self._correlations = Correlations(ordered, _CANDIDATES[problem.cov_struct])
+            self._of_groups = [GroupJackknives(*pair, rows.groups) for pair in pairs]
+            design = dataclasses.replace(design, plain={n: plain[n] for n in design.plain})
+        elif self._robust:
+            self._of_rows = [RowJackknives(*pair, self._scale) for pair in pairs]
+        else:
+            self._scores = [Scores(*pair) for pair in pairs]
+        self._probes = {
+            number: Probes(design, number, rows, regions[number], problem.histograms[0])
+            for number in design.plain
+        }
+
+    def _null_rss(self, scaled: Array) -> Array:
+        """What the baseline and the fixed terms leave of each outcome's sum of squares."""
+        cross = np.zeros((len(self._null_root), scaled.shape[1]))
+        fixed = np.arange(self._design.layout.baseline.size, len(cross))
+        for _, index, splines, matrix in self._null_regions:
+            columns = np.concatenate([splines, fixed])
+            cross[columns] += matrix[: len(columns)] @ scaled[index]
+        return np.einsum("nk,nk->k", scaled, scaled) - ((self._null_root.T @ cross) ** 2).sum(
+            axis=0
+        )
+
+    def _calibrated(self, scaled: Array, variance: Array) -> tuple[list[RegionStatistics], Array]:
+        """Each resolution's robust statistics, and which outcomes have the design's own tests."""
+        usual, statistics = np.ones(len(variance), dtype=bool), []
+        if self._rows.groups is None:
+            found = [jackknife(scaled) for jackknife in self._of_rows]
+        else:
+            rho = self._correlations(scaled)
+            usual = rho < min(jackknife.most_correlation for jackknife in self._of_groups)
+            found = [jackknife(scaled, rho * usual) for jackknife in self._of_groups]
+        for (stats, jackknife), shared in zip(found, self._design.statistics, strict=True):
+            unit = np.repeat(variance, len(shared.score))[:, None]
+            stats = calibrate(stats, jackknife, unit)
+            information = information_of(stats, self._design.overview.variance, unit)
+            statistics.append(dataclasses.replace(stats, size=shared.size, information=information))
+            usual &= (stats.estimable.reshape(len(usual), -1) == shared.estimable.ravel()).all(
+                axis=1
+            )
+        return statistics, usual
+
+    def _review(
+        self, centred: Array, likeliest: Array, check_regions: Callable[[int, Notes], None]
+    ) -> list[str | None]:
+        """Each outcome's warnings, in the order of a single fit, from its `likeliest` resolution.
+        None where it needs what only a single fit does: another baseline, or a second estimate."""
+        design, rows, schema = self._design, self._rows, self._blank.schema
+        warnings: list[str | None] = [None] * len(likeliest)
+        usual = np.ones(len(likeliest), dtype=bool)
+        if rows.groups is None:
+            serial = assumptions.serial_correlations(rows, design.layout, centred)
+        else:
+            for difference in differences(design, rows, centred.T):
+                usual &= ~difference.beyond_chance
+        has_baseline = len(schema.coordinates) == 1 and design.layout.baseline.size
+        for number in np.unique(likeliest[usual]):
+            these = np.flatnonzero(usual & (likeliest == number))
+            probes = self._probes[number](centred.take(these, axis=1) * self._scale[:, None])
+            for outcome, found in zip(these.tolist(), probes, strict=True):
+                if found is None or (has_baseline and baseline_misses(found).any()):
+                    continue
+                notes = Notes()
+                if not self._robust:
+                    check_regions(outcome, notes)
+                    assumptions.check_variance_by_term(found, schema, notes)
+                if rows.groups is None:
+                    assumptions.check_independence(serial[outcome], found, schema, notes)
+                review.review_adjustment(found, schema, "gaussian", notes)
+                warnings[outcome] = " ".join(self._warnings + notes.pending)
+        return warnings
+
+    def solve(self, outcomes: Array) -> Solutions:
+        """Fit the (n, K) `outcomes`."""
+        schema, varies = self._blank.schema, outcomes.min(axis=0) < outcomes.max(axis=0)
+        outcomes = outcomes if self._offset is None else outcomes - self._offset[:, None]
+        centred = outcomes[self._order] - (0 if schema.tests_the_mean else outcomes.mean(axis=0))
+        scaled = centred * self._scale[:, None]
+        rss, squares = self._null_rss(scaled), np.einsum("nk,nk->k", scaled, scaled)
+        fitted = np.flatnonzero(varies & (rss > _LEAST_LEFT * squares))
+        if not (count := len(fitted)):
+            return Solutions(fitted, None, [])
+        centred, scaled, rss = centred.take(fitted, 1), scaled.take(fitted, 1), rss[fitted]
+
+        # 1. The statistics of each resolution's regions.
+        if self._robust:
+            statistics, usual = self._calibrated(scaled, rss / self._null_df)
+        else:
+            scores, usual = [own(scaled) for own in self._scores], np.ones(count, dtype=bool)
+            statistics = [
+                dataclasses.replace(repeated(stats, count), score=np.concatenate(score))
+                for stats, (score, _) in zip(self._design.statistics, scores, strict=True)
+            ]
+
+        # 2. Each resolution's posterior.
+        statistics = [dataclasses.replace(stats, rss=rss) for stats in statistics]
+        posteriors = [exact_posteriors(stats, self._priors) for stats in statistics]
+
+        # 3. The assumptions, at the resolution that each outcome's results rest on most.
+        numbers, coarse = list(self._probes), assumptions.coarse_resolution(self._fits)
+        log_bf = np.array([posteriors[number].log_bf for number in numbers])
+        likeliest = np.take(numbers, log_bf[:, :: len(schema.terms)].argmax(axis=0))
+
+        def check_regions(outcome: int, notes: Notes) -> None:
+            (score, left), plain = scores[coarse], self._fits[coarse]
+            own = dataclasses.replace(plain.statistics, score=score[outcome], rss=rss[outcome])
+            assumptions.check_equal_variance(own, plain.spare, left[outcome], notes)
+
+        warnings = self._review(centred, likeliest, check_regions)
+        fit = dataclasses.replace(
+            self._blank,
+            schema=dataclasses.replace(schema, terms=schema.terms * count),
+            statistics=[_terms_side_by_side(stats, count) for stats in statistics],
+            posteriors=posteriors,
+        )
+        return Solutions(
+            fitted, fit, [w if ok else None for w, ok in zip(warnings, usual, strict=True)]
+        )
+
+
+def _terms_side_by_side(stats: RegionStatistics, count: int) -> RegionStatistics:
+    """As if each outcome's terms were further terms of one model. That serves the average over
+    resolutions, which treats each term on its own and does not read G."""
+    fields: dict[str, Any] = {
+        name: side_by_side(getattr(stats, name), count)
+        for name in BY_REGION
+        if name not in ("gram", "rows")
+    }
+    fields |= {"gram": np.zeros(0), "rows": stats.rows[: len(stats.rows) // count]}
+    return dataclasses.replace(
+        stats, widths=stats.widths * count, levels=stats.levels * count, **fields
+    )
