@@ -44,12 +44,16 @@ def log_complement(logs: Array) -> Array:
 
 def draw(logs: Array, size: int, rng: np.random.Generator) -> Array:
     """`size` draws of a column for each row of `logs`, as (size, rows)."""
-    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    return draw_by_weight(np.exp(logs - logs.max(axis=1, keepdims=True)), size, rng)
+
+
+def draw_by_weight(weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """The same, for weights that are not logarithms."""
     edges = np.cumsum(weights, axis=1)
-    rows = np.arange(len(logs))
+    rows = np.arange(len(weights))
     edges = edges / edges[:, -1:] + rows[:, None]
-    points = rows + rng.uniform(1e-9, 1 - 1e-9, (size, len(logs)))
-    return np.searchsorted(edges.ravel(), points) - rows * logs.shape[1]
+    points = rows + rng.uniform(1e-9, 1 - 1e-9, (size, len(rows)))
+    return np.searchsorted(edges.ravel(), points) - rows * weights.shape[1]
 
 
 def some_active(none: Array, each: Array) -> Array:

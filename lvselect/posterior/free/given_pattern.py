@@ -7,6 +7,8 @@ With the prior precision L = inv(K) / amplitude^2 of the active cells, and P = L
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,24 +19,32 @@ from ...design.cells.likelihood import CellLikelihood
 from ...design.grid import runs_of
 from .prior import AMPLITUDE, AMPLITUDES, LENGTH, PINNED, stretch_precision
 
+#: Each setting's length, ends and variance, as Python's numbers, which are quicker one at a time.
+_SETTINGS = [
+    (int(length), bool(pinned), float(AMPLITUDES[amplitude] ** 2))
+    for length, pinned, amplitude in zip(LENGTH, PINNED, AMPLITUDE, strict=True)
+]
+
 
 class _System(NamedTuple):
     prior: Array  # L
     root: Array  # the lower Cholesky factor of P
     half_solved: Array  # inv(root) s
-    places: Array  # the active entries of theta
+    places: Array | slice  # the active entries of theta
     source: Array | slice  # the unknown that each of those takes its value from
 
 
-def _system(likelihood: CellLikelihood, pattern: Array, setting: int) -> _System:
-    (cells, width), stretches = likelihood.score.shape, runs_of(pattern).tolist()
-    length, pinned = int(LENGTH[setting]), bool(PINNED[setting])
-    places = np.flatnonzero(pattern.repeat(width))
-    precision = likelihood.precision.take(places, 0).take(places, 1)
-    score = likelihood.score.take(places)
+def _system(likelihood: CellLikelihood, stretches: list[list[int]], setting: int) -> _System:
+    """For the pattern whose active `stretches` are given by their first and last edges."""
+    cells, width = likelihood.score.shape
+    length, pinned, variance = _SETTINGS[setting]
+    places: Array | slice = slice(stretches[0][0] * width, stretches[0][1] * width)
+    if len(stretches) > 1:
+        places = np.concatenate([np.arange(i * width, j * width) for i, j in stretches])
+    precision, score = likelihood.precision[places][:, places], likelihood.score.ravel()[places]
     source: Array | slice = slice(None)
     if length == 0:  # each stretch has one value in each column
-        stretch = np.repeat(np.arange(len(stretches)), [stop - start for start, stop in stretches])
+        stretch = np.arange(len(stretches)).repeat([stop - start for start, stop in stretches])
         source = (stretch[:, None] * width + np.arange(width)).ravel()
         spread = np.eye(len(stretches) * width)[source]
         precision, score = spread.T @ precision @ spread, score @ spread
@@ -47,13 +57,21 @@ def _system(likelihood: CellLikelihood, pattern: Array, setting: int) -> _System
         for column in range(first, first + width):
             prior[column:last:width, column:last:width] = own
         first = last
-    prior /= AMPLITUDES[AMPLITUDE[setting]] ** 2
+    prior /= variance
     root, _ = lapack.dpotrf(prior + precision, lower=True, overwrite_a=True)
     return _System(prior, root, lapack.dtrtrs(root, score, lower=True)[0], places, source)
 
 
+def _stretches(patterns: Array) -> Iterator[list[list[int]]]:
+    """Each of the (S, C) patterns' active stretches."""
+    padded = np.pad(patterns, ((0, 0), (0, 1)))
+    owners, edges = np.divmod(runs_of(padded.ravel()), padded.shape[1])
+    bounds = np.searchsorted(owners[:, 0], np.arange(len(patterns) + 1)).tolist()
+    return (edges[start:stop].tolist() for start, stop in pairwise(bounds))
+
+
 def log_bf(likelihood: CellLikelihood, pattern: Array, setting: int) -> float:
-    prior, root, half_solved, _, _ = _system(likelihood, pattern, setting)
+    prior, root, half_solved, _, _ = _system(likelihood, runs_of(pattern).tolist(), setting)
     log_ratio = np.linalg.slogdet(prior)[1] / 2 - np.log(root.diagonal()).sum()
     return float(log_ratio + half_solved @ half_solved / 2)
 
@@ -64,19 +82,20 @@ def curves(
     """For each of S states, the mean curve (S, C, d) and k draws (S, k, C, d), in the user's
     columns. `noise` is (S, k, C d) standard Normal."""
     count, repeats, size = noise.shape
-    found = np.zeros((count, 1 + repeats, size))
-    alike: dict[bytes, list[int]] = {}
-    for number, key in enumerate(np.column_stack([active, settings]).astype(np.int8)):
-        alike.setdefault(key.tobytes(), []).append(number)
-    padded = np.concatenate([np.zeros((count, 1, size)), noise], axis=1)  # the first is the mean
-    for numbers in alike.values():
-        _, root, half_solved, places, source = _system(
-            likelihood, active[numbers[0]], settings[numbers[0]]
-        )
-        right = padded[numbers, :, : len(root)].reshape(-1, len(root)) + half_solved
-        values = np.zeros((len(right), size))
-        values[:, places] = lapack.dtrtrs(root, right.T, lower=True, trans=1)[0][source].T
-        found[numbers] = values.reshape(len(numbers), -1, size)
+    # States that are alike are put side by side, and share one factorisation.
+    keys = np.column_stack([active, settings]).astype(np.int8)
+    order = np.argsort(keys.view(f"S{keys.shape[1]}").ravel(), kind="stable")
+    firsts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=-1).any(axis=1))
+    bounds = pairwise((np.append(firsts, count) * (1 + repeats)).tolist())
+    padded = np.pad(noise[order], ((0, 0), (1, 0), (0, 0))).reshape(-1, size)  # first, the mean
+    found = np.zeros(padded.shape)
+    for stretches, setting, (start, stop) in zip(
+        _stretches(active[order[firsts]]), settings[order[firsts]].tolist(), bounds, strict=True
+    ):
+        _, root, half_solved, places, source = _system(likelihood, stretches, setting)
+        right = padded[start:stop, : len(root)] + half_solved
+        found[start:stop, places] = lapack.dtrtrs(root, right.T, lower=True, trans=1)[0][source].T
+    found = found.reshape(count, -1)[np.argsort(order)]
     found = (found.reshape(-1, len(likelihood.to_user)) @ likelihood.to_user.T).reshape(
         count, 1 + repeats, *likelihood.score.shape
     )

@@ -87,18 +87,16 @@ def estimable_cells(silent: Array, weights: Array) -> Array:
 def _quantiles(draws: Array, prob: Array, levels: tuple[float, float]) -> Array:
     """(2, points): of a mixture that is 0, or with probability `prob` like the (points, N) `draws`
     that are not 0."""
-    ordered = np.sort(draws, axis=1)
-    negative, positive = (ordered < 0).sum(axis=1), (ordered > 0).sum(axis=1)
-    each, last = prob / np.maximum(negative + positive, 1), draws.shape[1] - 1
-    found = []
-    for level in levels:
-        from_below, from_above = (own / np.maximum(each, 1e-300) for own in (level, 1 - level))
-        rank = np.where(
-            from_below < negative, from_below, last - np.minimum(from_above, last).astype(int)
-        )
-        value = ordered[np.arange(len(ordered)), rank.astype(int)]
-        found.append(np.where((from_below < negative) | (from_above < positive), value, 0))
-    return np.array(found)
+    found = np.zeros((2, len(draws)))
+    for point, (own, chance) in enumerate(zip(draws, prob.tolist(), strict=True)):
+        ordered = np.sort(own[own != 0])
+        negative, each = ordered.searchsorted(0), max(chance / max(len(ordered), 1), 1e-300)
+        for end, level in enumerate(levels):
+            if (from_below := level / each) < negative:
+                found[end, point] = ordered[int(from_below)]
+            elif (from_above := (1 - level) / each) < len(ordered) - negative:
+                found[end, point] = ordered[-1 - int(from_above)]
+    return found
 
 
 class FreeMarginals:

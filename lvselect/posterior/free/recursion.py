@@ -17,7 +17,7 @@ import numpy as np
 
 from ...datatypes import Array
 from ...design.cells.likelihood import CellLikelihood
-from ..logs import draw, log, log_sum
+from ..logs import draw_by_weight, log, log_sum
 from .posterior import STATES, Patterns
 from .prior import LENGTH, log_prior
 from .stretch_evidence import stretch_log_bfs
@@ -45,9 +45,10 @@ def _rescaled(active: Array) -> tuple[Array, Array]:
         ending[1, :, edge] = (ending[0, :, :edge] + active[:, :edge, edge]).max(axis=1)
     best = ending.max(axis=0)
     rise = best[:, None, :] - best[:, :, None]
-    silent = np.where(np.isfinite(active), 0.0, -np.inf)
-    logs = np.stack([silent - rise, active - rise])
-    return np.exp(np.clip(logs, -700, 40)) * (logs > -700), best[:, -1]
+    weights, possible = np.zeros((2, *active.shape)), np.isfinite(active)
+    for out, logs in zip(weights, (-rise, active - rise), strict=True):
+        np.exp(np.minimum(logs, 40), out=out, where=possible & (logs > -700))
+    return weights, best[:, -1]
 
 
 def _sum_patterns(active: Array) -> _Sums:
@@ -107,7 +108,7 @@ def _draw_patterns(sums: _Sums, rng: np.random.Generator) -> tuple[Array, Array]
         chances = (
             sums.starts[m[k], state[k], setting[k]] * sums.weights[state[k], setting[k], :, end[k]]
         )
-        start = draw(log(chances), 1, rng)[0]
+        start = draw_by_weight(chances, 1, rng)[0]
         active[k] |= (cells >= start[:, None]) & (cells < end[k, None]) & (state[k, None] == 1)
         end[k], m, state = start, m - 1, 1 - state
     return active, setting

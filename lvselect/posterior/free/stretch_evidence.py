@@ -32,7 +32,7 @@ def _step(length: float) -> tuple[Array, Array]:
 
 def _moved(move: Array, values: Array) -> Array:
     """A times the first axis of (2, ..., H) `values`."""
-    return np.array([row[0] * values[0] + row[1] * values[1] for row in move])
+    return np.einsum("abh,b...h->a...h", move, values)
 
 
 def _observations(likelihood: CellLikelihood) -> list[list[tuple[Array, float]]]:
@@ -73,6 +73,12 @@ def stretch_log_bfs(likelihood: CellLikelihood) -> Array:
     mean, log_bf = np.zeros((2, width, cells, count)), np.zeros((cells, count))
     out = np.full((cells + 1, cells + 1, count), -np.inf)
 
+    # The prior's log density of a zero at a stretch's end, by the stretch's size. The first row
+    # is for the first stretch, which has no zero at its start.
+    prior_share = 1 - matern(np.arange(cells)[:, None] / cells / LENGTHS[LENGTH[_PINNED]]) ** 2
+    prior_share[0] = 1
+    at_zero = -width * np.log(prior_share * _VARIANCE[_PINNED]) / 2
+
     for cell, observations in enumerate(_observations(likelihood)):
         old, begun = slice(cell), slice(cell + 1)
         # 1. Move the stretches that began earlier on to this cell.
@@ -99,10 +105,7 @@ def stretch_log_bfs(likelihood: CellLikelihood) -> Array:
             edge_mean = _moved(to_edge, m[..., _PINNED])[0]
             edge_covariance = _moved(to_edge, _moved(to_edge, p[..., _PINNED])[0])[0]
             edge_covariance += half_noise[0, 0, _PINNED] * identity
-            sizes = (cell + 1 - np.arange(cell + 1))[:, None] / cells
-            prior_share = 1 - matern(sizes / LENGTHS[LENGTH[_PINNED]]) ** 2
-            prior_share[0] = 1  # the first stretch has no zero at its start
-            before = -width * np.log(prior_share * _VARIANCE[_PINNED]) / 2
+            before = np.vstack([at_zero[0], at_zero[cell:0:-1]])
             out[begun, cell + 1, _PINNED] += (
                 _log_density_at_zero(edge_mean, edge_covariance) - before
             )
