@@ -34,10 +34,11 @@ def _compiler(**options: Any) -> Any:
 compiled = _compiler(**_offered(no_cfunc_wrapper=True))
 # Unpacking tuples of many arrays from Python takes longer to compile than most functions' bodies.
 _INNER = _offered(no_cfunc_wrapper=True, no_cpython_wrapper=True)
-#: For functions that only compiled ones call.
-inner = _compiler(**_INNER)
-#: For those that also allocate nothing. Counting references to all the arrays that they are handed
-#: would take ten times as long as their work.
+#: For functions that only compiled ones call, and that allocate nothing. Counting references to all
+#: the arrays that they are handed would take ten times as long as their work.
 leaf = _compiler(**_INNER, **_offered(_nrt=False))
 #: The same, and free to reorder its sums, so that they use the processor's vector instructions.
 vectorised = _compiler(**_INNER, **_offered(_nrt=False), fastmath={"reassoc", "contract"})
+#: For functions with few callers, which take in their code. numba would otherwise optimise them,
+#: with all that they call, once alone and once more in each caller.
+merged = _compiler(inline="always")

@@ -79,25 +79,20 @@ def evidence(runner: Runner, batches: list[Batch]) -> tuple[float, float]:
     runner.reference = _fit_reference(runner, mean_tally([batch.tally for batch in fitted]))
     state, size = runner.empty_state(), len(held[0].draws.taus)
 
-    def excesses(draws: kernel.Draws) -> Array:
-        found = np.empty(len(draws.taus))
-        kernel.log_excesses(runner.system, runner.prior, runner.reference, state, draws, found)
-        runner.check_room(state)
-        return found
-
     def at_heat(heat: float) -> Array:
         """A short chain from each held batch, so that all the modes found are visited."""
         rows = []
         for batch in held:
             start = [runner.rng.integers(size)]
-            excesses(kernel.Draws(*(values[start] for values in batch.draws)))  # moves the state
+            first = kernel.Draws(*(values[start] for values in batch.draws))
+            runner.log_excesses(state, first)  # which moves the state there
             runner.run(state, size // 2, heat)
-            rows.append(excesses(runner.run(state, size, heat).draws))
+            rows.append(runner.log_excesses(state, runner.run(state, size, heat).draws))
         return np.array(rows)
 
     levels = {
-        0.0: np.array([excesses(_draw_reference(runner, size)) for _ in held]),
-        1.0: np.array([excesses(batch.draws) for batch in held]),
+        0.0: np.array([runner.log_excesses(state, _draw_reference(runner, size)) for _ in held]),
+        1.0: np.array([runner.log_excesses(state, batch.draws) for batch in held]),
     }
     most = min(_MOST_HEATS, 4 + 2 * runner.affordable / size)
     while True:

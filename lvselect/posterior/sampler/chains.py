@@ -93,6 +93,10 @@ class Runner:
         self.reference = kernel.Reference(*self._tally()[:4], 0.0)
         self.length, self.affordable = 0, 0.0  # sweeps in a batch: so far, and at most
 
+    @property
+    def _fixed(self) -> tuple[System, kernel.Prior, kernel.Reference]:
+        return self.system, self.prior, self.reference
+
     def _tally(self) -> kernel.Tally:
         tests = self.prior.tests.shape
         shapes: tuple[Any, ...] = (
@@ -152,13 +156,18 @@ class Runner:
             # A chain that starts empty gets dearer, so its first steps are short.
             step = int(np.clip(_BETWEEN_INTERRUPTS / self.cost(state) / every, 1, 4 * done + 8))
             part = kernel.Draws(*(values[done : done + step] for values in draws))
-            kernel.run(
-                self.system, self.prior, self.reference, state, tally, heat, every, part, self.rng
-            )
+            kernel.run(*self._fixed, state, tally, heat, every, part, np.empty(0), self.rng)
             self.check_room(state)
             self.report(len(part.taus) * every)
             done += step
         return Batch(kernel.Tally(*(total / sweeps for total in tally)), draws)
+
+    def log_excesses(self, state: State, draws: kernel.Draws) -> Array:
+        """Each draw's log(posterior / reference). It leaves `state` at the last of them."""
+        found = np.empty(len(draws.taus))
+        kernel.run(*self._fixed, state, self._tally(), 1.0, 0, draws, found, self.rng)
+        self.check_room(state)
+        return found
 
     def errors(self, batches: list[Batch]) -> Array:
         """Standard errors of the tests' probabilities, by batch means."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...datatypes import Array
-from ..compiled import leaf
+from ..compiled import leaf, merged
 from ..linear_system import System
 
 
@@ -104,7 +104,7 @@ def _delete(s: State, part: int, position: int) -> None:
     s.sizes[part] = k
 
 
-@leaf
+@merged
 def add_option(m: System, s: State, unit: int, option: int) -> float:
     gain, start = 0.0, unit * len(m.term)
     for column in range(start + m.first_column[option], start + m.first_column[option + 1]):
@@ -154,7 +154,7 @@ def explained(s: State) -> float:
     fit = 0.0
     for part in range(len(s.sizes)):
         for i in range(s.sizes[part]):
-            fit += s.solved[part, i] ** 2
+            fit += s.solved[part, i] * s.solved[part, i]
     return fit
 
 

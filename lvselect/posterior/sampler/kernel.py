@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...datatypes import Array
-from ..compiled import compiled, inner, leaf
+from ..compiled import compiled, leaf, merged
 from ..linear_system import System
 from .cholesky import (
     State,
@@ -106,7 +106,7 @@ def _update_test(
         s.sizes[part] = kept
         switch_on(m, s, unit, term, chosen)
     for i in range(kept, s.sizes[part]):
-        s.losses[unit, 1] += s.solved[part, i] ** 2
+        s.losses[unit, 1] += s.solved[part, i] * s.solved[part, i]
     return total
 
 
@@ -121,7 +121,7 @@ def _rare_chance(p: Prior, s: State, log_chance: float, loss: float) -> float:
     return math.exp(log_chance)
 
 
-@inner
+@merged
 def _update_term(
     m: System, p: Prior, q: Reference, s: State, t: Tally, heat: float, term: int, rng: Any
 ) -> None:
@@ -180,14 +180,13 @@ def _exchange(m: System, q: Reference, s: State, a: int, b: int, start: int, sto
             gain = q.options[unit, m.first_option[a]] - q.off[unit, a]
             gain -= q.options[unit, m.first_option[b]] - q.off[unit, b]
             change += gain * float(second - first)
-            switch_off(m, s, unit, a)
-            switch_on(m, s, unit, a, second)
-            switch_off(m, s, unit, b)
-            switch_on(m, s, unit, b, first)
+            for term, state in ((a, second), (b, first)):
+                switch_off(m, s, unit, term)
+                switch_on(m, s, unit, term, state)
     return change
 
 
-@inner
+@merged
 def _swap(
     m: System, p: Prior, q: Reference, s: State, heat: float, a: int, b: int, rng: Any
 ) -> None:
@@ -224,7 +223,7 @@ def _rate_logs(p: Prior, s: State) -> None:
         logs[rate] += (tests - s.totals[0]) * p.rates[rate, 2]
 
 
-@inner
+@merged
 def _update_rate(
     m: System, p: Prior, q: Reference, s: State, t: Tally, heat: float, rng: Any
 ) -> None:
@@ -274,7 +273,7 @@ def _update_rate(
         rebuild(m, s)
 
 
-@leaf
+@merged
 def _log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
     """log(posterior / reference), where the posterior integrates to the Bayes factor."""
     total = log_likelihood(m, s) + p.by_size[s.totals[0]]
@@ -296,21 +295,15 @@ def _log_excess(m: System, p: Prior, q: Reference, s: State) -> float:
 
 
 @leaf
-def _restore(m: System, s: State, draws: Draws, number: int) -> None:
-    """Put the state at one of `draws`."""
-    for term in range(s.states.shape[1]):
-        s.included[term] = draws.included[number, term]
-        for unit in range(s.states.shape[0]):
-            s.states[unit, term] = draws.states[number, unit, term]
-    s.totals[2], s.tau[0] = draws.rates[number], draws.taus[number]
-    rebuild(m, s)
-
-
-@compiled
-def log_excesses(m: System, p: Prior, q: Reference, s: State, draws: Draws, out: Array) -> None:
-    """Fill `out` with each draw's `_log_excess`, and leave the state at the last of them."""
+def _log_excesses(m: System, p: Prior, q: Reference, s: State, draws: Draws, out: Array) -> None:
+    """Put the state at each of `draws` in turn, and fill `out` with its `_log_excess`."""
     for number in range(len(out)):
-        _restore(m, s, draws, number)
+        for term in range(s.states.shape[1]):
+            s.included[term] = draws.included[number, term]
+            for unit in range(s.states.shape[0]):
+                s.states[unit, term] = draws.states[number, unit, term]
+        s.totals[2], s.tau[0] = draws.rates[number], draws.taus[number]
+        rebuild(m, s)
         out[number] = _log_excess(m, p, q, s)
 
 
@@ -324,9 +317,17 @@ def run(
     heat: float,
     every: int,
     draws: Draws,
+    excesses: Array,
     rng: Any,
 ) -> None:
-    """Fill `draws`, with `every` sweeps before each."""
+    """Fill `draws`, with `every` sweeps before each. Or, if `excesses` is not empty, fill that
+    with each draw's `_log_excess`, and leave the state at the last of them.
+
+    The two share one function because each that Python calls compiles the factors' code anew.
+    """
+    if len(excesses):
+        _log_excesses(m, p, q, s, draws, excesses)
+        return
     terms = s.states.shape[1]
     rebuild(m, s)  # which clears the rounding errors of earlier updates
     for number in range(len(draws.taus)):
