@@ -134,6 +134,7 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     found = cell_estimates(
         rows, layout, schema, recipe.family, design.statistics, problem.histograms[0],
         min(problem.options.cells, max(room, _FEWEST_CELLS)), design.overview.excluded, not robust,
+        cut_tails=True,
     )  # fmt: skip
     bands, width = make_bands(found), np.sqrt(plan.priors.effects.g)
     likelihoods = [cell_likelihood(found, term).scaled(width) for term in range(len(schema.terms))]

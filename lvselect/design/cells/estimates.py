@@ -100,9 +100,12 @@ def cell_estimates(
     most: int,
     excluded: Array,
     constant_variance: bool = False,
+    *,
+    cut_tails: bool = False,
 ) -> CellEstimates:
     """Estimate each term in at most `most` cells. `statistics` say which terms may matter, and
-    the terms in the mask `excluded` are known not to be estimable."""
+    the terms in the mask `excluded` are known not to be estimable. With `cut_tails`, an end of
+    the range that very few groups reach gets a cell of its own."""
     widths, fixed, events = np.array(schema.widths), len(schema.fixed), _events(source, family)
     groups = source.group_count if isinstance(source, Rows) else 0
 
@@ -119,7 +122,8 @@ def cell_estimates(
             joint = group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2) if within else np.inf
             affordable = min(affordable, joint)
         most = max(1, int(min(most, affordable, events / (_EVENTS_A_COLUMN * (tested + 1)))))
-        grid = line_cells(source, histogram, layout.baseline.tolerance, most, fixed + tested)
+        tolerance = layout.baseline.tolerance
+        grid = line_cells(source, histogram, tolerance, most, fixed + tested, cut_tails)
 
     # 2. The cross-products of each cell, on the scale of least squares.
     layout = _smooth_layout(layout, events)

@@ -18,6 +18,9 @@ _FEWEST_GROUPS = 6
 #: those are at least _UNDER_WAY of all. Otherwise one early drop-out would merge all later cells.
 _NEARLY_ALL = 0.9
 _UNDER_WAY = 0.3
+#: A tail that only so few groups reach is cut off an outer cell, if it is this share of its length.
+_STRAGGLERS = 3
+_LONG_TAIL = 1 / 3
 
 
 def _merge_by_rows(counts: Array, need: float) -> list[int]:
@@ -54,8 +57,26 @@ def _merge_by_groups(cell: Array, groups: Array, counts: Array, columns: int) ->
     return first
 
 
+def _cut_thin_tails(first: list[int], cell: Array, groups: Array, edges: Array) -> list[int]:
+    """Give a long tail with next to no groups a cell of its own.
+
+    What free knots find in a cell is claimed for all of it. An outer cell would otherwise carry the
+    effect of its well-observed part over a tail where there may be no one to compare with.
+    """
+    size, total = len(edges) - 1, groups.max() + 1
+    begins, ends = np.full(total, size), np.zeros(total, dtype=int)
+    np.minimum.at(begins, groups, cell)
+    np.maximum.at(ends, groups, cell + 1)
+    few = min(_STRAGGLERS, int(_UNDER_WAY * total))
+    head, tail, cuts = int(np.sort(begins)[few]), int(np.sort(ends)[-1 - few]), []
+    for outer, cut, inner in ((0, head, [*first, size][1]), (size, tail, first[-1])):
+        if _LONG_TAIL < (edges[cut] - edges[outer]) / (edges[inner] - edges[outer]) < 1:
+            cuts.append(cut)
+    return sorted({*first, *cuts})
+
+
 def line_cells(
-    source: Source, histogram: Histogram, tolerance: Array, most: int, columns: int
+    source: Source, histogram: Histogram, tolerance: Array, most: int, columns: int, cut_tails: bool
 ) -> Grid:
     """At most `most` cells, for regressions on `columns` columns and a constant."""
     steps = histogram.steps(most)
@@ -65,6 +86,8 @@ def line_cells(
         counts = np.bincount(cell, source.copies, len(steps))  # a row of trials is one unit
         if source.groups is not None:
             first = _merge_by_groups(cell, source.groups, counts, columns)
+            if cut_tails:
+                first = _cut_thin_tails(first, cell, source.groups, histogram.edges(steps))
             return Grid((histogram.edges(steps[first]),), tolerance)
     first = _merge_by_rows(counts, ROWS_A_COLUMN * (columns + 1))
     return Grid((histogram.edges(steps[first]),), tolerance)

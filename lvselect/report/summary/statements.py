@@ -70,10 +70,10 @@ def _from_to(fit: Fit, names: Names, discoveries: Discoveries, alike: list[Stret
         ("start", "end"),
         strict=True,
     ):
+        inside = fit.layout.baseline.low[0] < place < fit.layout.baseline.high[0]
+        limit = f"the {edge} of the {'estimable range' if inside else 'data'}"
         interval = f"{fit.show(0, low)} to {fit.show(0, high)}"
-        shown.append(
-            f"{fit.show(0, place)} ({interval if low < high else f'the {edge} of the data'})"
-        )
+        shown.append(f"{fit.show(0, place)} ({interval if low < high else limit})")
     return f"from {names.by} {shown[0]} to {shown[1]}"
 
 

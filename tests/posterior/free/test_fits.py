@@ -215,3 +215,14 @@ def test_a_term_that_is_not_estimable(data):
 def test_refusals(data, formula, options, message):
     with pytest.raises(lv.LVSelectError, match=message):
         lv.lvs(formula, data).fit(**options)
+
+
+@sampler
+def test_an_effect_is_not_carried_into_a_tail_that_one_group_reaches():
+    rng = np.random.default_rng(0)
+    ids = np.append(np.repeat(np.arange(12), 20), [1] * 5)
+    z = np.append(np.tile(np.linspace(0, 0.5, 20), 12), np.linspace(0.6, 1, 5))
+    y = 3.0 * (ids % 2) * ((z > 0.25) & (z <= 0.5)) + rng.normal(size=len(z))
+    results = fit(pd.DataFrame({"id": ids, "x": ids % 2, "z": z, "y": y}), ONE, groups="id")
+    assert results.regions().end.max() < 0.6 and results.effects([0.8]).estimate.isna().all()
+    assert "(the end of the estimable range)" in results.summary().findings[0]
