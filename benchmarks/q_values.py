@@ -24,5 +24,5 @@ def run(seed):
 
 
 if __name__ == "__main__":
-    found = over_seeds(run, options(__doc__, 4).runs)
+    found = over_seeds(run, options(__doc__, 100).runs)
     show("Rows with a q-value of at most 0.05", {"mean": found}, ["false share", "power"])

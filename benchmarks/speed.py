@@ -19,7 +19,7 @@ import pandas as pd
 
 import lvselect as lv
 
-from . import cases, simulations
+from . import cases, many, simulations
 from .common import show
 from .peers import has_mgcv
 
@@ -117,6 +117,22 @@ def robust_cost():
     return plain, robust, robust / plain, peak / data.memory_usage().sum()
 
 
+def two_sampled_fits():
+    data, formula = next(workloads(None))[1:3]
+    return [time_ours(data, formula, {}, 1, method="mcmc") for _ in range(2)]
+
+
+def compile_cost():
+    """The first sampled fit of a new installation, the second, and their ratio."""
+    code = "from benchmarks.speed import two_sampled_fits; print(*two_sampled_fits())"
+    with tempfile.TemporaryDirectory() as empty:
+        printed = subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": empty}
+        )
+    first, second = map(float, printed.split())
+    return first, second, first / second
+
+
 def import_time():
     """What importing lvselect adds to importing statsmodels.base.model."""
     code = (
@@ -147,4 +163,6 @@ if __name__ == "__main__":
         ["lvselect", "bam", "ratio"],
     )
     show("A million rows", {"": robust_cost()}, ["plain", "robust", "ratio", "peak / frame"])
+    many.report()
+    show("Seconds of a sampled fit", {"": compile_cost()}, ["first", "second", "ratio"])
     print(f"\nimport lvselect adds {import_time():.3f} s")
