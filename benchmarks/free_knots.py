@@ -100,7 +100,8 @@ def sources(folder):
 
 def planted_run(seed, make, shape, subjects):
     """(measures, methods). With an effect: the share of its range that is found, the share of the
-    null range, and free knots' coverage of it. For null curves: whether anything is found."""
+    null range, and free knots' coverage where it is estimable. For null curves: whether anything
+    is found."""
     data = cases.planted(seed, make(seed), shape, subjects)
     points = np.linspace(data.z.min(), data.z.max(), 401)[1:-1]
     fits = [fit_case(data, formula)[0] for formula in (FREE, FIXED)]
@@ -116,7 +117,7 @@ def planted_run(seed, make, shape, subjects):
     effect = added[data.x == 1].groupby(data.z).mean()
     truth, table = np.interp(points, effect.index, effect), fits[0].effects(points)
     covered = ((table.lower <= truth) & (truth <= table.upper)).to_numpy()
-    coverage = [mean_over(covered, inside), *[np.nan] * 3]
+    coverage = [mean_over(covered, inside & table.lower.notna().to_numpy()), *[np.nan] * 3]
     return [mean_over(found, inside), mean_over(found, ~inside), coverage]
 
 
