@@ -15,6 +15,17 @@ def log(values: Array) -> Array:
         return np.log(values)
 
 
+def log_add(first: Array, second: Array) -> Array:
+    """np.logaddexp, in steps that use the processor's vector instructions."""
+    top, gap = np.maximum(first, second), np.minimum(first, second)
+    gap -= np.maximum(top, _LOWEST)
+    # Below exp(-40) the smaller one is lost to rounding, and exp is slow where it underflows.
+    np.exp(np.maximum(gap, -40, out=gap), out=gap)
+    gap += 1
+    top += np.log(gap, out=gap)
+    return top
+
+
 def log_sum(logs: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
     """log(sum(exp(logs))). SciPy's costs too much for the many small calls made here."""
     top = logs.max(axis=axis, keepdims=True, initial=_LOWEST)

@@ -19,7 +19,7 @@ from ...design.statistics import RegionStatistics
 from ...priors import Priors
 from ..effect_prior import ridge
 from ..groupings import term_options
-from ..logs import log_sum, some_active
+from ..logs import log_add, log_sum, some_active
 from ..posterior import Posterior
 from .engine import ByModel, effects_if_active
 from .enumeration import likely_tau
@@ -34,7 +34,7 @@ def _sum_within(logs: Array, terms: int) -> Array:
     logs = np.ascontiguousarray(logs)
     for term in range(terms):
         pairs = logs.reshape(len(logs) >> term + 1, 2, -1)
-        np.logaddexp(pairs[:, 0], pairs[:, 1], out=pairs[:, 1])
+        pairs[:, 1] = log_add(pairs[:, 0], pairs[:, 1])
     return logs
 
 
