@@ -105,13 +105,22 @@ def time_bam(data, formula):
         return float(subprocess.check_output(["Rscript", "-e", script.strip().replace("\n", "; ")]))
 
 
-def robust_cost():
+def robust_cost(kind):
     """A robust fit of a million rows: its time over a plain fit's, and its peak over the frame."""
     data = simulations.independent(np.random.default_rng(0), 10**6)
-    formula = f"y ~ local({' + '.join(TEN)}, by=z)"
-    plain, robust = (time_ours(data, formula, {}, 3, cov_type=c) for c in ("nonrobust", "robust"))
+    formula, options = f"y ~ local({' + '.join(TEN)}, by=z)", {}
+    if kind == "weights":
+        data["w"], options = np.random.default_rng(1).uniform(0.5, 1.5, len(data)), {"weights": "w"}
+    if kind == "counts":
+        data["y"], options = (
+            np.random.default_rng(1).poisson(np.exp(0.3 * data.y)),
+            {"family": "poisson"},
+        )
+    plain, robust = (
+        time_ours(data, formula, options, 3, cov_type=c) for c in ("nonrobust", "robust")
+    )
     tracemalloc.start()
-    time_ours(data, formula, {}, 1, cov_type="robust")
+    time_ours(data, formula, options, 1, cov_type="robust")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return plain, robust, robust / plain, peak / data.memory_usage().sum()
@@ -162,7 +171,8 @@ if __name__ == "__main__":
         rows,
         ["lvselect", "bam", "ratio"],
     )
-    show("A million rows", {"": robust_cost()}, ["plain", "robust", "ratio", "peak / frame"])
+    rows = {kind: robust_cost(kind) for kind in ("Gaussian", "weights", "counts")}
+    show("A million rows", rows, ["plain", "robust", "ratio", "peak / frame"])
     many.report()
     show("Seconds of a sampled fit", {"": compile_cost()}, ["first", "second", "ratio"])
     print(f"\nimport lvselect adds {import_time():.3f} s")

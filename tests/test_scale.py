@@ -91,6 +91,15 @@ def test_chunks_add_up(monkeypatch):
     np.testing.assert_allclose(found.fittedvalues, expected.fittedvalues, atol=1e-9)
 
 
+@pytest.mark.parametrize("options", [{}, {"groups": "id", "cov_struct": "independent"}])
+def test_counts_that_are_built_twice_are_the_same(monkeypatch, options):
+    data = simulate(5000).assign(id=np.arange(5000) % 200)
+    data["y"] = np.random.default_rng(1).poisson(np.exp(0.3 * data.y))
+    expected = fit(data, family="poisson", **options)
+    monkeypatch.setattr(datatypes, "_CHUNK_VALUES", 1)
+    assert_same(fit(data, family="poisson", **options), expected, 1e-8)
+
+
 def test_fit_many_equals_single_fits_and_survives_failures(data):
     data = data.assign(flat=1.0, gaps=data.y.mask(data.z > 9.9), other=data.y[::-1].to_numpy())
     data.loc[5, "a"] = np.nan

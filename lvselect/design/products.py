@@ -45,14 +45,19 @@ def region_blocks(
     # Where the splines are few, room is left above for them, and each block is then just a view.
     room = int(np.prod(stops - starts, axis=1).max())
     room = room if layout.degree == 0 and room <= width else 0
-    stacked = np.empty((room + fixed + len(rows.tested) + 1, len(rows)))
-    centred = stacked[room:]
     centres = (*layout.fixed_centre, *layout.tested_centre, layout.outcome_centre)
-    for out, column, centre in zip(
-        centred, (*rows.fixed, *rows.tested, rows.outcome), centres, strict=True
-    ):
-        column.take(order, out=out, mode="clip")
-        out -= centre
+
+    def gather(index: Array) -> Array:
+        stacked = np.empty((room + len(centres), len(index)))
+        for out, column, centre in zip(
+            stacked[room:], (*rows.fixed, *rows.tested, rows.outcome), centres, strict=True
+        ):
+            column.take(index, out=out, mode="clip")
+            out -= centre
+        return stacked
+
+    # More rows than a chunk are not copied all at once.
+    at_once = gather(order) if len(rows) <= rows.chunk_size else None
     for region in np.flatnonzero(counts):
         columns = layout.baseline.columns(starts[region], stops[region])
         first = len(columns)
@@ -60,18 +65,16 @@ def region_blocks(
         for begin in range(ends[region] - counts[region], ends[region], step):
             part = slice(begin, min(begin + step, ends[region]))
             index = order[part]
-            matrix = (
-                stacked[room - first :, part] if room else np.empty((first + width, len(index)))
-            )
+            stacked = gather(index) if at_once is None else at_once[:, part]
+            centred = stacked[room:]
+            matrix = stacked[room - first :] if room else np.empty((first + width, len(index)))
             matrix[:first] = splines.dense(index, starts[region], stops[region])
             if layout.degree:
                 powers = grid.powers(rows.by[:, index], regions[index], layout.degree)
-                tested = tensor_product([centred[fixed:-1, part], powers])
-                np.concatenate(
-                    [centred[:fixed, part], tested, centred[-1:, part]], out=matrix[first:]
-                )
+                tested = tensor_product([centred[fixed:-1], powers])
+                np.concatenate([centred[:fixed], tested, centred[-1:]], out=matrix[first:])
             elif not room:
-                matrix[first:] = centred[:, part]
+                matrix[first:] = centred
             yield Block(int(region), index, columns, matrix)
 
 

@@ -14,7 +14,7 @@ Below, B is the number of regions, q the tested columns in each, and d the width
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from scipy import special
@@ -55,7 +55,7 @@ def maps_by_region(fit: CutFit) -> dict[int, RegionMaps]:
     return {b: region_maps(fit, b, (values[b], vectors[b])) for b in regions}
 
 
-def jackknife_regions(fit: CutFit, regions: Sequence[Whitened]) -> dict[int, Jackknife]:
+def jackknife_regions(fit: CutFit, regions: Iterable[Whitened]) -> dict[int, Jackknife]:
     """The jackknife of each region, from its whitened rows."""
     blocks, maps, out = fit.statistics.blocks, maps_by_region(fit), {}
     for rows in (rows for rows in regions if rows.region in maps):

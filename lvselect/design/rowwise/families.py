@@ -18,6 +18,7 @@ PRIOR_EVENTS = 0.1
 FEW_EVENTS = 10
 #: The log likelihood ratio of a test of one column with a p-value of 0.001.
 _BEYOND_CHANCE = 5.4
+_SLICE_ROWS = 4096
 
 
 def family_name(family: Any) -> str:
@@ -78,6 +79,13 @@ def _log_likelihood(family: Any, predictor: Array, outcome: Array, weights: Arra
     return float(weights @ (outcome * predictor - cumulant))
 
 
+def _weighted_gram(matrix: Array, weights: Array) -> Array:
+    """M diag(w) M', in slices of the rows that stay in the cache."""
+    slices = (slice(start, start + _SLICE_ROWS) for start in range(0, len(weights), _SLICE_ROWS))
+    parts = ((matrix[:, rows] * weights[rows]) @ matrix[:, rows].T for rows in slices)
+    return sum(parts, np.zeros((len(matrix),) * 2))
+
+
 class _Quadratic(NamedTuple):
     """The log likelihood's expansion at some linear predictor, along the rows of a basis."""
 
@@ -90,7 +98,7 @@ def _quadratic(
     family: Any, basis: Array, predictor: Array, outcome: Array, weights: Array
 ) -> _Quadratic:
     mean = mean_of(family, predictor)
-    curvature = (basis * (weights * family.variance(mean))) @ basis.T + 1e-12 * np.eye(len(basis))
+    curvature = _weighted_gram(basis, weights * family.variance(mean)) + 1e-12 * np.eye(len(basis))
     gradient = basis @ (weights * (outcome - mean))
     step = np.linalg.solve(curvature, gradient)
     peak = _log_likelihood(family, predictor, outcome, weights) + gradient @ step / 2
@@ -142,12 +150,14 @@ def expand(
     region still has one then, as it does unless the mean itself is tested.
     """
     design, outcome = matrix[:-1], matrix[-1]
-    gram = (design * weights) @ design.T
+    gram = _weighted_gram(design, weights)
     root = orthonormaliser(gram)
     basis = root.T @ design
     start = null_predictor(family, outcome, weights, offset)
     prior_mean = mean_of(family, start)
-    prior = PRIOR_EVENTS * weights * (basis**2).sum(axis=0) / family.variance(prior_mean)
+    prior = (
+        PRIOR_EVENTS * weights * np.einsum("kn,kn->n", basis, basis) / family.variance(prior_mean)
+    )
     pooled = (weights * outcome + prior * prior_mean) / (weights + prior), weights + prior
     predictor = _maximise(family, basis, start, *pooled)
     mean = mean_of(family, predictor)
@@ -155,13 +165,16 @@ def expand(
     response = predictor - offset + (outcome - mean) / variance
     # Under separation a Newton step on the real data moves the predictor by about 1, forever.
     owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
-    moves = ((root @ full.step)[:, None] * design)[owner >= 0]
-    moved = blocks.total(moves.T)
-    separated = (np.ptp(moved, axis=0) if intercept else abs(moved).max(axis=0)) > 0.8
+    step, first = root @ full.step, len(design) - len(blocks.term)
+    own = (
+        slice(first + a, first + a + w) for a, w in zip(blocks.starts, blocks.widths, strict=True)
+    )
+    moves = (step[columns] @ design[columns] for columns in own)
+    separated = np.array([np.ptp(move) if intercept else abs(move).max() for move in moves]) > 0.8
     correction, log_ratio = np.zeros((2, len(separated)))
     if correct or separated.any():
         working = np.vstack([design, response])
-        working = (working * (weights * variance)) @ working.T
+        working = _weighted_gram(working, weights * variance)
         rss = regress(working, len(design)).residual[0, 0]
         for term in np.flatnonzero(correct | separated):
             kept = np.flatnonzero(owner != term)

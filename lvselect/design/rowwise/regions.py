@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,6 +31,7 @@ class Weighted(NamedTuple):
     region: int
     rows: Array
     matrix: Array
+    scale: Array | None  # of each row, and already in the matrix
     first: Array  # marks the first row of each group
     separated: Array  # (2, terms), as in `Expansion`
     correction: Array
@@ -47,7 +48,7 @@ class Events(NamedTuple):
 
 class RegionRows(NamedTuple):
     products: Products
-    regions: list[Whitened]
+    regions: Iterable[Whitened]
     cells: int  # (group, region) pairs with data
     events: Events
     correction: Array
@@ -105,7 +106,7 @@ class SortedRows:
                 first[1:] = groups[1:] != groups[:-1]
             if scale is not None:
                 matrix *= scale
-            yield Weighted(region, index, matrix, first, separated, correction, events)
+            yield Weighted(region, index, matrix, scale, first, separated, correction, events)
 
     def _candidates(self, structure: str, robust: bool) -> list[str]:
         """The structures to choose from.
@@ -206,17 +207,30 @@ class SortedRows:
         counts = copies if robust else rows.observations(index)
         return len(index) if counts is None else round(counts.sum())
 
+    def _rebuilt(self, grid: Grid, regions: list[Whitened]) -> Iterator[Whitened]:
+        """Give each region its matrix again, from its rows' scale and its last column."""
+        blocks = region_blocks(self.layout, grid, self.rows, self.splines, whole=True)
+        for region, (*_, matrix) in zip(regions, blocks, strict=True):
+            scale, matrix[-1] = region.matrix
+            matrix[:-1] *= scale
+            yield region._replace(matrix=matrix)
+
     def whitened(self, grid: Grid, covariance: WorkingCovariance, robust: bool) -> RegionRows:
         rows, products, regions, cells = self.rows, empty_products(self.layout, grid), [], 0
         events = np.full(grid.size, np.inf)
         separated = np.zeros((2, grid.size, len(self.blocks.widths)), dtype=bool)
         correction = np.zeros(separated.shape[1:])
+        # The jackknife reads the matrices again. Large ones are built twice rather than all held.
+        independent = covariance.name == "independent"
+        rebuild = robust and independent and self.family is not None and len(rows) > rows.chunk_size
         # Only a likelihood that is taken at its word can be corrected.
-        for found in self.weighted(grid, not robust and covariance.name == "independent"):
+        for found in self.weighted(grid, not robust and independent):
             b, index = found.region, found.rows
             copies = None if rows.copies is None else rows.copies[index]
             matrix = self._whiten(found, covariance)
             products.grams[b][...], products.counts[b] = matrix @ matrix.T, rows.count(index)
+            if rebuild and found.scale is not None:
+                matrix = np.array([found.scale, matrix[-1]])
             if robust:
                 starts = None if rows.groups is None else np.flatnonzero(found.first)
                 crossed = None if rows.crossed is None else rows.crossed[index]
@@ -230,4 +244,6 @@ class SortedRows:
                 found.separated,
                 found.correction,
             )
-        return RegionRows(products, regions, cells, Events(events, *separated), correction)
+            del found  # before the next region's matrix is built
+        kept = self._rebuilt(grid, regions) if rebuild else regions
+        return RegionRows(products, kept, cells, Events(events, *separated), correction)
