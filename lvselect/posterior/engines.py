@@ -129,6 +129,6 @@ def find_posteriors(
     posteriors = []
     with sampling_bar(progress, " sweeps") as bar:
         for number, (stats, own) in enumerate(seeded, start=1):
-            bar.set_description(f"Sampling resolution {number} of {len(seeded)}", refresh=False)
+            bar.set_description_str(f"Sampling resolution {number} of {len(seeded)}", refresh=False)
             posteriors.append(sampled_posterior(stats, priors, own, bar.update))
     return posteriors

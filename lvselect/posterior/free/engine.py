@@ -46,6 +46,6 @@ def find_patterns(
     found = []
     with sampling_bar(progress, " steps") as bar:
         for number, own in enumerate(likelihoods, start=1):
-            bar.set_description(f"Sampling term {number} of {len(likelihoods)}", refresh=False)
+            bar.set_description_str(f"Sampling term {number} of {len(likelihoods)}", refresh=False)
             found.append(_patterns(own, method, sequence, bar.update))
     return found
