@@ -7,7 +7,7 @@ import numpy as np
 from ..datatypes import Array, Rows, Schema
 from ..design.cut import CutFit
 from ..design.layout import Layout
-from ..design.linalg import membership, orthonormaliser
+from ..design.linalg import membership, orthonormal_rows
 from ..design.products import region_blocks
 from ..design.statistics import RegionStatistics
 from ..errors import Notes
@@ -72,7 +72,7 @@ def serial_correlations(rows: Rows, layout: Layout, outcomes: Array) -> Array:
         return np.zeros(outcomes.shape[1])
     errors, splines = outcomes[:HEAD].copy(), layout.baseline.evaluate(head.by)
     for _, index, _, matrix in region_blocks(layout, layout.coarsest, head, splines, whole=True):
-        basis = orthonormaliser(matrix[:-1] @ matrix[:-1].T).T @ matrix[:-1]
+        basis = orthonormal_rows(matrix[:-1])
         errors[index] -= basis.T @ (basis @ errors[index])
     if repeated:
         errors -= (membership(rank)[1] @ errors / counts[:, None])[rank]

@@ -19,7 +19,7 @@ from ..datatypes import Array, Rows, Schema
 from ..design.build import Design
 from ..design.cells.group_parts import varies_within
 from ..design.cut import ESTIMABLE_SHARE
-from ..design.linalg import blocks_of, membership, orthonormaliser, regress
+from ..design.linalg import blocks_of, membership, orthonormal_rows, orthonormaliser, regress
 from ..design.products import scaled_blocks
 from ..errors import Notes
 
@@ -48,7 +48,7 @@ def _adjusted(design: Design, rows: Rows, means: Array, outcomes: Array) -> Arra
     out, splines = np.empty(rows.tested.shape), layout.baseline.evaluate(rows.by)
     for _, index, _, matrix in scaled_blocks(layout, layout.coarsest, rows, splines, whole=True):
         nuisance, later = np.split(matrix[:-1], [len(matrix) - 1 - len(out)])
-        basis = orthonormaliser(nuisance @ nuisance.T).T @ nuisance
+        basis = orthonormal_rows(nuisance)
         out[:, index] = later - (later @ basis.T) @ basis
     return out
 

@@ -33,6 +33,11 @@ def orthonormaliser(gram: Array) -> Array:
     return out
 
 
+def orthonormal_rows(matrix: Array) -> Array:
+    """(rank, n): an orthonormal basis of the rows of a (k, n) `matrix`."""
+    return orthonormaliser(matrix @ matrix.T).T @ matrix
+
+
 @functools.lru_cache(maxsize=64)
 def _upper(size: int) -> Array:
     return np.tri(size, dtype=bool).T

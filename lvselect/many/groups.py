@@ -23,9 +23,9 @@ from scipy import sparse
 
 from ..datatypes import Array
 from ..design.cut import CutFit
-from ..design.linalg import Blocks, blocks_of, orthonormaliser, transpose
+from ..design.linalg import Blocks, blocks_of, orthonormal_rows, transpose
 from ..design.products import Block
-from ..design.rowwise.calibration import maps_by_region
+from ..design.rowwise.calibration import maps_by_region, stacked_regions
 from ..design.rowwise.covariance import Pooled, estimate_covariance
 from ..design.rowwise.jackknife import (
     ALL,
@@ -66,11 +66,15 @@ class _GroupSums:
         excess = np.maximum(gaps, 1 / gaps).min() - 1
         return float(excess / (excess + self.sizes.max()))
 
+    def _shrunk(self, rho: Array) -> Array:
+        """(K, k, m): each group's column sums, times its gamma_g."""
+        rho = rho[:, None, None]
+        return self.sums * (rho / (1 + (self.sizes - 1) * rho))
+
     def whitened(self, outcomes: Array, rho: Array) -> tuple[Array, Array]:
         """Each group's U_g' inv(Sigma_g) U_g, (K, k, k, m), and U_g' inv(Sigma_g) y_g, (K, k,
         m)."""
-        rho = rho[:, None, None]
-        shrunk = self.sums * (rho / (1 + (self.sizes - 1) * rho))
+        shrunk, rho = self._shrunk(rho), rho[:, None, None]
         found = (self._to_sums @ outcomes).T.reshape(outcomes.shape[1], -1, len(self.sizes))
         grams = self.grams - shrunk[:, :, None] * self.sums
         grams /= 1 - rho[..., None]
@@ -79,7 +83,7 @@ class _GroupSums:
     def residuals(self, outcomes: Array, rho: Array) -> Array:
         """(K, n): what generalised least squares leaves."""
         own = outcomes[self.index].T
-        shrunk = self.sums * (rho[:, None] / (1 + (self.sizes - 1) * rho[:, None]))[:, None]
+        shrunk = self._shrunk(rho)
         totals = np.add.reduceat(own, self.starts, axis=1)
         gram = self.grams.sum(axis=2) - shrunk @ self.sums.T
         cross = (own @ self.basis.T)[..., None] - shrunk @ totals[..., None]
@@ -95,8 +99,7 @@ class Correlations:
         self._candidates, self._refits = candidates, REFITS * (not ordered.balanced(regions))
         self._first = np.concatenate([own.first for own in regions])
         self._regions = [
-            _GroupSums(own.rows, orthonormaliser(x @ x.T).T @ x, groups)
-            for own, x in ((own, own.matrix[:-1]) for own in regions)
+            _GroupSums(own.rows, orthonormal_rows(own.matrix[:-1]), groups) for own in regions
         ]
 
     def _fit(self, outcomes: Array, rho: Array, candidates: list[str]) -> Array:
@@ -217,8 +220,7 @@ class GroupJackknives:
     def __call__(self, outcomes: Array, rho: Array) -> tuple[RegionStatistics, Jackknife]:
         plain, blocks = self._stats, self._stats.blocks
         stats, entries = repeated(plain, len(rho)), (..., blocks.row, blocks.column)
-        shapes = stats.score.shape, stats.basis.shape, stats.basis.shape, stats.estimable.shape
-        found = Jackknife(*map(np.zeros, shapes))
+        found = stacked_regions(stats, {})
         for alike in (own for own in map(np.flatnonzero, (rho == 0, rho > 0)) if len(own)):
             some = outcomes.take(alike, axis=1)
             own_rho = rho[alike] if rho[alike].any() else np.zeros(1)

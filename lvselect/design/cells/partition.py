@@ -34,13 +34,15 @@ def _merge_by_rows(counts: Array, need: float) -> list[int]:
     return first
 
 
-def _merge_by_groups(cell: Array, groups: Array, counts: Array, columns: int) -> list[int]:
+def _spans(present: Array) -> tuple[Array, Array]:
+    """Each group's first cell and the one after its last, from the (cells, groups) `present`."""
+    return present.argmax(axis=0), len(present) - present[::-1].argmax(axis=0)
+
+
+def _merge_by_groups(present: Array, counts: Array, columns: int) -> list[int]:
     # The fixed terms may hold a column for each group, so the rows need only exceed the columns.
     size, need = len(counts), columns + 3
-    present = np.zeros((size, groups.max() + 1), dtype=bool)
-    present[cell, groups] = True
-    begins, ends = present.argmax(axis=0), size - present[::-1].argmax(axis=0)
-    total = present.shape[1]
+    (begins, ends), total = _spans(present), present.shape[1]
     wanted, fewest = (min(total, base + columns) for base in (_ENOUGH_GROUPS, _FEWEST_GROUPS))
 
     def enough(start: int, stop: int) -> bool:
@@ -57,16 +59,13 @@ def _merge_by_groups(cell: Array, groups: Array, counts: Array, columns: int) ->
     return first
 
 
-def _cut_thin_tails(first: list[int], cell: Array, groups: Array, edges: Array) -> list[int]:
+def _cut_thin_tails(first: list[int], present: Array, edges: Array) -> list[int]:
     """Give a long tail with next to no groups a cell of its own.
 
     What free knots find in a cell is claimed for all of it. An outer cell would otherwise carry the
     effect of its well-observed part over a tail where there may be no one to compare with.
     """
-    size, total = len(edges) - 1, groups.max() + 1
-    begins, ends = np.full(total, size), np.zeros(total, dtype=int)
-    np.minimum.at(begins, groups, cell)
-    np.maximum.at(ends, groups, cell + 1)
+    (size, total), (begins, ends) = present.shape, _spans(present)
     few = min(_STRAGGLERS, int(_UNDER_WAY * total))
     head, tail, cuts = int(np.sort(begins)[few]), int(np.sort(ends)[-1 - few]), []
     for outer, cut, inner in ((0, head, [*first, size][1]), (size, tail, first[-1])):
@@ -85,9 +84,11 @@ def line_cells(
         cell = Grid((histogram.edges(steps),), tolerance).locate(source.by)
         counts = np.bincount(cell, source.copies, len(steps))  # a row of trials is one unit
         if source.groups is not None:
-            first = _merge_by_groups(cell, source.groups, counts, columns)
+            present = np.zeros((len(steps), source.group_count), dtype=bool)
+            present[cell, source.groups] = True
+            first = _merge_by_groups(present, counts, columns)
             if cut_tails:
-                first = _cut_thin_tails(first, cell, source.groups, histogram.edges(steps))
+                first = _cut_thin_tails(first, present, histogram.edges(steps))
             return Grid((histogram.edges(steps[first]),), tolerance)
     first = _merge_by_rows(counts, ROWS_A_COLUMN * (columns + 1))
     return Grid((histogram.edges(steps[first]),), tolerance)

@@ -165,11 +165,8 @@ def expand(
     response = predictor - offset + (outcome - mean) / variance
     # Under separation a Newton step on the real data moves the predictor by about 1, forever.
     owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
-    step, first = root @ full.step, len(design) - len(blocks.term)
-    own = (
-        slice(first + a, first + a + w) for a, w in zip(blocks.starts, blocks.widths, strict=True)
-    )
-    moves = (step[columns] @ design[columns] for columns in own)
+    step, by_term = root @ full.step, owner == np.arange(len(blocks.widths))[:, None]
+    moves = (step[own] @ design[own] for own in by_term)
     separated = np.array([np.ptp(move) if intercept else abs(move).max() for move in moves]) > 0.8
     correction, log_ratio = np.zeros((2, len(separated)))
     if correct or separated.any():

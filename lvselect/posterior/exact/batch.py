@@ -19,9 +19,9 @@ from ...design.statistics import RegionStatistics
 from ...priors import Priors
 from ..effect_prior import ridge
 from ..groupings import term_options
-from ..logs import log_add, log_sum, some_active
+from ..logs import log_add, log_sum
 from ..posterior import Posterior
-from .engine import ByModel, effects_if_active
+from .engine import ByModel, effects_if_active, exact_probabilities
 from .enumeration import likely_tau
 from .model_sums import TwoLevelSum
 from .subsets import enumerate_subsets, model_states
@@ -114,13 +114,4 @@ def exact_posteriors(stats: RegionStatistics, priors: Priors) -> Posterior:
     fields: dict[str, Any] = {name: side_by_side(own, count) for name, own in effects.items()}
     fields["log_bf"] = np.repeat(log_bf, terms)
     fields["scale"] = np.repeat(np.bincount(outcome, weight / tau), terms)
-    return Posterior(
-        log_bf_error=0.0,
-        on=on,
-        off=off,
-        error=np.zeros(on.shape),
-        term_on=some_active(term_off, log_sum(on, axis=0)),
-        term_off=term_off,
-        options=np.exp(on),
-        **fields,
-    )
+    return Posterior(options=np.exp(on), **exact_probabilities(on, off, term_off), **fields)

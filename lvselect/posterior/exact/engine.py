@@ -116,6 +116,18 @@ def _has_option(found: Enumeration) -> Array:
     return found.states[:, term] == state
 
 
+def exact_probabilities(on: Array, off: Array, term_off: Array) -> dict[str, Any]:
+    """The log probabilities of a `Posterior`, which here have no Monte Carlo error."""
+    return {
+        "log_bf_error": 0.0,
+        "on": on,
+        "off": off,
+        "error": np.zeros(on.shape),
+        "term_on": some_active(term_off, log_sum(on, axis=0)),
+        "term_off": term_off,
+    }
+
+
 def effects_if_active(stats: RegionStatistics, models: ByModel, active: Array) -> dict[str, Any]:
     """The moments and components of a `Posterior`, taken back to the user's columns."""
     blocks, (chosen, weights) = stats.blocks, _representatives(models.share)
@@ -132,17 +144,12 @@ def effects_if_active(stats: RegionStatistics, models: ByModel, active: Array) -
 def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
     """One resolution's posterior."""
     found = Enumeration(stats, priors)
-    on, off, term_off = _log_probabilities(found)
+    probabilities = exact_probabilities(*_log_probabilities(found))
     models = _by_model(found)
     return Posterior(
         log_bf=found.log_bf,
-        log_bf_error=0.0,
-        on=on,
-        off=off,
-        error=np.zeros(on.shape),
-        term_on=some_active(term_off, log_sum(on, axis=0)),
-        term_off=term_off,
         options=models.share @ _has_option(found),
         scale=float((found.node_shares / found.rule.nodes).sum()),
+        **probabilities,
         **effects_if_active(stats, models, found.active),
     )
