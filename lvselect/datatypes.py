@@ -52,6 +52,8 @@ class Coordinate:
         if isinstance(series.dtype, pd.ArrowDtype):
             series = pd.Series(series.to_numpy(dtype=object, na_value=None))
         try:
+            if self.kind == "date" and pd.api.types.infer_dtype(series) == "period":
+                series = pd.Series(pd.PeriodIndex(series).to_timestamp())
             if self.kind == "number":
                 if series.dtype.kind in "mM":
                     raise TypeError("they are times")
@@ -119,6 +121,8 @@ class Schema:
     weights: str | None = None
     offset: str | None = None
     rows: int = 0  # those used, if they stand for another number of observations
+    #: The outcome over a natural logarithm; None if it is not written as one, NaN if it is unclear.
+    log_scale: float | None = None
 
     @property
     def columns(self) -> list[str]:

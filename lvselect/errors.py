@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import numbers
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -56,9 +57,17 @@ class Notes:
             self.pending.append(text)
 
     def issue(self) -> None:
-        """Issue the pending warnings, at the line that called our caller."""
+        """Issue the pending warnings."""
         while self.pending:
-            warnings.warn(self.pending.pop(0), LVSelectWarning, stacklevel=3)
+            warn_user(self.pending.pop(0))
+
+
+def warn_user(text: str) -> None:
+    """Issue a warning at the line that called into the package."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, LVSelectWarning, stacklevel=level)
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:

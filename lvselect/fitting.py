@@ -13,7 +13,7 @@ from .checks.shortfalls import check_groups, check_separation, note_terms
 from .datatypes import Rows, Source
 from .design.build import Design, Likelihood, build_design, without_offset
 from .design.cells.bands import Bands, make_bands
-from .design.cells.estimates import cell_estimates
+from .design.cells.estimates import CellOptions, cell_estimates
 from .design.cells.likelihood import cell_likelihood
 from .errors import Notes
 from .formula.basis_options import DEFAULT_CELLS
@@ -131,21 +131,26 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
 
     # 2. Each term's estimates in narrow cells, and their covariance.
     room = _MOST_UNKNOWNS["groups" in recipe.roles] // max(schema.widths)
-    found = cell_estimates(
-        rows, layout, schema, recipe.family, design.statistics, problem.histograms[0],
-        min(problem.options.cells, max(room, _FEWEST_CELLS)), design.overview.excluded, not robust,
+    options = CellOptions(
+        family=recipe.family,
+        most=min(problem.options.cells, max(room, _FEWEST_CELLS)),
+        excluded=design.overview.excluded,
+        robust=robust,
         cut_tails=True,
-    )  # fmt: skip
+    )
+    found = cell_estimates(rows, layout, schema, design.statistics, problem.histograms[0], options)
     bands, width = make_bands(found), np.sqrt(plan.priors.effects.g)
     likelihoods = [cell_likelihood(found, term).scaled(width) for term in range(len(schema.terms))]
-    review.review_cells(likelihoods, design.overview.excluded, rows, schema, notes)
+    review.review_cells(found, likelihoods, design.overview.excluded, schema, notes)
 
     # 3. Each term's posterior.
     patterns = find_patterns(
         likelihoods, plan.method, seed=plan.seed, n_jobs=plan.n_jobs, progress=plan.progress
     )
     terms = list(map(FreeTerm, likelihoods, patterns, bands.silent))
-    free = FreePosterior(found.cells.grid, found.centres[0], terms, found.residual_variance)
+    free = FreePosterior(
+        found.cells.grid, found.centres[0], terms, found.residual_variance, found.rows > 0
+    )
     curved = dataclasses.replace(layout, grids=(half_cells(free.cells, free.centres),), degree=1)
     settings = settings_of(problem, plan, design)
     fit = Fit(
@@ -176,8 +181,13 @@ def solve(problem: Problem, plan: Plan) -> Solution:
 def plain_estimates(problem: Problem, fit: Fit) -> Bands:
     """The unshrunk estimates of a fit with fixed knots, with the baseline that it ended with."""
     excluded = ~np.any([stats.estimable.any(axis=0) for stats in fit.statistics], axis=0)
+    # The likelihood of events fixes their variance, so a nonrobust fit of those keeps to it.
+    trusted = fit.settings.cov_type == "nonrobust" and fit.recipe.family != "gaussian"
+    trusted = trusted and not fit.settings.groups and not fit.schema.weights
+    options = CellOptions(
+        family=fit.recipe.family, most=DEFAULT_CELLS, excluded=excluded, robust=not trusted
+    )
     found = cell_estimates(
-        _rows(problem), fit.layout, fit.schema, fit.recipe.family, fit.statistics,
-        problem.histograms[0], DEFAULT_CELLS, excluded,
-    )  # fmt: skip
+        _rows(problem), fit.layout, fit.schema, fit.statistics, problem.histograms[0], options
+    )
     return make_bands(found)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..datatypes import Array, Rows, Schema, Source
 from ..design.build import Design, describe_knots
+from ..design.cells.estimates import CellEstimates
 from ..design.cells.likelihood import CellLikelihood
 from ..errors import Notes, listing
 from . import assumptions, shortfalls
@@ -68,12 +69,20 @@ def review_adjustment(found: Probe, schema: Schema, family: str, notes: Notes) -
 
 
 def review_cells(
-    likelihoods: list[CellLikelihood], excluded: Array, source: Source, schema: Schema, notes: Notes
+    estimates: CellEstimates,
+    likelihoods: list[CellLikelihood],
+    excluded: Array,
+    schema: Schema,
+    notes: Notes,
 ) -> None:
     """Say which terms the cells of free knots leave no variation to."""
-    empty = np.array([not own.precision.any() for own in likelihoods]) & ~excluded
-    if empty.any() and (empty | excluded).all() and isinstance(source, Rows) and source.group_count:
+    empty = np.array([not likelihood.precision.any() for likelihood in likelihoods]) & ~excluded
+    if not empty.any():
+        return
+    source, cause = estimates.cells.source, "no cell leaves it enough variation"
+    if estimates.eventless.all():
+        cause = "no cell has events in more than one row or group"
+    elif (empty | excluded).all() and isinstance(source, Rows) and source.group_count:
         shortfalls.check_groups(source, schema, nothing_left=True)
-    if empty.any():
-        names = listing(schema.terms[term].name for term in np.flatnonzero(empty))
-        notes.warn(f"{names} is not estimable anywhere: no cell leaves it enough variation.")
+    names = listing(schema.terms[term].name for term in np.flatnonzero(empty))
+    notes.warn(f"{names} is not estimable anywhere: {cause}.")

@@ -34,7 +34,7 @@ def note_events(found: list[Events], schema: Schema, notes: Notes) -> None:
     if empty := int((events == 0).sum()):
         notes.warn(
             f"Nothing is estimable in {counted(empty, 'region')} (over all resolutions) with no "
-            "events, or with only events."
+            "events, or with only events. A robust fit needs them in two rows or groups."
         )
     if few := int(((events > 0) & (events < FEW_EVENTS)).sum()):
         notes.add(

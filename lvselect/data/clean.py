@@ -26,6 +26,7 @@ _DATE = re.compile(
 _CULPRIT = "lvselect culprit"
 #: The counts of whole values at which a tested number may well be a factor's codes.
 _CODES = range(3, 9)
+_STRAY_ROWS = 3
 _NUMERIC_OBJECTS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -51,6 +52,8 @@ def plain(values: Any, name: str) -> Any:
     kind, array = values.dtype.kind, values.array
     if isinstance(values.dtype, pd.PeriodDtype):
         array = array.to_timestamp()
+    elif hasattr(getattr(values.dtype, "pyarrow_dtype", None), "index_type"):
+        array = array.__arrow_array__().to_pandas().array  # a dictionary, which is categorical
     elif kind in "biuf":
         # Signed integers, so that differences do not wrap round; but never at the cost of digits.
         too_large = kind == "u" and len(values) and int(values.max()) > np.iinfo(np.int64).max
@@ -245,12 +248,28 @@ def check_labels(levels: Sequence[Any], name: str, notes: Notes) -> None:
         )
 
 
-def check_stray_labels(codes: Array, levels: Sequence[Any], name: str, notes: Notes) -> None:
-    """Warn of a tested level with one row among many, which is usually a slip of the keys."""
-    once = np.flatnonzero(np.bincount(codes) == 1).tolist()
-    if once and len(codes) >= 20 * len(levels):
+def stray_levels(counts: Array) -> Array:
+    """A mask of the levels with a row or two among many, which are usually slips of the keys."""
+    return (counts > 0) & (counts <= _STRAY_ROWS) & (counts.sum() >= 20 * len(counts) * counts)
+
+
+def with_sound_reference(levels: list[Any], counts: Array, name: str, notes: Notes) -> list[Any]:
+    """The `levels`, led by the first that is no stray. Against a stray reference, no other level
+    could be estimated outside its few rows."""
+    if not (first := int(stray_levels(counts).argmin())):
+        return levels
+    notes.add(
+        f"The reference level of {name!r} is {levels[first]!r}, because {listing(levels[:first])} "
+        "has too few rows to compare with."
+    )
+    return [levels[first], *levels[:first], *levels[first + 1 :]]
+
+
+def check_stray_labels(counts: Array, levels: Sequence[Any], name: str, notes: Notes) -> None:
+    if len(strays := np.flatnonzero(stray_levels(counts))):
+        rows = "one row" if counts[strays].max() == 1 else counted(int(counts[strays].max()), "row")
         notes.warn(
-            f"{name!r} has the label {listing(levels[code] for code in once)} in only one row. It "
+            f"{name!r} has the label {listing(levels[code] for code in strays.tolist())} in only {rows}. It "
             "counts as a level, which weakens the test there. If it is a mistake, correct it."
         )
 
@@ -288,11 +307,18 @@ def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:
         )
 
 
-def outcome_values(values: Any, name: str, family: str) -> tuple[Array, list[Any]]:
-    """The outcome as floats, and its two labels if it is a yes/no outcome held as text."""
+def outcome_values(
+    values: Any, name: str, family: str, known: list[Any] | None = None
+) -> tuple[Array, list[Any]]:
+    """The outcome as floats, and its two labels if it is a yes/no outcome held as text.
+
+    For new rows, `known` has the labels of the fit, which are none if it had numbers.
+    """
     if np.ndim(values) != 1:
         raise DataError(f"The outcome {name!r} has several columns. Use lv.fit_many for those.")
-    if family == "binomial" and is_text(values):
+    if known:
+        return recode(*factorize(values, name, declared=True), known, name).astype(float), known
+    if family == "binomial" and known is None and is_text(values):
         codes, levels = factorize(values, name, declared=True)
         if len(levels) > 2:
             raise DataError(

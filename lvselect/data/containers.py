@@ -75,6 +75,10 @@ def as_series(values: Any, name: str) -> pd.Series:
     return series
 
 
+def _item(value: Any) -> Any:
+    return value[()] if isinstance(value, np.ndarray) else value
+
+
 def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.Series):
         return data.to_frame().T
@@ -128,9 +132,12 @@ class Table:
     def align(self, values: Any, name: str) -> Any:
         """Values that came apart from the frame, in the order of its rows.
 
-        They are matched by label only when both they and the frame have labels.
+        They are matched by label only when both they and the frame have labels. A single value
+        stands for all rows.
         """
         by_label = self.labelled and is_labelled(values)
+        if np.ndim(values) == 0 and pd.api.types.is_scalar(values := _item(values)):
+            return pd.Series([values]).repeat(len(self)).reset_index(drop=True)
         if np.ndim(values) != 2 or np.shape(values)[1] == 1:
             values = as_series(values, name)
         if len(values) != len(self):

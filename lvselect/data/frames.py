@@ -15,6 +15,7 @@ from .. import limits
 from ..datatypes import THE_MEAN, Array, Coordinate, Rows, Schema, Source, Term
 from ..errors import DataError, FormulaError, Notes, check_choice, counted, listing
 from ..formula import language
+from ..formula.logarithms import logarithm_scale
 from ..formula.parse import is_partition
 from . import clean
 from .containers import Table
@@ -49,7 +50,7 @@ class Dataset:
 class Selection:
     """The complete rows of some columns, as plain values."""
 
-    variables: dict[str, Any]
+    variables: dict[Any, Any]
     size: int
     kept: Array | None  # positions; None for all
     total: int
@@ -105,12 +106,17 @@ def build_rows(
 ) -> tuple[Rows, Schema]:
     """Evaluate the recipe on the selected rows."""
     variables, size = selection.variables, selection.size
+    roles = role_fields(recipe, variables, notes)
+    counts = [roles[field] for field in ("copies", "trials") if field in roles]
+    repeats = np.prod(counts, axis=0) if counts else None
+    if repeats is not None and not coordinates:  # the recipe's first use
+        variables = {**variables, **recipe.on_repeated_rows(variables, repeats, notes)}
     by, coordinates = recipe.coordinates(variables, size, coordinates, selection.dtypes)
     response, labels = recipe.response(variables, size) if outcome else (np.zeros(size), [])
-    matrices, codes = recipe.matrices(variables, size, functools.partial(vet, coordinates))
-    (tested, tested_names), (fixed, fixed_names) = matrices
+    operands = recipe.operands(variables, size, repeats, notes)
+    matrices = recipe.matrices(operands, size, functools.partial(vet, coordinates))
+    ((tested, tested_names), (fixed, fixed_names)), codes = matrices, operands.codes
     keys = {role: role_key(recipe, role) for role in recipe.roles}
-    roles = role_fields(recipe, variables, notes)
     if outcome and recipe.outcome and "trials" in roles:
         response = as_proportion(response, roles["trials"], recipe.outcome.text)
     for name, levels in recipe.levels.items():
@@ -128,7 +134,9 @@ def build_rows(
             limits.check(len(levels), limits.PARTITION_LEVELS, f"levels in {name}", remedy)
         if levels:
             level_codes[len(terms)] = codes[name]
-            clean.check_stray_labels(codes[name], levels, name, notes)
+            clean.check_stray_labels(
+                np.bincount(codes[name], repeats, len(levels)), levels, name, notes
+            )
         against_reference = all(column.startswith(f"{name}[T.") for column in names)
         coding = (
             recipe.coding(product[0], variables, size) if levels and not against_reference else ()
@@ -156,6 +164,7 @@ def build_rows(
         keys.get("weights"),
         " + ".join(offsets) or None,
         size * bool({"trials", "freq_weights"} & set(keys)),
+        logarithm_scale(name, recipe.context),
     )
     return Rows(response, tested, fixed, by, **roles, levels=level_codes), schema
 

@@ -98,6 +98,7 @@ class _Survey(NamedTuple):
     recipe: Recipe  # as it alone would teach it
     values: dict[Factor, Any]  # of each expression, in the specimen
     codes: dict[str, set[float] | None]
+    counts: dict[Factor, Counter[Any]]  # of each factor's levels
 
 
 def _survey(frame: pd.DataFrame, recipe: Recipe) -> _Survey:
@@ -105,7 +106,7 @@ def _survey(frame: pd.DataFrame, recipe: Recipe) -> _Survey:
     variables, size = selection.variables, selection.size
     specimen = {name: values.iloc[:1].copy() for name, values in variables.items()}
     summary = dataclasses.replace(selection, variables=specimen, kept=None)
-    survey = _Survey(summary, _fingerprint(selection), recipe, {}, {})
+    survey = _Survey(summary, _fingerprint(selection), recipe, values={}, codes={}, counts={})
     if not size:
         return survey
     terms = {factor for term in (*recipe.tested, *recipe.fixed) for factor in term}
@@ -119,9 +120,11 @@ def _survey(frame: pd.DataFrame, recipe: Recipe) -> _Survey:
         else:
             recipe.check_rowwise(factor, value, variables)
         if factor in terms:
-            labelled = declared or clean.is_text(value)
-            levels = clean.factorize(value, factor.text, declared)[1] if labelled else None
-            recipe.levels[factor.text] = levels
+            recipe.levels[factor.text] = None
+            if declared or clean.is_text(value):
+                codes, levels = clean.factorize(value, factor.text, declared)
+                recipe.levels[factor.text] = levels
+                survey.counts[factor] = Counter(dict(zip(levels, np.bincount(codes), strict=True)))
             if categories := clean.categories_of(value):
                 recipe.categories[factor.text] = categories
     return survey._replace(codes=possible_codes(recipe, selection))
@@ -218,6 +221,13 @@ def load_partitions(
         found = [each.levels[name] for each in learnt]
         orders = [each.categories[name] for each in learnt if name in each.categories]
         recipe.levels[name] = _merge_levels(name, found, orders)
+    for factor in filled[0].counts:
+        totals = sum((survey.counts[factor] for survey in filled), Counter())
+        counts = {level: totals[level] for level in recipe.levels[factor.text] or []}
+        _, declared = recipe.evaluate(factor, first.variables, 1)
+        recipe.levels[factor.text] = recipe.first_levels(factor, declared, counts, notes)
+        if (factor,) in recipe.tested:
+            clean.check_stray_labels(np.array([*counts.values()]), [*counts], factor.text, notes)
     for name, categories in learnt[0].categories.items():
         shared = all(each.categories.get(name) == categories for each in learnt)
         recipe.categories[name] = categories if shared else recipe.levels.get(name) or categories

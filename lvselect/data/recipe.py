@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -14,14 +15,26 @@ import pandas as pd
 
 from .. import limits
 from ..datatypes import Array, Coordinate
-from ..errors import DataError, FormulaError, LVSelectError, listing
+from ..errors import DataError, FormulaError, LVSelectError, Notes, listing
 from ..formula import contrasts, language
 from ..formula.contrasts import Categories
 from ..formula.expressions import Compiled, Factor, compile_factor
 from ..formula.language import Product
 from . import clean
 
-Variables = Mapping[str, Any]
+#: Columns by name. The value of an expression that was found on repeated rows is under its
+#: `Factor`.
+Variables = Mapping[Any, Any]
+#: The most rows that frequencies are expanded to. Beyond it they are thinned in proportion.
+_MOST_REPEATED = 5_000_000
+
+
+class Operands(NamedTuple):
+    """Each is by the factor's text."""
+
+    values: dict[str, Any]  # as formulaic wants them
+    codes: dict[str, Array]  # of the levels, for those that have some
+    widths: dict[str, int]
 
 
 @dataclass
@@ -50,6 +63,10 @@ class Recipe:
     categories: dict[str, list[Any]] = field(default_factory=dict)
     #: Expressions whose value in a row depends on the other rows.
     contextual: list[str] = field(default_factory=list)
+    #: The labels of a yes/no outcome, as 0 and 1; empty for numbers, and None until it is read.
+    outcome_labels: list[Any] | None = None
+    #: Whether tested and fixed terms are coded as one formula. Files before format 3 are not.
+    coded_together: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules and lambdas are beyond plain pickle.
@@ -75,6 +92,8 @@ class Recipe:
         if factor.method == "lookup":
             value = variables[factor.text]
             return (value, None) if isinstance(value, pd.Series) else language.unwrap(value)
+        if factor in variables:
+            return variables[factor]
         compiled = self.compile(factor)
         if re.search(r"\.(codes|categories)\b", factor.text):
             for name in compiled.columns.values():
@@ -112,29 +131,77 @@ class Recipe:
                 "CategoricalDtype as in the fit."
             )
 
-    def check_rowwise(self, factor: Factor, value: Any, variables: Variables) -> None:
-        """Find expressions such as ``x - x.mean()``, which new rows cannot repeat."""
+    def reads_other_rows(self, factor: Factor, value: Any, variables: Variables) -> bool:
+        """Whether an expression such as ``x - x.mean()`` gives a row another value when it is
+        alone. The rows tried are the last, and the extremes of the result and of each input."""
         if factor.method != "python":
-            return
-        numeric = np.asarray(value).dtype.kind in "biuf"
-        key = np.asarray(value if numeric else pd.factorize(value)[0]).reshape(len(value), -1)[:, 0]
-        names = self.columns_of([factor])
-        for row in {int(key.argmin()), int(key.argmax()), len(key) - 1}:
-            one = {n: take_rows(variables[n], np.array([row])) for n in names}
+            return False
+        names, result = self.columns_of([factor]), _sort_key(value)
+        keys = [result, *(_sort_key(variables[name]) for name in names)]
+        extremes = {int(row) for key in keys for row in (key.argmin(), key.argmax())}
+        for row in {*extremes, len(result) - 1}:
+            one = {name: take_rows(variables[name], np.array([row])) for name in names}
             try:
                 alone = np.asarray(self.evaluate(factor, one, 1)[0])
                 among = np.asarray(take_rows(value, np.array([row])))
-                same = same_values(alone, among, float(abs(key).max()))
+                if not same_values(alone, among, float(abs(result).max())):
+                    return True
             except (LVSelectError, TypeError, ValueError):
-                same = False
-            if not same:
-                self.contextual.append(factor.text)
-                return
+                return True
+        return False
+
+    def check_rowwise(self, factor: Factor, value: Any, variables: Variables) -> None:
+        """Record an expression that new rows cannot repeat."""
+        if self.reads_other_rows(factor, value, variables):
+            self.contextual.append(factor.text)
+
+    def on_repeated_rows(
+        self, variables: Variables, repeats: Array, notes: Notes
+    ) -> dict[Factor, Any]:
+        """The expressions that learn from all rows, such as ``center(x)``, as they come out when
+        each row is there `repeats` times. Their state is kept from that."""
+        size, values = len(repeats), {}
+        thinned = np.maximum(repeats * min(_MOST_REPEATED / repeats.sum(), 1), 1)
+        stops = np.round(np.cumsum(thinned)).astype(int)
+        for factor in self.factors(outcome=True):
+            trial = dataclasses.replace(self, state={})
+            value, _ = trial.evaluate(factor, variables, size)
+            if not any(trial.state.values()) and not trial.reads_other_rows(
+                factor, value, variables
+            ):
+                continue
+            counts = np.maximum(np.diff(stops, prepend=0), 1)
+            index, firsts = np.repeat(np.arange(size), counts), np.cumsum(counts) - counts
+            repeated = {
+                name: take_rows(variables[name], index) for name in self.columns_of([factor])
+            }
+            value, extra = self.evaluate(factor, repeated, len(index))
+            values[factor] = take_rows(value, firsts), extra
+            if repeats.sum() > _MOST_REPEATED:
+                notes.add(
+                    f"{factor.text!r} takes its statistics from {len(index):,} rows, repeated in "
+                    "proportion to what each stands for."
+                )
+        return values
+
+    def _may_choose_reference(self, factor: Factor, declared: Categories | None) -> bool:
+        """Whether a factor is tested against its first level, with no word from the user."""
+        tested = any(factor in term for term in self.tested)
+        return tested and not (declared and (declared.contrasts or "levels" in factor.text))
+
+    def first_levels(
+        self, factor: Factor, declared: Categories | None, counts: Mapping[Any, float], notes: Notes
+    ) -> list[Any]:
+        """A factor's levels in the order of its coding, from their `counts` in their own order."""
+        if not self._may_choose_reference(factor, declared):
+            return list(counts)
+        sizes = np.array(list(counts.values()))
+        return clean.with_sound_reference(list(counts), sizes, factor.text, notes)
 
     def operands(
-        self, variables: Variables, size: int
-    ) -> tuple[dict[str, Any], dict[str, Array], dict[str, int]]:
-        """The checked factors of all terms; also their level codes and their widths."""
+        self, variables: Variables, size: int, repeats: Array | None, notes: Notes
+    ) -> Operands:
+        """The checked factors of all terms. `repeats` is what each row stands for."""
         operands, codes, widths = {}, {}, {}
         for factor in dict.fromkeys(f for term in (*self.tested, *self.fixed) for f in term):
             if factor.method == "literal":
@@ -147,7 +214,8 @@ class Recipe:
             if levels is not None or (learning and (declared or clean.is_text(value))):
                 found = clean.factorize(value, name, declared=bool(declared) or not learning)
                 if levels is None:
-                    levels = found[1]
+                    counts = dict(zip(found[1], np.bincount(found[0], repeats), strict=True))
+                    levels = self.first_levels(factor, declared, counts, notes)
                     if declared and (categories := clean.categories_of(value)):
                         self.categories[name] = categories
                     what = f"levels in the factor {name!r} for {size:,} rows"
@@ -166,16 +234,16 @@ class Recipe:
             if learning:
                 self.levels[name] = levels
                 self.check_rowwise(factor, value, variables)
-        return operands, codes, widths
+        return Operands(operands, codes, widths)
 
     def matrices(
-        self, variables: Variables, size: int, vet: Callable[[int, int], None]
-    ) -> tuple[list[tuple[Array, list[list[str]]]], dict[str, Array]]:
-        """The tested and the fixed columns, each with their names by term; and level codes.
+        self, checked: Operands, size: int, vet: Callable[[int, int], None]
+    ) -> list[tuple[Array, list[list[str]]]]:
+        """The tested and the fixed columns, each with their names by term.
 
         `vet` is told the least numbers of tested and of fixed columns, before any is built.
         """
-        operands, codes, widths = self.operands(variables, size)
+        operands, codes, widths = checked
         for terms, what in ((self.tested, "tested columns"), (self.fixed, "fixed columns")):
             count = _count_columns(terms, widths)
             widest = sorted(widths, key=widths.__getitem__, reverse=True)[:2]
@@ -183,14 +251,18 @@ class Recipe:
             limits.check(count, limits.COLUMNS, what, remedy)
         fewest = {name: width - (name in codes) for name, width in widths.items()}
         vet(*(_count_columns(terms, fewest) for terms in (self.tested, self.fixed)))
+        lists = [self.tested, self.fixed]
+        if self.coded_together:
+            coded = language.code_together(lists, operands, size)
+        else:
+            coded = [language.code_terms(terms, operands, size) for terms in lists]
         out = []
-        for terms in (self.tested, self.fixed):
-            columns, names = language.code_terms(terms, operands, size)
+        for columns, names in coded:
             matrix = np.empty((len(columns), size))
             for row, column in zip(matrix, columns, strict=True):
                 row[:] = column
             out.append((matrix, names))
-        return out, codes
+        return out
 
     def coding(
         self, factor: Factor, variables: Variables, size: int
@@ -230,8 +302,21 @@ class Recipe:
             return np.zeros(size), []
         value, _ = self.evaluate(self.outcome, variables, size)
         family = "gaussian" if "trials" in self.roles else self.family  # any number will do so far
-        outcome, labels = clean.outcome_values(value, self.outcome.text, family)
+        outcome, labels = clean.outcome_values(
+            value, self.outcome.text, family, self.outcome_labels
+        )
+        self.outcome_labels = labels
         return np.array(outcome), labels
+
+
+def _sort_key(values: Any) -> Array:
+    """A number for each row: its first value if that is a number, and otherwise its label's
+    count."""
+    if values.dtype.kind in "biufmM":
+        numbers = values.array.asi8 if values.dtype.kind in "mM" else np.asarray(values)
+        return numbers.reshape(len(values), -1)[:, 0]
+    codes = pd.factorize(values if values.ndim == 1 else values[:, 0])[0]
+    return np.bincount(codes + 1)[codes + 1] + codes / len(codes)
 
 
 def same_values(first: Array, second: Array, size: float = 0.0) -> bool:

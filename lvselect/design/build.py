@@ -139,7 +139,7 @@ class _Builder:
 
     def from_rows(self, rows: SortedRows, covariance: WorkingCovariance, grid: Grid) -> Resolved:
         likelihood, gaussian = self.likelihood, self.likelihood.family == "gaussian"
-        own, null = rows.whitened(grid, covariance, likelihood.robust), self.null
+        own, null = rows.whitened(grid, covariance), self.null
         # Whitening changes the null fit, but only these two cases read it.
         if likelihood.adjust == "global" or (gaussian and not likelihood.robust):
             null = fit_null(own.products, self.layout, self.schema)
@@ -176,8 +176,8 @@ def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Lik
     builder = _Builder(layout, schema, likelihood, null, overview)
     if rows is not None and by_rows:
         blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
-        ordered = SortedRows.of(rows, layout, blocks, likelihood.family)
-        covariance = ordered.covariance(likelihood.cov_struct, likelihood.robust)
+        ordered = SortedRows.of(rows, layout, blocks, likelihood.family, likelihood.robust)
+        covariance = ordered.covariance(likelihood.cov_struct)
         resolutions = [builder.from_rows(ordered, covariance, grid) for grid in layout.grids]
         by_number = {kept.index(min(kept, key=lambda number: grids[number].size)): plain[0]}
     else:

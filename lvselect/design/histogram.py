@@ -13,8 +13,9 @@ from ..datatypes import Array, Rows, Source
 #: where the bulk of the rows lies when there is an outlier. In the middle a bin is 1 / 6,000 of
 #: the range.
 _BINS_A_LOGIT = 1500
-#: Keeps values on a regular grid off the boundaries, where rounding would decide their side.
-_OFF_GRID = 0.381966
+#: A space between values is a gap if it is this share of the range, and this many times the
+#: usual space on each side of it. Between random values that is very rare.
+_GAP_SHARE, _GAP_RATIO, _NEAR = 0.03, 20, 5
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,36 @@ class Histogram:
 
         With that many bins or fewer, each is a cell. Otherwise the cells are equal steps in the
         mean of the rank and the value, both scaled to [0, 1]. So neither skew nor an outlier can
-        put most rows in one cell, and a sparse tail still gets several.
+        put most rows in one cell, and a sparse tail still gets several. The steps are counted
+        from the middle, so that a mirrored coordinate gets the mirrored cells.
         """
         if len(self.count) <= most:
             return np.arange(len(self.count))
         rank = (np.cumsum(self.count) - self.count / 2) / self.count.sum()
-        value = (self.low - self.low[0]) / (self.high[-1] - self.low[0])
-        place = rank + value - rank[0]
-        cell = np.minimum(place / place[-1] * most + 1e-7 * _OFF_GRID, most - 1).astype(int)
-        return np.flatnonzero(np.diff(cell, prepend=-1))
+        value = ((self.low + self.high) / 2 - self.low[0]) / (self.high[-1] - self.low[0])
+        place = rank + value
+        from_middle = (place - place[0]) / (place[-1] - place[0]) - 0.5
+        if most % 2 == 0 and (abs(from_middle) < 1e-9).any():  # an edge would fall on that bin
+            most -= 1
+        # A bin on an edge, up to rounding, goes to the side that is nearer the middle.
+        half_steps = np.floor(2 * most * abs(from_middle) * (1 - 1e-7))
+        cell = np.sign(from_middle) * ((half_steps + most % 2) // 2 + (1 - most % 2) / 2)
+        return np.flatnonzero(np.diff(cell, prepend=-np.inf))
+
+    @property
+    def spaces(self) -> Array:
+        """The distance from each bin to the next."""
+        return self.low[1:] - self.high[:-1]
+
+    def gaps(self) -> dict[int, float]:
+        """Each bin that follows a long range without rows, and the usual space near there."""
+        spaces, gaps = self.spaces, {}
+        for space in np.flatnonzero(spaces > _GAP_SHARE * (self.high[-1] - self.low[0])).tolist():
+            sides = spaces[:space][-_NEAR:], spaces[space + 1 :][:_NEAR]
+            usual = [float(np.median(side)) for side in sides if len(side)]
+            if usual and spaces[space] > _GAP_RATIO * max(usual):
+                gaps[space + 1] = min(usual)
+        return gaps
 
     def edges(self, first: Array) -> Array:
         """The edges of the cells that start at the bins `first`, midway between data values."""
@@ -64,7 +86,7 @@ class Histogram:
 def _binned(found: Histogram, low: float, high: float) -> Histogram:
     """Merge the entries of `found`, which are in rising order, that share a bin."""
     place = np.clip((found.low - low) / (high - low), 1e-12, 1 - 1e-12)
-    bins = np.floor(np.log(place / (1 - place)) * _BINS_A_LOGIT + _OFF_GRID)
+    bins = np.round(np.log(place / (1 - place)) * _BINS_A_LOGIT)
     first = np.flatnonzero(np.diff(bins, prepend=-np.inf))
     return Histogram(
         found.low[first],

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from ..formula.basis_options import BasisOptions, check_options
 from .baseline import Baseline, default_knots
 from .grid import Grid, refine
 from .histogram import Histogram, histogram_of
+
+#: No natural logarithm of measured values is larger than the first, or has a larger standard
+#: deviation than the second, which is a factor of 33.
+_LARGEST_LOG, _WIDEST_LOG = 50, 3.5
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Layout:
     tested_centre: Array
     fixed_centre: Array
     mean_weight: float
+    unlogged: bool = False  # whether the outcome is plainly no natural logarithm
 
     @property
     def powers(self) -> int:
@@ -48,21 +53,46 @@ class Layout:
         return refine(self.grids)
 
 
-def _extent(rows: Rows) -> list[Array]:
-    """Sums and extremes of the outcome, weights, coordinates, tested and fixed columns."""
+class _Extent(NamedTuple):
+    rows: float
+    sums: Array  # of the outcome, the weights, the coordinates, the tested and the fixed columns
+    least: Array  # of the first three
+    most: Array
+    squares: float  # of the outcome
+    whole: bool  # whether the outcome's first values are whole numbers
+
+    @property
+    def unlogged(self) -> bool:
+        variance = self.squares / self.rows - (self.sums[0] / self.rows) ** 2
+        largest = max(-self.least[0], self.most[0])
+        return bool(self.whole or largest > _LARGEST_LOG or variance > _WIDEST_LOG**2)
+
+
+def _extent(rows: Rows) -> _Extent:
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     parts = [rows.outcome[None], weights[None], rows.by, rows.tested, rows.fixed]
     counts = rows.observations()
-    return [
-        np.array(len(rows) if counts is None else counts.sum()),
-        np.concatenate([part.sum(axis=1) if counts is None else part @ counts for part in parts]),
-        np.concatenate([part.min(axis=1) for part in parts[:3]]),
-        np.concatenate([part.max(axis=1) for part in parts[:3]]),
-    ]
+    return _Extent(
+        rows=len(rows) if counts is None else counts.sum(),
+        sums=np.concatenate(
+            [part.sum(axis=1) if counts is None else part @ counts for part in parts]
+        ),
+        least=np.concatenate([part.min(axis=1) for part in parts[:3]]),
+        most=np.concatenate([part.max(axis=1) for part in parts[:3]]),
+        squares=float(rows.outcome @ (rows.outcome if counts is None else rows.outcome * counts)),
+        whole=not (rows.outcome[:500] % 1).any(),
+    )
 
 
-def _join_extents(a: list[Array], b: list[Array]) -> list[Array]:
-    return [a[0] + b[0], a[1] + b[1], np.minimum(a[2], b[2]), np.maximum(a[3], b[3])]
+def _join_extents(a: _Extent, b: _Extent) -> _Extent:
+    return _Extent(
+        rows=a.rows + b.rows,
+        sums=a.sums + b.sums,
+        least=np.minimum(a.least, b.least),
+        most=np.maximum(a.most, b.most),
+        squares=a.squares + b.squares,
+        whole=a.whole and b.whole,
+    )
 
 
 def _check_breaks(grid: Grid, low: Array, high: Array, coordinates: tuple[Coordinate, ...]) -> None:
@@ -116,7 +146,8 @@ def make_layout(
     source: Source, schema: Schema, options: BasisOptions, family: str
 ) -> tuple[Layout, list[Histogram]]:
     """Place the knots on the data's range, and check that the model is of a feasible size."""
-    count, sums, least, most = source.reduce(_extent, _join_extents)
+    extent = source.reduce(_extent, _join_extents)
+    count, sums, least, most = extent[:4]
     rows, dimensions = int(count), len(schema.coordinates)
     low, high = least[2:], most[2:]
     epsilon = np.array([coordinate.epsilon for coordinate in schema.coordinates])
@@ -138,7 +169,9 @@ def make_layout(
     grids = _place_knots(options, histograms, tolerance)
     for grid in grids:
         _check_breaks(grid, low, high, schema.coordinates)
-    knots = options.baseline_knots or default_knots(rows, dimensions, options.baseline_degree)
+    # Rows with an exposure may be the sums of many, and their events say how many.
+    units = max(rows, round(sums[0])) if family == "poisson" and schema.offset else rows
+    knots = options.baseline_knots or default_knots(units, dimensions, options.baseline_degree)
     uneven = tuple(own.quantiles(knots) for own in histograms if options.spacing == "quantile")
     means = sums / rows
     if schema.tests_the_mean:  # there is no baseline, and so nothing to take up a centre
@@ -156,6 +189,7 @@ def make_layout(
         tested,
         fixed,
         float(means[1]),
+        extent.unlogged,
     )
     check_size(layout)
     return layout, histograms

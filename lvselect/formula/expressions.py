@@ -87,14 +87,14 @@ def members(factor: Factor, context: Mapping[str, Any]) -> dict[str, Any]:
 
     found = {}
     if factor.method == "python":
-        for node in ast.walk(ast.parse(_without_backticks(factor.text, {}), mode="eval")):
+        for node in ast.walk(ast.parse(without_backticks(factor.text, {}), mode="eval")):
             if isinstance(node, ast.Attribute | ast.Subscript):
                 with contextlib.suppress(Exception):  # a real fault shows when it is evaluated
                     found[ast.unparse(node)] = fetch(node)
     return found
 
 
-def _without_backticks(text: str, quoted: dict[str, str]) -> str:
+def without_backticks(text: str, quoted: dict[str, str]) -> str:
     """`text` with an alias for each name in backticks; `quoted` gains the aliases."""
 
     def unquote(match: re.Match[str]) -> str:
@@ -113,7 +113,7 @@ def compile_factor(factor: Factor, known: Container[str], context: Mapping[str, 
     renamer = _Renamer(known, quoted, context)
     if factor.method == "lookup":
         return Compiled(renamer.column(factor.text).id, renamer.columns, [])
-    tree = ast.parse(_without_backticks(factor.text, quoted), mode="eval")
+    tree = ast.parse(without_backticks(factor.text, quoted), mode="eval")
     bound = {n.arg for n in ast.walk(tree) if isinstance(n, ast.arg)}
     bound |= {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
     code = ast.unparse(renamer.visit(tree))

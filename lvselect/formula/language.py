@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import builtins
+import itertools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -156,3 +157,29 @@ def code_terms(
         ) from None
     names = [list(term.columns) for term in matrix.model_spec.structure]
     return list(matrix.__wrapped__)[1:], names[1:]
+
+
+def code_together(
+    lists: Sequence[Sequence[Product]], factors: Mapping[str, Any], size: int
+) -> list[tuple[list[Array], list[list[str]]]]:
+    """`code_terms` for each of several lists, as if all their terms stood in one formula.
+
+    An interaction then leaves out what the main effects span, whichever list they are in.
+    """
+    distinct: dict[frozenset[Factor], Product] = {}
+    for term in itertools.chain(*lists):
+        distinct.setdefault(frozenset(term), term)
+    ordered = sorted(distinct, key=lambda term: sum(f.method != "literal" for f in term))
+    if all(len(term) == 1 for term in ordered):
+        return [code_terms(terms, factors, size) for terms in lists]
+    columns, names = code_terms([distinct[term] for term in ordered], factors, size)
+    remaining = iter(columns)
+    by_term = {
+        term: {name: next(remaining) for name in term_names}
+        for term, term_names in zip(ordered, names, strict=True)
+    }
+    coded = [[by_term[frozenset(term)] for term in terms] for terms in lists]
+    return [
+        ([column for term in terms for column in term.values()], [list(term) for term in terms])
+        for terms in coded
+    ]

@@ -135,7 +135,9 @@ class SharedDesign:
         # 3. The maps from the outcomes to their statistics, and to what the checks read.
         pairs = list(zip(self._fits, regions, strict=True))
         if rows.groups is not None:
-            ordered = SortedRows(rows, layout, splines, design.statistics[0].blocks, None)
+            ordered = SortedRows(
+                rows, layout, splines, design.statistics[0].blocks, None, robust=True
+            )
             self._correlations = Correlations(ordered, _CANDIDATES[problem.cov_struct])
             self._of_groups = [GroupJackknives(*pair, rows.groups) for pair in pairs]
             design = dataclasses.replace(design, plain={n: plain[n] for n in design.plain})

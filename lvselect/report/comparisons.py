@@ -10,8 +10,8 @@ import pandas as pd
 from ..errors import OptionError
 from .estimands import draws_of_sum, level_differences, tested_columns
 from .fit_record import Fit
-from .names import as_ratios
 from .points import coordinate_columns, read_points
+from .ratios import as_ratios
 
 #: With this much of the weight on resolutions that hold both points in one region, the interval of
 #: their difference is [0, 0] whatever the data say.

@@ -4,12 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from ..datatypes import Array
 from ..errors import OptionError, suggest
 from ..formula.language import Product
 from .fit_record import RATIOS, Fit
@@ -153,20 +148,3 @@ class Names:
             logged = re.fullmatch(r"(?:\w+\.)?log(?:2|10)?\((.*)\)", self.outcome)
             return f"ratio of {logged[1]}" if logged and len(logged[1]) < 18 else "ratio"
         return f"effect on {self.outcome}" if len(self.outcome) < 18 else "effect"
-
-
-def exponential(fit: Fit, values: Any) -> Array:
-    """Effects as ratios. An outcome written as log10() or log2() is undone in its own base."""
-    match = re.match(r"(?:\w+\.)?log(2|10)\(", fit.schema.outcome)
-    base = float(match[1]) if match and fit.recipe.family == "gaussian" else np.e
-    return np.exp(np.minimum(np.asarray(values, dtype=float) * np.log(base), 700))
-
-
-def as_ratios(fit: Fit, table: pd.DataFrame, exponentiate: bool) -> pd.DataFrame:
-    """A table of effects as ratios, if asked. Standard deviations stay on the log scale."""
-    if not isinstance(exponentiate, bool | np.bool_):
-        raise OptionError(f"exponentiate={exponentiate!r} must be True or False.")
-    sizes = ["estimate", "effect", "lower", "upper", "simultaneous_lower", "simultaneous_upper"]
-    for name in table.columns.intersection(sizes) if exponentiate else ():
-        table[name] = exponential(fit, table[name])
-    return table

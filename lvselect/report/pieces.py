@@ -20,35 +20,54 @@ class Pieces(NamedTuple):
     grid: Grid
     cell: Array  # of the layout, for each piece
     varies: Array  # (pieces, k): False where the data show that an effect's column does not vary
+    blank: Array  # (pieces, k): in a wide space between values, where no stretch starts or ends
+
+    def on_data(self, part: Array, effect: int) -> Array:
+        """A run of pieces, without the blank ones at its ends."""
+        inside = np.flatnonzero(~self.blank[part, effect])
+        return part[inside[0] : inside[-1] + 1] if len(inside) else part[:0]
 
 
-def _varying(fit: Fit, bands: Bands, estimands: Estimands, number: int) -> Array:
-    """(ranges, 2): where the data vary in the direction of one effect."""
+def _varying(fit: Fit, bands: Bands, estimands: Estimands, number: int) -> tuple[Array, Array]:
+    """Each (ranges, 2): where the data vary in the direction of one effect, and the wide spaces
+    between values within that."""
     term, weights = estimands.term_of[number], estimands.weights[[number]].toarray()[0]
-    own = weights[None, fit.answers.term_of == term]
-    supported = bands.support(can_estimate(bands.silent[term], own)[:, 0])
+    contrast = weights[None, fit.answers.term_of == term]
+    supported = bands.support(can_estimate(bands.silent[term], contrast)[:, 0])
     involved = bands.varying[:, weights != 0]
     known = np.isfinite(bands.estimate[:, weights != 0].sum(axis=1, keepdims=True))
     exact = np.column_stack([involved[..., 0].max(axis=1), involved[..., 1].min(axis=1)])
     ends = np.where(known, exact, np.column_stack([corner[0] for corner in bands.grid.corners]))
     runs = runs_of(supported)
-    return np.column_stack([ends[runs[:, 0], 0], ends[runs[:, 1] - 1, 1]])
+    spaces = np.column_stack([ends[:-1, 1], ends[1:, 0]])[supported[:-1] & supported[1:]]
+    ranges = np.column_stack([ends[runs[:, 0], 0], ends[runs[:, 1] - 1, 1]])
+    return ranges, spaces[spaces[:, 0] < spaces[:, 1]]
+
+
+def _within(points: Array, ranges: Array) -> Array:
+    inside = (ranges[:, 0] <= points[:, None]) & (points[:, None] <= ranges[:, 1])
+    return np.count_nonzero(inside, axis=1) > 0
 
 
 def cut_into_pieces(fit: Fit, bands: Bands | None, estimands: Estimands) -> Pieces:
     cells, count = fit.layout.cells, len(estimands.names)
     if len(cells.shape) > 1:
-        return Pieces(cells, np.arange(cells.size), np.ones((cells.size, count), dtype=bool))
+        everywhere = np.ones((cells.size, count), dtype=bool)
+        return Pieces(cells, np.arange(cells.size), varies=everywhere, blank=~everywhere)
     (breaks,), (low,), (high,) = cells.breaks, fit.layout.baseline.low, fit.layout.baseline.high
-    ranges = [np.array([[low, high]])] * count
+    by_effect = [(np.array([[low, high]]), np.empty((0, 2)))] * count
     if bands is not None:
-        ranges = [_varying(fit, bands, estimands, number) for number in range(count)]
-    ends = np.concatenate(ranges).ravel()
+        by_effect = [_varying(fit, bands, estimands, number) for number in range(count)]
+    ends = np.concatenate([part for both in by_effect for part in both]).ravel()
     # Breaks may lie beyond the data. A stretch then still ends at its break.
     cuts = [breaks, ends[(ends > low) & (ends < high)]]
     if fit.layout.degree and fit.free is None:
         cuts.append(np.linspace(breaks[:-1], breaks[1:], _CUTS, endpoint=False).ravel())
-    grid = refine([Grid((own,), cells.tolerance) for own in cuts])
-    middle = np.clip(grid.centres[0], low, high)[:, None]
-    varies = [((own[:, 0] <= middle) & (middle <= own[:, 1])).any(axis=1) for own in ranges]
-    return Pieces(grid, cells.locate(grid.centres), np.column_stack(varies))
+    grid = refine([Grid((positions,), cells.tolerance) for positions in cuts])
+    middle = np.clip(grid.centres[0], low, high)
+    return Pieces(
+        grid,
+        cells.locate(grid.centres),
+        varies=np.column_stack([_within(middle, ranges) for ranges, _ in by_effect]),
+        blank=np.column_stack([_within(middle, spaces) for _, spaces in by_effect]),
+    )

@@ -155,6 +155,8 @@ def discover(
     for number in map(int, np.flatnonzero(signs.any(axis=0))):
         for sign in (-1, 1):
             for part in connected(pieces.grid, signs[:, number] == sign):
+                if not len(part := pieces.on_data(part, number)):
+                    continue
                 size = mean_effect(fit, estimands, number, pieces.grid, part, alpha)
                 least = float(sureness[part, number].min())
                 ends = _end_intervals(fit, estimands, number, pieces, part, sign, alpha)

@@ -16,8 +16,8 @@ from ..posterior.free.prior import NO_EFFECT
 from ..posterior.groupings import groupings, option_counts
 from .estimands import choose_terms, point_weights, tested_columns
 from .fit_record import DRAWN_AT_ONCE, Fit
-from .names import as_ratios
 from .points import coordinate_columns, corner_values, read_points
+from .ratios import as_ratios
 
 #: Above this many rows, a table of draws holds its labels as categories, to halve its size.
 _COMPACT_ROWS = 5_000_000

@@ -70,8 +70,8 @@ class Tables(ResultsBase):
             The terms to show. The default is all of them.
         exponentiate : bool, default False
             Give estimates and limits as odds ratios, rate ratios, or ratios of a logged outcome.
-            An outcome written with ``log10`` or ``log2`` is undone in that base. Standard
-            deviations stay on the log scale.
+            A logarithm in the formula is undone in its own base, and a bare column is taken to
+            be a natural logarithm. Standard deviations stay on the log scale.
 
         Returns
         -------
@@ -129,7 +129,8 @@ class Tables(ResultsBase):
     ) -> pd.DataFrame:
         """The plain least-squares estimates in narrow cells, with no prior and no shrinkage.
 
-        Their standard errors are always robust. With several coordinates the cells are the
+        Their standard errors are robust, except in a nonrobust fit with free knots or of a
+        yes/no or count outcome. With several coordinates the cells are the
         regions of one resolution.
 
         Parameters

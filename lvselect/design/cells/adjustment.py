@@ -19,6 +19,8 @@ _CHEAP = 1.25
 #: A term is vouched for at this level beside all the others; or at the second, beside those kept.
 _BESIDE_ALL = 0.05
 _BESIDE_KEPT = 0.01
+#: A term that passes this level only while others are left out may owe its effect to them.
+_DISCOVERY = 0.001
 _RIDGE = 1e-8  # on G, whose diagonal is 1
 
 
@@ -71,6 +73,27 @@ def _inflation(stats: RegionStatistics) -> float:
     return float((np.linalg.inv(gram).diagonal() * gram.diagonal()).max())
 
 
+def _shifted(stats: RegionStatistics, kept: Array, doubtful: Array, grouped: bool) -> bool:
+    """Whether the terms that are left out, all together, move a kept term's constant effect.
+
+    This is Hausman's test: if they have no effect, the shift has the variance of the estimate with
+    them less that of the estimate without them. A `doubtful` term showed an effect only once some
+    were left out, so it needs no test.
+    """
+    (gram,), (score,) = _pooled(stats)
+    gram, term = gram + _RIDGE * np.eye(len(gram)), stats.blocks.term
+    variance = 1.0 if stats.known_variance else stats.rss / stats.df
+    if grouped:  # as in _p_values
+        variance *= stats.estimable.any(axis=1).sum()
+    short = kept[term]
+    with_all, with_kept = np.linalg.inv(gram), np.linalg.inv(gram[np.ix_(short, short)])
+    shift = with_kept @ score[short] - (with_all @ score)[short]
+    excess = (with_all.diagonal()[short] - with_kept.diagonal()) * variance
+    matters = abs(shift) > np.sqrt(with_kept.diagonal() * variance)  # by a standard error
+    tails = special.chdtrc(1, shift**2 / np.maximum(excess, 1e-12 * variance))
+    return bool((matters & ((tails * short.sum() < _BESIDE_KEPT) | doubtful[term][short])).any())
+
+
 def terms_to_adjust_for(
     statistics: Sequence[RegionStatistics], room: float, grouped: bool
 ) -> Array:
@@ -80,18 +103,20 @@ def terms_to_adjust_for(
         return everything
     if sum(statistics[0].widths) <= room and _inflation(statistics[0]) <= _CHEAP:
         return everything
-    kept = _p_values(statistics, everything, grouped, everything) < _BESIDE_ALL
-    while True:
+    beside_all = _p_values(statistics, everything, grouped, everything)
+    kept = beside_all < _BESIDE_ALL
+    numbers, doubtful = np.arange(len(kept)), ~everything
+    while (tails := _p_values(statistics, kept, grouped, ~kept)).min() < _BESIDE_KEPT:
         # Terms that stand in for each other may all fail that test. Take the strongest of them,
         # and any other beside which it would no longer be needed.
-        tails = np.where(kept, 1, _p_values(statistics, kept, grouped, ~kept))
-        if tails.min() >= _BESIDE_KEPT:
-            return kept
-        numbers = np.arange(len(kept))
         best = numbers == tails.argmin()
         rivals = [
             other
             for other in np.flatnonzero((tails < _BESIDE_KEPT) & ~best)
             if _p_values(statistics, kept | (numbers == other), grouped, best).min() > _BESIDE_ALL
         ]
-        kept = kept | best | np.isin(numbers, rivals)
+        kept, doubtful = kept | best | np.isin(numbers, rivals), doubtful | best
+    # Terms that are each too weak to be kept can confound together.
+    doubtful |= _p_values(statistics, kept, grouped, kept & (beside_all > _DISCOVERY)) < _DISCOVERY
+    coarsest = min(statistics, key=lambda stats: len(stats.score))
+    return everything if kept.any() and _shifted(coarsest, kept, doubtful, grouped) else kept

@@ -11,6 +11,7 @@ from scipy import special
 
 from ...datatypes import Array, Rows
 from ..grid import Grid, runs_of
+from ..histogram import Histogram
 from ..linalg import transpose, two_way
 from .estimates import LEAST_DF, CellEstimates, TermCells
 from .group_parts import in_order
@@ -23,6 +24,10 @@ _MOST_FLIPPED = 400
 _SILENT_SHARE = 1e-6
 #: A run of cells without variation is a real absence when chance would give it this rarely.
 _BY_CHANCE = 0.02
+#: Between uneven values, a space this share of the range is too wide for an end to be put in it.
+_WIDE_SPACE = 0.08
+#: A single value between two such spaces keeps this many of its tolerances either side of it.
+_LONE_VALUE = 100
 
 
 class Mean(NamedTuple):
@@ -94,22 +99,22 @@ class Bands:
 
     def support(self, estimable: Array) -> Array:
         """`supported_cells` on a line; every cell of a map."""
-        return supported_cells(estimable) | (len(self.grid.shape) > 1)
+        return supported_cells(estimable, self.rows > 0) | (len(self.grid.shape) > 1)
 
 
-def supported_cells(estimable: Array) -> Array:
+def supported_cells(estimable: Array, occupied: Array) -> Array:
     """(C,): the cells that are not part of a real absence of variation.
 
-    A rare level misses some cells by chance. A run of cells that are not `estimable` is real
-    if it is at an end of the range, or is too long for that.
+    A rare level misses some cells by chance. A run of cells that are not `estimable` is real if it
+    is at an end of the range, holds a cell that is not `occupied`, or is too long for chance.
     """
     supported = np.ones(len(estimable), dtype=bool)
     if not estimable.any():
-        return supported
+        return occupied.copy()
     for start, stop in runs_of(~estimable):
-        others = len(estimable) - (stop - start)
+        others = occupied.sum() - occupied[start:stop].sum()
         miss = (others - estimable.sum() + 0.5) / (others + 1)
-        at_end = start == 0 or stop == len(estimable)
+        at_end = start == 0 or stop == len(estimable) or not occupied[start:stop].all()
         supported[start:stop] = not at_end and miss ** (stop - start) > _BY_CHANCE
     return supported
 
@@ -126,7 +131,8 @@ def _least_tails(parts: Array) -> Array:
     """The least p-value over the cells, for each flip of the signs of the (G, C) `parts`.
 
     Each flip is studentised anew, as in a one-sample t test of the flipped parts. Without that,
-    the band is too narrow for few groups (Telschow and Schwartzman, 2022).
+    the band is too narrow for few groups (Telschow and Schwartzman, 2022). Where one group
+    outweighs the others no flip can reach a small p-value, so Normal multipliers set a bound.
     """
     size = np.linalg.norm(parts, axis=0)
     parts = (
@@ -134,15 +140,16 @@ def _least_tails(parts: Array) -> Array:
     )
     if len(parts) < 2:
         return np.zeros(FLIPS)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (FLIPS, len(parts)))
-    squares = (signs @ (parts / np.linalg.norm(parts, axis=0))) ** 2
+    rng, parts = np.random.default_rng(0), parts / np.linalg.norm(parts, axis=0)
+    squares = (rng.choice([-1.0, 1.0], (FLIPS, len(parts))) @ parts) ** 2
+    normal = abs(rng.standard_normal((FLIPS, len(parts))) @ parts).max(axis=1)
     groups = np.maximum((abs(parts) > 1e-12).sum(axis=0), 2)
     tails = np.ones(FLIPS)
     for count in np.unique(groups):
         largest = squares[:, groups == count].max(axis=1)
         t = np.sqrt(largest * (count - 1) / np.maximum(count - largest, 1e-9))
         tails = np.minimum(tails, 2 * special.stdtr(count - 1, -t))
-    return np.sort(tails)
+    return np.minimum(np.sort(tails), np.sort(2 * special.ndtr(-normal)))
 
 
 class _Columns(NamedTuple):
@@ -159,18 +166,21 @@ class _Columns(NamedTuple):
 
 def _in_columns(term: TermCells) -> _Columns:
     fit, width = term.fit, term.fit.score.shape[1]
-    to_user = fit.whitening @ fit.inverse_root  # (C, d, d)
+    to_user = fit.to_user
     silent = np.eye(width) - fit.root @ fit.inverse_root
     silent = fit.whitening @ (silent * (abs(silent) > 1e-9))
     estimable = can_estimate(silent, np.eye(width))
     covariance = tails = None
     if term.errors is not None:
         variance = np.einsum("cii->ci", to_user @ term.errors.variance @ transpose(to_user))
-        df = np.repeat(term.errors.df[:, None], width, axis=1)
+        df = term.errors.column_df
     else:
         by_column = [own.by_column.transpose(2, 0, 1) for own in term.parts]  # each (d, G, C)
         ways = [transpose(parts) @ parts for parts in by_column]
         covariance = ways[0] if len(ways) == 1 else two_way(*ways)
+        unseen = np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user))
+        lacking = np.maximum(unseen.T - np.einsum("dcc->dc", covariance), 0)
+        covariance = covariance + lacking[:, :, None] * np.eye(len(unseen))
         variance = np.einsum("dcc->cd", covariance)
         df = np.min([own.column_df for own in term.parts], axis=0)
         estimable &= df >= LEAST_DF
@@ -208,6 +218,22 @@ def _varying_parts(found: CellEstimates, columns: Array) -> Array:
     return np.stack([-negated_first.T, last.T], axis=2)
 
 
+def _data_ends(grid: Grid, histogram: Histogram) -> Array:
+    """(C, 2): each cell's ends, moved in to its values where a gap or a wide space lies beyond."""
+    ends = np.column_stack([grid.corners[0][0], grid.corners[1][0]])
+    if len(grid.shape) > 1:
+        return ends
+    cell, spaces, span = grid.locate(histogram.low[None]), histogram.spaces, np.ptp(ends)
+    wide = (spaces > _WIDE_SPACE * span) & (spaces > 1.5 * spaces.min())
+    moved = ends.copy()
+    for space in np.flatnonzero((np.diff(cell) > 1) | (wide & (np.diff(cell) == 1))):
+        moved[cell[space], 1] = histogram.high[space]
+        moved[cell[space + 1], 0] = histogram.low[space + 1]
+    margin = _LONE_VALUE * grid.tolerance[0]
+    widened = np.clip(moved + [-margin, margin], ends[:, :1], ends[:, 1:])
+    return np.where(np.diff(moved) < margin, widened, moved)
+
+
 def _stacked(arrays: Iterable[Array | None]) -> Array | None:
     found = [array for array in arrays if array is not None]
     return np.concatenate(found) if found else None
@@ -216,7 +242,7 @@ def _stacked(arrays: Iterable[Array | None]) -> Array | None:
 def make_bands(found: CellEstimates) -> Bands:
     grid, terms = found.cells.grid, [_in_columns(term) for term in found.terms]
     estimate, se, df, information = map(np.hstack, zip(*(own[:4] for own in terms), strict=True))
-    whole = np.stack([grid.corners[0][0], grid.corners[1][0]], axis=1)  # (C, 2)
+    whole = _data_ends(grid, found.histogram)
     varying = np.repeat(whole[:, None], estimate.shape[1], axis=1)
     bands = Bands(
         grid, found.rows, estimate, se, df, information,
@@ -225,8 +251,10 @@ def make_bands(found: CellEstimates) -> Bands:
     )  # fmt: skip
     # Beside a real absence, the variation ends at the last row that shows it.
     absent = ~np.column_stack([bands.support(own) for own in np.isfinite(estimate).T])
+    absent &= found.rows[:, None] > 0
     if len(columns := np.flatnonzero(absent.any(axis=0))):
         exact, padded = _varying_parts(found, columns), np.pad(absent[:, columns], [(1, 1), (0, 0)])
         beside = np.stack([padded[:-2], padded[2:]], axis=2) & np.isfinite(exact)
+        beside &= exact[..., :1] < exact[..., 1:]  # a single value keeps its cell
         varying[:, columns] = np.where(beside, exact, varying[:, columns])
     return bands

@@ -11,17 +11,20 @@ import numpy as np
 
 from ... import limits
 from ...datatypes import Array, Rows, Schema, Source
-from ..histogram import Histogram
+from ..grid import Grid
+from ..histogram import Histogram, histogram_of
 from ..layout import Layout
 from ..linalg import blocks_of
-from ..rowwise.families import count_events, statsmodels_family
+from ..rowwise.families import count_events, statsmodels_family, units_with_events
 from ..statistics import RegionStatistics
 from . import group_parts
 from .adjustment import terms_to_adjust_for
+from .borrowing import Borrowed, borrow
+from .events import as_small_rows, robust_sizes
 from .group_parts import Parts
 from .partition import ROWS_A_COLUMN, line_cells, map_cells
 from .regression import CellFit, CellRows, TermFit, cell_products, fit_cells, without_cells
-from .row_errors import RowErrors, row_errors
+from .row_errors import FEW_RESIDUALS, RowErrors, dispersion_between_cells, model_errors, row_errors
 from .working import working_rows
 
 #: With fewer degrees of freedom, a cell's estimate rests on one group and has no standard error.
@@ -32,6 +35,15 @@ _EVENTS_A_COLUMN = 8
 _ROUNDING = 1e-12
 
 
+@dataclass(frozen=True, kw_only=True)
+class CellOptions:
+    family: str
+    most: int  # cells
+    excluded: Array  # (terms,): those that are known not to be estimable
+    robust: bool  # otherwise all rows have one variance, or the variance that their family implies
+    cut_tails: bool = False  # whether an end that very few groups reach gets a cell of its own
+
+
 class TermCells(NamedTuple):
     """One term's estimates, with the errors of independent rows or the parts of groups.
 
@@ -39,23 +51,26 @@ class TermCells(NamedTuple):
     """
 
     fit: TermFit
-    errors: RowErrors | None
-    parts: list[Parts]
+    errors: RowErrors | None = None
+    parts: Sequence[Parts] = ()
+    borrowed: Sequence[Borrowed] = ()  # for each set of parts
     between: int = 0  # the columns that are the same throughout each group, with the constant
 
 
 @dataclass(frozen=True)
 class CellEstimates:
     cells: CellRows
+    histogram: Histogram  # of the first coordinate
     terms: list[TermCells]
     adjusted: Array  # (terms,): whether the other terms are adjusted for it
     rows: Array  # (cells,)
     centres: Array  # (coordinates, cells): the mean place of each cell's rows
     weight: float  # the sum of the rows' weights
     residual_variance: float  # of a row of weight 1
+    eventless: Array  # (cells,): those with too few events to estimate anything
 
 
-def _grouped(cells: CellRows, rows: Rows, fit: CellFit) -> dict[int, TermCells]:
+def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[int, TermCells]:
     blocks, ways = cells.held, rows.groupings()
     assert blocks is not None
     levels, within = None, group_parts.varies_within(rows.tested[fit.columns], ways[0])
@@ -65,14 +80,37 @@ def _grouped(cells: CellRows, rows: Rows, fit: CellFit) -> dict[int, TermCells]:
     out = {}
     for number, term in fit.terms.items():
         parts = [group_parts.group_parts(blocks, fit, term, groups, levels) for groups in ways]
+        columns = rows.tested[term_of == number]
+        borrowed = [borrow(cells, fit, term, columns, groups, levels) for groups in ways]
         if levels is not None:
             moved = levels.change @ group_parts.loadings(blocks, fit, term)
             term = term._replace(score=term.score + moved.reshape(term.score.shape))
-        dropped = np.min([own.df for own in parts], axis=0) < LEAST_DF
+        dropped = np.min([way.df for way in parts], axis=0) < LEAST_DF
         out[number] = TermCells(
-            without_cells(term, dropped), None, parts, min(between, rows.group_count // 2)
+            without_cells(term, dropped),
+            parts=parts,
+            borrowed=borrowed,
+            between=min(between, rows.group_count // 2),
         )
     return out
+
+
+def _independent(
+    cells: CellRows, fit: CellFit, spread: Array, robust: bool
+) -> tuple[dict[int, TermCells], float]:
+    """The terms of independent rows, and the variance of a row of weight 1."""
+    variance, df = fit.residual_variance, float(fit.df.sum())
+    if cells.of_events and not robust:
+        variance = 1.0
+        errors = model_errors(cells, fit, variance, np.inf)
+    elif cells.summed and df < FEW_RESIDUALS:
+        variance, df = dispersion_between_cells(fit)
+        errors = model_errors(cells, fit, variance, df)
+    elif robust:
+        errors = row_errors(cells, fit, spread)
+    else:
+        errors = model_errors(cells, fit, variance, max(df, 1))
+    return {number: TermCells(term, errors[number]) for number, term in fit.terms.items()}, variance
 
 
 def _events(source: Source, family: str) -> float:
@@ -90,46 +128,70 @@ def _smooth_layout(layout: Layout, events: float) -> Layout:
     return dataclasses.replace(layout, degree=0, baseline=baseline)
 
 
+def _most_cells(source: Source, schema: Schema, tested: int, events: float, most: int) -> int:
+    """No more cells than the memory, a joint fit with the groups' levels, or the events allow."""
+    fixed = len(schema.fixed)
+    affordable = limits.CROSS_PRODUCTS / 4 / (fixed + len(schema.columns) + 8) ** 2
+    if isinstance(source, Rows) and source.groups is not None:
+        if group_parts.varies_within(source.tested, source.groups).any():
+            affordable = min(affordable, group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2))
+    return max(1, int(min(most, affordable, events / (_EVENTS_A_COLUMN * (tested + 1)))))
+
+
+def _eventless(source: Source, layout: Layout, grid: Grid, options: CellOptions) -> Array:
+    """A comparison needs an event, and its robust variance needs them in two rows or groups."""
+    if options.family == "gaussian" or not isinstance(source, Rows) or not layout.baseline.size:
+        return np.zeros(grid.size, dtype=bool)
+    cell, binomial = grid.locate(source.by), options.family == "binomial"
+    members = (np.flatnonzero(cell == number) for number in range(grid.size))
+    units = np.array([units_with_events(source, index, binomial) for index in members])
+    return units < 2 if options.robust else units == 0
+
+
 def cell_estimates(
     source: Source,
     layout: Layout,
     schema: Schema,
-    family: str,
     statistics: Sequence[RegionStatistics],
     histogram: Histogram,
-    most: int,
-    excluded: Array,
-    constant_variance: bool = False,
-    *,
-    cut_tails: bool = False,
+    options: CellOptions,
 ) -> CellEstimates:
-    """Estimate each term in at most `most` cells. `statistics` say which terms may matter, and
-    the terms in the mask `excluded` are known not to be estimable. With `cut_tails`, an end of
-    the range that very few groups reach gets a cell of its own."""
-    widths, fixed, events = np.array(schema.widths), len(schema.fixed), _events(source, family)
+    """Estimate each term in narrow cells. The regions' `statistics` say which terms may matter."""
+    family, widths, fixed = options.family, np.array(schema.widths), len(schema.fixed)
+    events, of_events = _events(source, family), family != "gaussian"
     groups = source.group_count if isinstance(source, Rows) else 0
+    if isinstance(source, Rows) and of_events and not options.robust:
+        source = as_small_rows(source, family, histogram)
+        histogram = histogram_of(source, 0, layout.baseline.low[0], layout.baseline.high[0])
+        centre = np.average(source.tested, axis=1, weights=source.observations())
+        layout = dataclasses.replace(layout, tested_centre=centre)
 
     # 1. The terms to adjust for, and cells that have room for them.
-    units = min(histogram.count.sum() / min(most, len(histogram.count)), groups or np.inf)
+    units = min(histogram.count.sum() / min(options.most, len(histogram.count)), groups or np.inf)
     adjusted = terms_to_adjust_for(statistics, units / ROWS_A_COLUMN - fixed - 1, groups > 0)
-    tested = int(widths[adjusted].sum() + widths[~adjusted].max(initial=0))
+    tested, sizes = int(widths[adjusted].sum() + widths[~adjusted].max(initial=0)), None
     if len(schema.coordinates) > 1:
         grid = map_cells(layout, [stats.rows for stats in statistics], fixed + tested)
     else:
-        affordable = limits.CROSS_PRODUCTS / 4 / (fixed + widths.sum() + 8) ** 2
-        if isinstance(source, Rows) and source.groups is not None:
-            within = group_parts.varies_within(source.tested, source.groups).any()
-            joint = group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2) if within else np.inf
-            affordable = min(affordable, joint)
-        most = max(1, int(min(most, affordable, events / (_EVENTS_A_COLUMN * (tested + 1)))))
-        tolerance = layout.baseline.tolerance
-        grid = line_cells(source, histogram, tolerance, most, fixed + tested, cut_tails)
+        if isinstance(source, Rows) and of_events and options.robust and not groups:
+            sizes = robust_sizes(source, family, histogram, fixed + tested)
+        grid = line_cells(
+            source,
+            layout,
+            histogram,
+            blocks_of(schema.widths),
+            most=_most_cells(source, schema, tested, events, options.most),
+            columns=fixed + tested,
+            sizes=sizes,
+            cut_tails=options.cut_tails,
+        )
 
     # 2. The cross-products of each cell, on the scale of least squares.
-    layout = _smooth_layout(layout, events)
-    if isinstance(source, Rows) and family != "gaussian":
+    layout, eventless = _smooth_layout(layout, events), _eventless(source, layout, grid, options)
+    if isinstance(source, Rows) and of_events:
         source = working_rows(source, layout, grid, family, events)
-    cells = CellRows(source, layout, grid)
+    summed = sizes is not None or (of_events and not options.robust)
+    cells = CellRows(source, layout, grid, schema.weights is not None, of_events, summed)
     products = cell_products(cells)
     weights = np.array([gram[0, 0] for gram in products.grams])
     squares = np.sum([gram.diagonal()[-1 - widths.sum() : -1] for gram in products.grams], axis=0)
@@ -143,20 +205,28 @@ def cell_estimates(
     variances = []
     for included, wanted in sets:
         fit = fit_cells(cells, products, term_of, included, wanted.tolist())
-        variances.append(fit.rss.sum() / max(fit.df.sum(), 1))
         if isinstance(source, Rows) and groups:
-            terms |= _grouped(cells, source, fit)
+            fitted, variance = _grouped(cells, source, fit, term_of), fit.residual_variance
         else:
-            errors = row_errors(cells, fit, spread, constant_variance)
-            terms |= {j: TermCells(own, errors[j], []) for j, own in fit.terms.items()}
+            fitted, variance = _independent(cells, fit, spread, options.robust)
+        terms |= fitted
+        variances.append(variance)
 
     places = np.array([gram[0, 1 : 1 + len(grid.shape)] for gram in products.grams]).T
     low, high = grid.corners
-    centres = grid.centres + places / np.maximum(weights, 1e-300) * (high - low) / 2
-    for number in map(int, np.flatnonzero(excluded)):
-        nothing = without_cells(terms[number].fit, np.ones(grid.size, dtype=bool))
-        terms[number] = terms[number]._replace(fit=nothing)
-    ordered = [terms[number] for number in range(len(widths))]
     total = float(weights.sum())
-    variance = max(variances[0], _ROUNDING * sum(gram[-1, -1] for gram in products.grams) / total)
-    return CellEstimates(cells, ordered, adjusted, products.units, centres, total, variance)
+    rounding = _ROUNDING * sum(gram[-1, -1] for gram in products.grams) / total
+    return CellEstimates(
+        cells=cells,
+        histogram=histogram,
+        terms=[
+            term._replace(fit=without_cells(term.fit, eventless | options.excluded[number]))
+            for number, term in sorted(terms.items())
+        ],
+        adjusted=adjusted,
+        rows=products.units,
+        centres=grid.centres + places / np.maximum(weights, 1e-300) * (high - low) / 2,
+        weight=total,
+        residual_variance=max(variances[0], rounding),
+        eventless=eventless,
+    )

@@ -23,7 +23,7 @@ from .regression import CellFit, TermFit
 #: Keeps a part finite where its group has nearly all the leverage.
 _LEAST_SPARE = 0.05
 #: More groups than this are added up in as many bundles, to bound the memory.
-_MOST_GROUPS = 20_000
+MOST_GROUPS = 20_000
 #: The most coefficients, over all cells, that are fitted together with the groups' levels.
 JOINT_COEFFICIENTS = 3000
 
@@ -123,8 +123,8 @@ def group_parts(
     blocks: list[Block], fit: CellFit, term: TermFit, groups: Array, levels: Levels | None
 ) -> Parts:
     cells, width = term.score.shape
-    bundles = groups % _MOST_GROUPS
-    to_user = term.whitening @ term.inverse_root  # (C, d, d)
+    bundles = groups % MOST_GROUPS
+    to_user = term.to_user
     raw = np.zeros((bundles.max() + 1, cells, width))
     spare, column_spare = np.ones(raw.shape[:2]), np.ones(raw.shape)
     df, column_df, scores = np.zeros(cells), np.zeros((cells, width)), []

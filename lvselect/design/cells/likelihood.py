@@ -6,6 +6,7 @@ units of the residual standard deviation. Its log likelihood is s' theta - theta
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,17 +14,23 @@ from scipy import linalg, special
 
 from ...datatypes import Array
 from ..linalg import transpose, two_way
+from ..rowwise.calibration import widening
+from .borrowing import Borrowed, at_least
 from .estimates import CellEstimates, TermCells
 from .group_covariance import Coordinates, covariance_of_groups
 
 #: An estimated variance is widened until the Normal agrees with Student's t at this two-sided
 #: level, which is about where a stretch is found.
 _STUDENT_LEVEL = 0.005
+#: A cell's estimate is beyond the usual at this level.
+_USUAL_LEVEL = 0.05
 #: Where all curves are equal the variance is rounding error. This share of the residual variance
 #: is above that, and far below any real noise.
 _VARIANCE_FLOOR = 1e-9
 #: A cell's information is counted with that of its neighbours, over this share of the cells.
 _NEIGHBOURHOOD = 0.25
+#: A smaller share of the other groups' covariance is too little to change anything.
+_LEAST_BORROWED = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,17 +48,56 @@ class CellLikelihood:
             self.information, self.independent,
         )  # fmt: skip
 
+    @property
+    def leans_left(self) -> bool:
+        """Which way the data face. Draws are made facing one way, so that a mirrored coordinate
+        gets the mirrored draws."""
+        squares = (self.score**2).sum(axis=1)
+        return bool(squares @ np.linspace(-1, 1, len(squares)) < -1e-9 * squares.sum())
+
+    def mirrored(self) -> CellLikelihood:
+        order = np.arange(self.score.size).reshape(self.score.shape)[::-1].ravel()
+        return dataclasses.replace(
+            self,
+            precision=self.precision[np.ix_(order, order)],
+            score=self.score[::-1],
+            information=self.information[::-1],
+        )
+
 
 def _of_rows(term: TermCells, floor: float) -> tuple[Array, Array]:
     """inv(V) for the standardised estimates, and each cell's own block of it."""
     assert term.errors is not None
-    level, width = 1 - _STUDENT_LEVEL / 2, term.fit.score.shape[1]
-    widening = (special.stdtrit(term.errors.df, level) / special.ndtri(level)) ** 2
-    variance = term.errors.variance * widening[:, None, None] + floor * np.eye(width)
-    varies = term.fit.root @ term.fit.inverse_root
-    padding = (np.eye(width) - varies) * np.einsum("cii->c", variance)[:, None, None]
+    level, estimate = 1 - _STUDENT_LEVEL / 2, term.fit.score
+    identity, varies = np.eye(estimate.shape[1]), term.fit.root @ term.fit.inverse_root
+    for_its_noise = (special.stdtrit(term.errors.df, level) / special.ndtri(level)) ** 2
+    variance = term.errors.variance * for_its_noise[:, None, None] + floor * identity
+    padding = (identity - varies) * np.einsum("cii->c", variance)[:, None, None]
     blocks = varies @ np.linalg.inv(variance + padding) @ varies
+
+    # An estimate that rests on a few rows with long tails may be one outlier. Where it is beyond
+    # the usual, the variance along it is widened as far as Student's t would have it.
+    weighted = (blocks @ estimate[..., None])[..., 0]
+    rank, tail_df = np.maximum(np.einsum("cii->c", varies).round(), 1), term.errors.tail_df
+    usual = special.chdtri(rank, _USUAL_LEVEL)
+    statistic, one = np.maximum((weighted * estimate).sum(axis=1), usual), np.ones(len(rank))
+    kept = widening(usual, one, tail_df) / widening(statistic, one, tail_df)
+    lost = (1 - np.minimum(kept, 1)) / statistic
+    blocks = blocks - lost[:, None, None] * weighted[:, :, None] * weighted[:, None]
     return linalg.block_diag(*blocks), blocks
+
+
+def _borrowed_covariance(borrowed: Borrowed, share: Array, live: Array, columns: int) -> Array:
+    """(C d, C d): the least covariance of the standardised estimates, in the cells `live`."""
+    cells, width, _ = borrowed.root_share.shape
+    of_mean = borrowed.white * np.eye(cells)
+    if borrowed.others is not None:
+        share = share[live]
+        at = Coordinates((live + 0.5) / cells, np.ones((len(live), 1)), share / share.mean())
+        scaled = covariance_of_groups(borrowed.others[:, live] * np.sqrt(share), at, columns)
+        of_mean[np.ix_(live, live)] = scaled / np.sqrt(np.outer(share, share))
+    root = linalg.block_diag(*borrowed.root_share)
+    return root @ np.kron(of_mean, np.eye(width)) @ root
 
 
 def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tuple[Array, Array]:
@@ -64,18 +110,27 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
     direction = vectors[cell, :, which]
     # Smooth noise is not averaged away by a group's rows in a cell, so take their number out.
     present = np.any(term.parts[0].standard, axis=2).sum(axis=0)
-    share = (np.maximum(present, 1) / np.maximum(rows, 1))[cell]
+    cell_share = np.maximum(present, 1) / np.maximum(rows, 1)
+    share = cell_share[cell]
     by_cell = np.zeros((len(cell), cells, width))
     by_cell[np.arange(len(cell)), cell] = direction * np.sqrt(share)[:, None]
     select = by_cell.reshape(len(cell), -1)  # takes the standardised estimates to those directions
     at = Coordinates((cell + 0.5) / cells, direction, share / share.mean())
-    ways = [
-        covariance_of_groups(own.standard.reshape(-1, cells * width) @ select.T, at, columns)
-        for own in term.parts
-    ]
-    covariance = (ways[0] if len(ways) == 1 else two_way(*ways)) + floor * np.diag(share)
-    own = select.T @ np.linalg.solve(covariance * np.equal.outer(cell, cell), select)
-    blocks = np.einsum("cicj->cij", own.reshape(cells, width, cells, width))
+
+    ways = []
+    for parts, borrowed in zip(term.parts, term.borrowed, strict=True):
+        flat = parts.standard.reshape(-1, cells * width) @ select.T
+        way = covariance_of_groups(flat, at, columns) + floor * np.diag(share)
+        if borrowed.unseen.any():
+            way = at_least(way, select @ linalg.block_diag(*borrowed.unseen) @ select.T)
+        if np.linalg.eigvalsh(borrowed.root_share[cell]).max() ** 2 > _LEAST_BORROWED:
+            least = _borrowed_covariance(borrowed, cell_share, np.unique(cell), columns)
+            way = at_least(way, select @ least @ select.T)
+        ways.append(way)
+    covariance = ways[0] if len(ways) == 1 else two_way(*ways)
+
+    alone = select.T @ np.linalg.solve(covariance * np.equal.outer(cell, cell), select)
+    blocks = np.einsum("cicj->cij", alone.reshape(cells, width, cells, width))
     return select.T @ np.linalg.solve(covariance, select), blocks
 
 
@@ -92,8 +147,8 @@ def cell_likelihood(found: CellEstimates, number: int) -> CellLikelihood:
     score = (whole.T @ inverse @ term.fit.score.ravel()).reshape(term.fit.score.shape)
 
     alone = np.einsum("cii->c", transpose(design) @ blocks @ design) / score.shape[1]
-    places = np.arange(len(alone)) / len(alone)
-    near = abs(np.subtract.outer(places, places)) <= _NEIGHBOURHOOD / 2
+    places = np.arange(len(alone))
+    near = abs(np.subtract.outer(places, places)) <= _NEIGHBOURHOOD / 2 * len(alone)
     # A group's errors may be alike in neighbouring cells, so then they do not add up.
     information = near @ alone if term.errors is not None else (near * alone).max(axis=1)
     symmetric = (precision + precision.T) / 2

@@ -1,13 +1,22 @@
-"""Cut one coordinate into cells that each have enough rows, or enough groups."""
+"""Cut one coordinate into cells that each have enough rows, or enough groups.
+
+Narrow provisional cells are merged from both ends at once, so that a mirrored coordinate gets the
+mirrored cells. No cell reaches across a gap, or over values at which nothing can be compared.
+"""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from itertools import pairwise
+
 import numpy as np
 
-from ...datatypes import Array, Rows, Source
-from ..grid import Grid
+from ...datatypes import Array, Rows, Source, add_arrays
+from ..grid import Grid, runs_of
 from ..histogram import Histogram
 from ..layout import Layout
+from ..linalg import Blocks
 
 #: Rows for each column that a cell adjusts for, so that adjusting uses about a sixth of them.
 ROWS_A_COLUMN = 6
@@ -21,17 +30,32 @@ _UNDER_WAY = 0.3
 #: A tail that only so few groups reach is cut off an outer cell, if it is this share of its length.
 _STRAGGLERS = 3
 _LONG_TAIL = 1 / 3
+#: A term's levels share no value, by design, where chance would keep them apart this rarely.
+_APART_BY_CHANCE = 0.01
+
+#: Whether the provisional cells from a first up to a last, which is left out, suffice for one cell.
+Enough = Callable[[int, int], bool]
 
 
-def _merge_by_rows(counts: Array, need: float) -> list[int]:
-    """The first of the provisional cells in each merged one. A short remainder joins the last."""
-    first, held, left = [0], 0.0, float(counts.sum())
-    for cell, count in enumerate(counts[:-1]):
-        held, left = held + count, left - count
-        if held >= need and left >= need:
-            first.append(cell + 1)
-            held = 0
-    return first
+def _merge(start: int, stop: int, enough: Enough, counts: Array) -> list[int]:
+    """The first provisional cell of each merged one, from `start` up to `stop`."""
+    firsts = [start]
+    while True:
+        cuts = range(start + 1, stop)
+        left = next((cut for cut in cuts if enough(start, cut)), stop)
+        right = next((cut for cut in reversed(cuts) if enough(cut, stop)), start)
+        if left >= right or not enough(left, right):
+            break
+        firsts += [left, right]
+        start, stop = left, right
+
+    # What is left in the middle makes two cells if one cut halves it best, and otherwise one.
+    cuts = range(left, right + 1)
+    halving = [cut for cut in cuts if enough(start, cut) and enough(cut, stop)]
+    excess = np.array([abs(counts[start:cut].sum() - counts[cut:stop].sum()) for cut in halving])
+    if halving and np.isclose(excess, excess.min()).sum() == 1:
+        firsts.append(halving[excess.argmin()])
+    return sorted(firsts)
 
 
 def _spans(present: Array) -> tuple[Array, Array]:
@@ -39,9 +63,12 @@ def _spans(present: Array) -> tuple[Array, Array]:
     return present.argmax(axis=0), len(present) - present[::-1].argmax(axis=0)
 
 
-def _merge_by_groups(present: Array, counts: Array, columns: int) -> list[int]:
-    # The fixed terms may hold a column for each group, so the rows need only exceed the columns.
-    size, need = len(counts), columns + 3
+def _enough_rows(counts: Array, columns: int) -> Enough:
+    before = np.append(0, np.cumsum(counts)).tolist()
+    return lambda start, stop: before[stop] - before[start] >= ROWS_A_COLUMN * (columns + 1) - 1e-9
+
+
+def _enough_groups(present: Array, counts: Array, columns: int) -> Enough:
     (begins, ends), total = _spans(present), present.shape[1]
     wanted, fewest = (min(total, base + columns) for base in (_ENOUGH_GROUPS, _FEWEST_GROUPS))
 
@@ -50,16 +77,14 @@ def _merge_by_groups(present: Array, counts: Array, columns: int) -> list[int]:
         under_way = int(((begins < stop) & (ends > start)).sum())
         nearly_all = under_way >= _UNDER_WAY * total and held >= _NEARLY_ALL * under_way
         suffice = held >= wanted or (nearly_all and held >= min(fewest, 2 * _UNDER_WAY * total))
-        return suffice and counts[start:stop].sum() >= need
+        # The fixed terms may hold a column for each group, so the rows need only exceed the
+        # columns.
+        return suffice and counts[start:stop].sum() >= columns + 3
 
-    first = [0]
-    for cut in range(1, size):
-        if enough(first[-1], cut) and enough(cut, size):
-            first.append(cut)
-    return first
+    return enough
 
 
-def _cut_thin_tails(first: list[int], present: Array, edges: Array) -> list[int]:
+def _cut_thin_tails(firsts: list[int], present: Array, edges: Array) -> list[int]:
     """Give a long tail with next to no groups a cell of its own.
 
     What free knots find in a cell is claimed for all of it. An outer cell would otherwise carry the
@@ -68,30 +93,102 @@ def _cut_thin_tails(first: list[int], present: Array, edges: Array) -> list[int]
     (size, total), (begins, ends) = present.shape, _spans(present)
     few = min(_STRAGGLERS, int(_UNDER_WAY * total))
     head, tail, cuts = int(np.sort(begins)[few]), int(np.sort(ends)[-1 - few]), []
-    for outer, cut, inner in ((0, head, [*first, size][1]), (size, tail, first[-1])):
+    for outer, cut, inner in ((0, head, [*firsts, size][1]), (size, tail, firsts[-1])):
         if _LONG_TAIL < (edges[cut] - edges[outer]) / (edges[inner] - edges[outer]) < 1:
             cuts.append(cut)
-    return sorted({*first, *cuts})
+    return sorted({*firsts, *cuts})
+
+
+def _column_sums(rows: Rows, grid: Grid, centre: Array) -> list[Array]:
+    """In each cell, the count, and the sums of each centred tested column's first three powers."""
+    cell, centred = grid.locate(rows.by), rows.tested - centre[:, None]
+    copies = np.ones(len(rows)) if rows.copies is None else rows.copies
+    sums = [
+        [np.bincount(cell, copies * column**power, grid.size) for column in centred]
+        for power in (1, 2, 3)
+    ]
+    return [np.bincount(cell, copies, grid.size), np.array(sums)]
+
+
+def _unshared(source: Source, layout: Layout, terms: Blocks, grid: Grid, units: Array) -> Array:
+    """A mask of the cells, each a single value, in which some term's levels are kept apart.
+
+    Merging those would compare one level at one value with another level at the next. `units`
+    counts each cell's independent rows or groups.
+    """
+    visit = functools.partial(_column_sums, grid=grid, centre=layout.tested_centre)
+    count, sums = source.reduce(visit, add_arrays)
+    mean, mean_square = sums[:2] / count  # (columns, cells)
+    variance = np.maximum(sums[1].sum(axis=1) / count.sum(), 1e-200)[:, None]
+    constant = terms.total((mean_square - mean**2 > 1e-9 * variance).T) == 0  # (cells, terms)
+
+    # A yes/no column with this skewness has one of its values in this share of the rows.
+    skewness = sums[2].sum(axis=1, keepdims=True) / count.sum() / variance**1.5
+    share = (1 - skewness / np.sqrt(skewness**2 + 4)) / 2
+    chance_of_one_value = share**units + (1 - share) ** units
+
+    unshared = np.zeros(grid.size, dtype=bool)
+    for term in np.flatnonzero(~constant.all(axis=0)):
+        columns = terms.term == term
+        for start, stop in runs_of(constant[:, term]):
+            differs = np.ptp(mean[columns, start:stop], axis=1) ** 2 > 1e-9 * variance[columns, 0]
+            chance = chance_of_one_value[columns, start:stop].min(axis=0).prod()
+            unshared[start:stop] |= differs.any() and chance < _APART_BY_CHANCE
+    return unshared
 
 
 def line_cells(
-    source: Source, histogram: Histogram, tolerance: Array, most: int, columns: int, cut_tails: bool
+    source: Source,
+    layout: Layout,
+    histogram: Histogram,
+    terms: Blocks,
+    *,
+    most: int,
+    columns: int,
+    sizes: Array | None,
+    cut_tails: bool,
 ) -> Grid:
-    """At most `most` cells, for regressions on `columns` columns and a constant."""
-    steps = histogram.steps(most)
-    counts = np.add.reduceat(histogram.count, steps)
-    if isinstance(source, Rows) and (source.groups is not None or source.trials is not None):
-        cell = Grid((histogram.edges(steps),), tolerance).locate(source.by)
-        counts = np.bincount(cell, source.copies, len(steps))  # a row of trials is one unit
+    """About `most` cells at most, for regressions on `columns` columns and a constant. A gap is a
+    cell without rows. `sizes` is what each row counts as, if that is not its copies."""
+    tolerance, gaps = layout.baseline.tolerance, histogram.gaps()
+    room = most if len(histogram.count) <= most else max(most - 2 * len(gaps), 1)
+    steps = np.union1d(histogram.steps(room), list(gaps)).astype(int)
+    provisional = Grid((histogram.edges(steps),), tolerance)
+
+    # 1. What each provisional cell holds.
+    counts = units = np.add.reduceat(histogram.count, steps)
+    enough, present = _enough_rows(counts, columns), None
+    if isinstance(source, Rows) and any(
+        given is not None for given in (sizes, source.groups, source.trials)
+    ):
+        cell = provisional.locate(source.by)
+        counts = units = np.bincount(cell, source.copies if sizes is None else sizes, len(steps))
+        enough = _enough_rows(counts, columns)
         if source.groups is not None:
             present = np.zeros((len(steps), source.group_count), dtype=bool)
             present[cell, source.groups] = True
-            first = _merge_by_groups(present, counts, columns)
-            if cut_tails:
-                first = _cut_thin_tails(first, present, histogram.edges(steps))
-            return Grid((histogram.edges(steps[first]),), tolerance)
-    first = _merge_by_rows(counts, ROWS_A_COLUMN * (columns + 1))
-    return Grid((histogram.edges(steps[first]),), tolerance)
+            enough, units = _enough_groups(present, counts, columns), present.sum(axis=1)
+
+    # 2. Merge them, between the cuts that must stay.
+    def merged(cuts: set[int]) -> list[int]:
+        stretches = pairwise(sorted({0, *cuts, len(steps)}))
+        return [first for ends in stretches for first in _merge(*ends, enough, counts)]
+
+    cuts = set(np.searchsorted(steps, list(gaps)).tolist())
+    firsts = merged(cuts)
+    if len(firsts) < len(steps) == len(histogram.count) and histogram.values is not None:
+        apart = np.flatnonzero(_unshared(source, layout, terms, provisional, units)).tolist()
+        firsts = merged(cuts | {*apart, *(cell + 1 for cell in apart)})
+    if cut_tails and present is not None:
+        firsts = _cut_thin_tails(firsts, present, provisional.breaks[0])
+
+    # 3. A gap's edges lie half a usual space beyond the values on either side.
+    edges = histogram.edges(np.setdiff1d(steps[firsts], list(gaps))).tolist()
+    for after, usual in gaps.items():
+        margin = max(usual / 2, 1000 * tolerance[0])
+        margin = min(margin, histogram.spaces[after - 1] / 4)
+        edges += [histogram.high[after - 1] + margin, histogram.low[after] - margin]
+    return Grid((np.sort(edges),), tolerance)
 
 
 def map_cells(layout: Layout, rows_by_region: list[Array], columns: int) -> Grid:

@@ -29,7 +29,7 @@ from ..products import Block, Products, region_blocks, row_scale
 from .partition import ROWS_A_COLUMN
 
 #: A cell fits its slope when it has this many rows.
-_ROWS_FOR_A_SLOPE = 40
+ROWS_FOR_A_SLOPE = 40
 #: A cell that touches more spans of the baseline than this fits its splines in place of a slope.
 _SPANS_OF_A_SLOPE = 3
 #: Added to G, in shares of each column's sum of squares, so that it always has an inverse. A
@@ -57,6 +57,9 @@ class CellRows:
     source: Source
     layout: Layout
     grid: Grid
+    weighted: bool  # whether the rows have sampling weights
+    of_events: bool  # whether they hold the working response of a yes/no or count outcome
+    summed: bool  # whether each holds so many events that a cell needs no rows to spare
 
     @functools.cached_property
     def held(self) -> list[Block] | None:
@@ -111,6 +114,11 @@ class TermFit(NamedTuple):
     score: Array  # (C, d): b
     influence: list[Array]  # (d, rows of M): b is this times M times the outcome
 
+    @property
+    def to_user(self) -> Array:
+        """(C, d, d): takes b to the estimate in the user's columns."""
+        return self.whitening @ self.inverse_root
+
 
 class CellFit(NamedTuple):
     """One set of tested columns, fitted in all cells."""
@@ -121,6 +129,10 @@ class CellFit(NamedTuple):
     residual: list[Array]  # (rows of M,): gives the residuals
     rss: Array  # (C,)
     df: Array  # (C,)
+
+    @property
+    def residual_variance(self) -> float:
+        return float(self.rss.sum() / max(self.df.sum(), 1))
 
 
 def _nuisance(cells: CellRows, products: CellProducts, cell: int) -> Array:
@@ -137,7 +149,7 @@ def _nuisance(cells: CellRows, products: CellProducts, cell: int) -> Array:
     elif turns and products.units[cell] > ROWS_A_COLUMN * splines:
         smooth = np.arange(1 + dimensions, first_fixed)
     else:
-        smooth = np.arange(1 + dimensions * (products.units[cell] >= _ROWS_FOR_A_SLOPE))
+        smooth = np.arange(1 + dimensions * (products.units[cell] >= ROWS_FOR_A_SLOPE))
     return np.append(smooth, first_fixed + np.arange(fixed))
 
 
@@ -214,12 +226,12 @@ def fit_cells(
     df = np.maximum(products.units - [len(basis) for basis in bases], 0)
     rss = np.maximum(left[:, -1, -1] - (fitted**2).sum(axis=1), 0) * (df > 0)
 
-    terms = {}
+    terms, usable = {}, products.units > 0 if cells.summed else df > 0
     for term in wanted:
         own = np.flatnonzero(term_of[columns] == term)
-        own_squares = squares[:, own][:, :, own] * (df > 0)[:, None, None]
+        own_squares = squares[:, own][:, :, own] * usable[:, None, None]
         found = _term_fit(precision, _RIDGE * size**2, cut, score, own, own_squares)
-        terms[term] = without_cells(found, df == 0)
+        terms[term] = without_cells(found, ~usable)
     return CellFit(terms, columns, bases, residuals, rss, df)
 
 

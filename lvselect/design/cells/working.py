@@ -1,28 +1,36 @@
-"""Yes/no and count outcomes as weighted least squares, expanded about a smooth fit.
+"""Yes/no and count outcomes as weighted least squares.
 
-A cell may have too few events for a fit of its own. So the log likelihood is expanded about a
-predictor eta with a smooth baseline and smooth effects. With mean mu and variance function v, the
-working response is eta + (y - mu) / v(mu), and its weight is v(mu).
+The log likelihood is expanded about a predictor eta. With mean mu and variance function v, the
+working response is eta + (y - mu) / v(mu), and its weight is v(mu). In a cell with many events, eta
+is the cell's own fit, so the estimates are those of its own GLM. A cell with few events has no
+stable fit, and there eta is drawn toward one with a smooth baseline and smooth effects.
 """
 
 from __future__ import annotations
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from ...datatypes import Array, Rows
 from ..grid import Grid
 from ..layout import Layout
-from ..linalg import orthonormaliser
-from ..products import region_blocks, row_weights
-from ..rowwise.families import PRIOR_EVENTS, mean_of, null_predictor, statsmodels_family
+from ..linalg import orthonormal_rows, orthonormaliser
+from ..products import Block, region_blocks, row_weights
+from ..rowwise.families import PRIOR_EVENTS, maximise, mean_of, null_predictor, statsmodels_family
+from .regression import ROWS_FOR_A_SLOPE
 
 #: A smooth effect gets one knot for this many events a tested column, up to _MOST_KNOTS.
 _EVENTS_A_KNOT = 40
 _MOST_KNOTS = 16
 #: The most that one step may move the linear predictor.
 _LONGEST_STEP = 3
+#: A cell's own fit stands where it rests on this many events. Below that, prior data at the smooth
+#: fit make up the rest. Weights that follow fewer events would bias a mean over the cells.
+_MANY_EVENTS = 20
+#: The prior data that keep a fit finite where a level has no events, as in Jeffreys's prior.
+_HALF_AN_EVENT = 0.5
 
 
 def _embeddings(layout: Layout, grid: Grid, events: float) -> list[Array]:
@@ -42,17 +50,14 @@ def _embeddings(layout: Layout, grid: Grid, events: float) -> list[Array]:
     return maps
 
 
-def working_rows(rows: Rows, layout: Layout, grid: Grid, family_name: str, events: float) -> Rows:
-    """`rows` with the working response as their outcome, and its weight among their `trials`."""
-    family = statsmodels_family(family_name)
-    weights = row_weights(layout, rows, np.arange(len(rows)))
+def _smooth_predictor(
+    family: Any, rows: Rows, blocks: list[Block], maps: list[Array], weights: Array, null: Array
+) -> Array:
+    """The linear predictor with a smooth baseline and smooth effects, from the `null` one."""
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
-    blocks = list(region_blocks(layout, grid, rows, layout.baseline.evaluate(rows.by)))
-    maps = _embeddings(layout, grid, events)
 
     # A little prior data at the overall mean keeps the fit finite under separation.
-    predictor = null_predictor(family, rows.outcome, weights, offset)
-    prior_mean = mean_of(family, predictor)
+    predictor, prior_mean = null, mean_of(family, null)
     share = PRIOR_EVENTS * maps[0].shape[1] / (weights @ family.variance(prior_mean))
     shrunk = (rows.outcome + share * prior_mean) / (1 + share)
     for _ in range(50):  # iteratively reweighted least squares
@@ -71,6 +76,67 @@ def working_rows(rows: Rows, layout: Layout, grid: Grid, family_name: str, event
         predictor = predictor + np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         if abs(step).max() < 1e-6:
             break
+    return predictor
+
+
+def _events_behind(family: Any, basis: Array, predictor: Array, weights: Array) -> Array:
+    """For each row, 1 over the variance of its fitted predictor. Where the fit compares levels,
+    that is about the fitted events at the row's level."""
+    information = (basis * (weights * family.variance(mean_of(family, predictor)))) @ basis.T
+    standardised = orthonormaliser(information).T @ basis
+    return 1 / np.maximum(np.einsum("kn,kn->n", standardised, standardised), 1e-100)
+
+
+def _cell_predictor(
+    family: Any, columns: Array, outcome: Array, weights: Array, smooth: Array, null: Array
+) -> Array:
+    """One cell's fit on its `columns`, with as much prior data at the `smooth` fit as it needs."""
+    basis = orthonormal_rows(columns)
+
+    # 1. Under separation the smooth fit runs off, and an expansion there has no curvature left.
+    shortfall = np.log(_HALF_AN_EVENT / _events_behind(family, basis, smooth, weights))
+    reach = np.maximum(shortfall, 0)
+    centre = smooth + np.clip(null - smooth, -reach, reach)
+    centre_mean = mean_of(family, centre)
+    centre_events = _events_behind(family, basis, centre, weights)
+
+    def fit(prior_events: Array | float) -> Array:
+        prior = prior_events / centre_events  # in multiples of each row
+        pooled = (outcome + prior * centre_mean) / (1 + prior)
+        return maximise(family, basis, centre, pooled, weights * (1 + prior))
+
+    # 2. Count the events behind the cell's own fit, and make up what they lack.
+    events = _events_behind(family, basis, fit(_HALF_AN_EVENT), weights)
+    return fit(np.maximum(_MANY_EVENTS - events, 0))
+
+
+def working_rows(rows: Rows, layout: Layout, grid: Grid, family_name: str, events: float) -> Rows:
+    """`rows` with the working response as their outcome, and its weight among their `trials`."""
+    family = statsmodels_family(family_name)
+    weights = row_weights(layout, rows, np.arange(len(rows)))
+    offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+    splines = layout.baseline.evaluate(rows.by)
+    blocks = list(region_blocks(layout, grid, rows, splines, whole=True))
+    null = null_predictor(family, rows.outcome, weights, offset)
+    maps = _embeddings(layout, grid, events)
+    predictor = _smooth_predictor(family, rows, blocks, maps, weights, null)
+
+    for cell, index, reaching, matrix in blocks:
+        columns = [matrix[len(reaching) : -1]]  # the fixed and the tested ones
+        if layout.baseline.size:
+            columns.append(np.ones((1, len(index))))
+            if (
+                len(index) if rows.copies is None else rows.copies[index].sum()
+            ) >= ROWS_FOR_A_SLOPE:
+                columns.append(rows.by[:, index] - grid.centres[:, [cell]])
+        predictor[index] = _cell_predictor(
+            family,
+            np.vstack(columns),
+            rows.outcome[index],
+            weights[index],
+            predictor[index],
+            null[index],
+        )
 
     mean = mean_of(family, predictor)
     variance = family.variance(mean)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...datatypes import Array
+from ...datatypes import Array, Rows
 from ...errors import OptionError, check_choice
 from ..linalg import Blocks, orthonormaliser, regress
 
@@ -65,6 +65,17 @@ def count_events(family: Any, outcome: Array, observations: Array | None = None)
     return min(total, others) if is_binomial(family) else total
 
 
+def units_with_events(rows: Rows, index: Array, binomial: bool) -> float:
+    """Among some rows, the groups or rows with an event; or with a failure, if those are fewer."""
+    outcome, counts = rows.outcome[index], []
+    for shows in [outcome > 0, outcome < 1] if binomial else [outcome > 0]:
+        if rows.groups is not None:
+            counts.append(len(np.unique(rows.groups[index[shows]])))
+        else:
+            counts.append(shows.sum() if rows.copies is None else rows.copies[index] @ shows)
+    return min(counts)
+
+
 def null_predictor(family: Any, outcome: Array, weights: Array, offset: Array) -> Array:
     """The linear predictor of a model with only an intercept (nearly, for a binomial offset)."""
     offset = offset - np.average(offset, weights=weights)
@@ -105,7 +116,7 @@ def _quadratic(
     return _Quadratic(step, peak, np.linalg.slogdet(curvature)[1])
 
 
-def _maximise(family: Any, basis: Array, start: Array, outcome: Array, weights: Array) -> Array:
+def maximise(family: Any, basis: Array, start: Array, outcome: Array, weights: Array) -> Array:
     """The linear predictor, within `start` plus the span of `basis`, of greatest likelihood."""
     predictor, value = start, _log_likelihood(family, start, outcome, weights)
     for _ in range(100):
@@ -159,7 +170,7 @@ def expand(
         PRIOR_EVENTS * weights * np.einsum("kn,kn->n", basis, basis) / family.variance(prior_mean)
     )
     pooled = (weights * outcome + prior * prior_mean) / (weights + prior), weights + prior
-    predictor = _maximise(family, basis, start, *pooled)
+    predictor = maximise(family, basis, start, *pooled)
     mean = mean_of(family, predictor)
     variance, full = family.variance(mean), _quadratic(family, basis, predictor, outcome, weights)
     response = predictor - offset + (outcome - mean) / variance
@@ -179,7 +190,7 @@ def expand(
             wald = regress(without, len(kept)).residual[0, 0] - rss
             if wald > 1 or separated[term]:  # nearer than that, the expansion is good
                 rest = orthonormaliser(gram[np.ix_(kept, kept)]).T @ design[kept]
-                nested = _maximise(family, rest, start if intercept else offset, *pooled)
+                nested = maximise(family, rest, start if intercept else offset, *pooled)
                 there = _quadratic(family, rest, nested, outcome, weights)
                 here = _quadratic(family, rest, predictor, outcome, weights)
                 log_ratio[term] = full.peak - there.peak

@@ -16,7 +16,7 @@ from ..layout import Layout
 from ..linalg import Blocks, regress
 from ..products import Products, empty_products, region_blocks, root_weights, row_scale
 from .covariance import Kernel, Pooled, WorkingCovariance, estimate_covariance
-from .families import count_events, expand, statsmodels_family
+from .families import count_events, expand, is_binomial, statsmodels_family, units_with_events
 from .jackknife import Whitened
 
 #: The share of successive rows that must stay in one region, to show their correlation.
@@ -70,13 +70,25 @@ class SortedRows:
     splines: SplineValues
     blocks: Blocks
     family: Any  # None for a Gaussian outcome
+    robust: bool
 
     @classmethod
-    def of(cls, rows: Rows, layout: Layout, blocks: Blocks, family: str) -> SortedRows:
+    def of(
+        cls, rows: Rows, layout: Layout, blocks: Blocks, family: str, robust: bool
+    ) -> SortedRows:
         if rows.groups is not None:
             rows = rows.take(np.lexsort((*rows.by, rows.groups)))
         link = None if family == "gaussian" else statsmodels_family(family)
-        return cls(rows, layout, layout.baseline.evaluate(rows.by), blocks, link)
+        return cls(rows, layout, layout.baseline.evaluate(rows.by), blocks, link, robust)
+
+    def _events(self, index: Array, outcome: Array) -> float:
+        """In some rows. A robust variance needs events in two groups or rows, or they count as
+        none."""
+        rows = self.rows
+        if self.robust and self.layout.baseline.size:
+            if units_with_events(rows, index, is_binomial(self.family)) < 2:
+                return 0.0
+        return count_events(self.family, outcome, rows.observations(index))
 
     def weighted(self, grid: Grid, correct: bool = False) -> Iterator[Weighted]:
         rows, layout, terms = self.rows, self.layout, len(self.blocks.widths)
@@ -85,7 +97,7 @@ class SortedRows:
             separated, correction = np.zeros((2, terms), dtype=bool), np.zeros(terms)
             if self.family is not None:
                 scale = np.ones(len(index)) if scale is None else scale
-                if (events := count_events(self.family, matrix[-1], rows.observations(index))) > 0:
+                if (events := self._events(index, matrix[-1])) > 0:
                     offset = np.zeros(len(index)) if rows.offset is None else rows.offset[index]
                     found = expand(
                         self.family,
@@ -108,7 +120,7 @@ class SortedRows:
                 matrix *= scale
             yield Weighted(region, index, matrix, scale, first, separated, correction, events)
 
-    def _candidates(self, structure: str, robust: bool) -> list[str]:
+    def _candidates(self, structure: str) -> list[str]:
         """The structures to choose from.
 
         AR(1) near 1 weighs only the ends of a region, and so misses a peak between them. A robust
@@ -128,7 +140,7 @@ class SortedRows:
             )
         if structure != "auto":
             return [structure]
-        return ["independent", "exchangeable"] + ([] if robust or obstacle else ["ar1", "ma1"])
+        return ["independent", "exchangeable"] + ([] if self.robust or obstacle else ["ar1", "ma1"])
 
     def flexible_regions(self) -> list[Weighted]:
         """Those of the finest resolution that keeps most successive rows together. The working
@@ -145,7 +157,7 @@ class SortedRows:
         grids = sorted(self.layout.grids, key=lambda grid: -grid.size)
         return list(self.weighted(next(filter(leaves_pairs, grids), grids[-1])))
 
-    def covariance(self, structure: str | Kernel, robust: bool) -> WorkingCovariance:
+    def covariance(self, structure: str | Kernel) -> WorkingCovariance:
         """The working covariance of the rows within a group and region."""
         rows = self.rows
         if callable(structure):
@@ -154,7 +166,7 @@ class SortedRows:
             return WorkingCovariance()
         if rows.crossed is not None:  # whitening within one grouping would mix the other's groups
             return WorkingCovariance(obstacle="the groups are crossed")
-        candidates = self._candidates(structure, robust)
+        candidates = self._candidates(structure)
         regions = self.flexible_regions()
         index = np.concatenate([region.rows for region in regions])
         first = np.concatenate([region.first for region in regions])
@@ -195,13 +207,16 @@ class SortedRows:
         copies = None if rows.copies is None else rows.copies[region.rows]
         return covariance.whiten(matrix, rows.by[:, region.rows], region.first, copies)
 
-    def _units(self, found: Weighted, robust: bool) -> int:
+    def _units(self, found: Weighted) -> float:
         """A region's part of N, the sample size that scales the prior: its independent units."""
-        rows, index = self.rows, found.rows
+        rows, index, robust = self.rows, found.rows, self.robust
         if rows.crossed is not None:
             return min(int(found.first.sum()), len(np.unique(rows.crossed[index])))
         if rows.groups is not None:
             return int(found.first.sum())
+        # Rows with an exposure can be split or summed at will, so their events are counted.
+        if not robust and rows.offset is not None and not is_binomial(self.family):
+            return found.events
         # A robust fit does not take the trials of one row to be independent.
         copies = None if rows.copies is None else rows.copies[index]
         counts = copies if robust else rows.observations(index)
@@ -215,8 +230,9 @@ class SortedRows:
             matrix[:-1] *= scale
             yield region._replace(matrix=matrix)
 
-    def whitened(self, grid: Grid, covariance: WorkingCovariance, robust: bool) -> RegionRows:
-        rows, products, regions, cells = self.rows, empty_products(self.layout, grid), [], 0
+    def whitened(self, grid: Grid, covariance: WorkingCovariance) -> RegionRows:
+        robust = self.robust
+        rows, products, regions, cells = self.rows, empty_products(self.layout, grid), [], 0.0
         events = np.full(grid.size, np.inf)
         separated = np.zeros((2, grid.size, len(self.blocks.widths)), dtype=bool)
         correction = np.zeros(separated.shape[1:])
@@ -238,7 +254,7 @@ class SortedRows:
                 regions.append(
                     Whitened(b, matrix, starts, scale, found.separated[0], crossed, copies)
                 )
-            cells += self._units(found, robust)
+            cells += self._units(found)
             events[b], separated[:, b], correction[b] = (
                 found.events,
                 found.separated,
@@ -246,4 +262,6 @@ class SortedRows:
             )
             del found  # before the next region's matrix is built
         kept = self._rebuilt(grid, regions) if rebuild else regions
-        return RegionRows(products, kept, cells, Events(events, *separated), correction)
+        return RegionRows(
+            products, kept, max(round(cells), 1), Events(events, *separated), correction
+        )

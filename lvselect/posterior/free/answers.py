@@ -41,11 +41,10 @@ class FreeAnswers:
         self._testable = np.column_stack([self._varies(term) for term in free.terms])
         self.testable: Array = self._testable[self._cell]
 
-    @staticmethod
-    def _varies(term: FreeTerm) -> Array:
+    def _varies(self, term: FreeTerm) -> Array:
         cells, width = term.likelihood.score.shape
         informed: Any = term.likelihood.precision.diagonal().reshape(cells, width).any(axis=1)
-        return supported_cells(informed) & informed.any()
+        return supported_cells(informed, self.free.occupied) & informed.any()
 
     def _hypotheses(self, term: int, first: Array, last: Array) -> Hypotheses:
         """Of an effect in any of the cells from `first` to `last`."""
@@ -103,7 +102,7 @@ class FreeAnswers:
         return TermCurves(
             self._by_cell[0, :, number] * self._testable[:, number].any(),
             likelihood.information,
-            estimable_cells(term.silent_columns, np.eye(width)) & self._testable[:, [number]],
+            estimable_cells(self.free, number, np.eye(width)) & self._testable[:, [number]],
             mean.reshape(-1, width),
             np.ascontiguousarray(drawn.reshape(2 * _PAIRS * _STATES, -1, width).T),
         )
@@ -118,7 +117,7 @@ class FreeAnswers:
 
     def contrasts(self, contrasts: Contrasts) -> FreeMarginals:
         term, weights = contrasts
-        estimable = estimable_cells(self.free.terms[term].silent_columns, weights)
+        estimable = estimable_cells(self.free, term, weights)
         found = self._curves[term].combined(weights, estimable & self._testable[:, [term]])
         return FreeMarginals(self.free, self._halves, {term: found})
 

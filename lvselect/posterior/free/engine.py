@@ -18,6 +18,8 @@ def _patterns(
     seed: np.random.SeedSequence,
     report: Callable[[int], object] = int,
 ) -> Patterns:
+    if likelihood.leans_left:
+        return _patterns(likelihood.mirrored(), method, seed, report).mirrored()
     if method == "exact" or not likelihood.precision.any():
         return exact_patterns(likelihood, np.random.default_rng(seed))
     from .chains import sampled_patterns  # this loads numba

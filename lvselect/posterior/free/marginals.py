@@ -78,10 +78,10 @@ class TermCurves(NamedTuple):
         return self._replace(estimable=estimable, mean=self.mean @ weights.T, draws=draws)
 
 
-def estimable_cells(silent: Array, weights: Array) -> Array:
+def estimable_cells(free: FreePosterior, term: int, weights: Array) -> Array:
     """(C, k). A cell that a rare level misses by chance is bridged by the curve."""
-    known = can_estimate(silent, weights)
-    return np.column_stack([supported_cells(own) & own.any() for own in known.T])
+    known = can_estimate(free.terms[term].silent_columns, weights)
+    return np.column_stack([supported_cells(own, free.occupied) & own.any() for own in known.T])
 
 
 def _quantiles(draws: Array, prob: Array, levels: tuple[float, float]) -> Array:

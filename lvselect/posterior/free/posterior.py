@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 from ...datatypes import Array
@@ -24,6 +25,14 @@ class Patterns:
     error: Array  # (C,): Monte Carlo standard error of each cell's probability of an effect
     log_bf_error: float
 
+    def mirrored(self) -> Patterns:
+        return dataclasses.replace(
+            self,
+            silent=self.silent[::-1, ::-1].T,
+            active=self.active[:, ::-1],
+            error=self.error[::-1],
+        )
+
 
 @dataclass(frozen=True)
 class FreeTerm:
@@ -40,3 +49,4 @@ class FreePosterior:
     centres: Array  # (C,): where each cell's rows lie on average
     terms: list[FreeTerm]
     residual_variance: float
+    occupied: Array  # (C,): False for a gap in the coordinate

@@ -18,7 +18,8 @@ from ...errors import check_probability
 from ...posterior.answers import Effects
 from ..estimands import choose_estimands
 from ..fit_record import Fit
-from ..names import Names, exponential
+from ..names import Names
+from ..ratios import check_exponentiate, exponential
 from ..stretches import Discoveries, bounds, connected, discover
 from . import maps, panels
 from .panels import MISSING, PLAIN
@@ -226,6 +227,7 @@ def plot_effects(
 ) -> Any:
     """Each term's effects; with `strips`, its probability too."""
     threshold, alpha = check_probability("threshold", threshold), check_probability("alpha", alpha)
+    check_exponentiate(fit, exponentiate)
     names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
     sets = choose_estimands(fit, terms, pairs)
     found = [discover(fit, bands, own, threshold, alpha) for own in sets]

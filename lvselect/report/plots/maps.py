@@ -11,7 +11,8 @@ from matplotlib.patches import Patch, Rectangle
 
 from ...datatypes import Array
 from ..fit_record import Fit
-from ..names import Names, exponential
+from ..names import Names
+from ..ratios import exponential
 from ..stretches import Discoveries, row_shares
 from . import panels
 from .panels import MISSING, PLAIN

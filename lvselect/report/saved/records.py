@@ -24,11 +24,12 @@ from ...design.layout import Layout
 from ...design.refit import Refit
 from ...design.statistics import RegionStatistics
 from ...formula.expressions import Factor
+from ...formula.logarithms import logarithm_scale
 from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
 from ..fit_record import Fit, Settings
 
-FORMAT = 2
+FORMAT = 3
 Fields = dict[str, Any]
 
 
@@ -53,18 +54,21 @@ RECORDS = {
         "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed "
         "own_regions crossed",
     ),
-    "Schema": _record(Schema, "outcome terms fixed coordinates dropped weights offset rows"),
+    "Schema": _record(
+        Schema, "outcome terms fixed coordinates dropped weights offset rows log_scale"
+    ),
     "Term": _record(Term, "name columns levels partition of_coordinates coding"),
     "Coordinate": _record(Coordinate, "name kind zone epsilon"),
     "Recipe": _record(
         Recipe,
         "outcome by tested fixed family variables context unsaved digests roles state levels "
-        "categories contextual",
+        "categories contextual outcome_labels coded_together",
     ),
     "Factor": _record(Factor, "text method"),
     "Layout": _record(
         Layout,
-        "grids baseline degree cut rows outcome_centre tested_centre fixed_centre mean_weight",
+        "grids baseline degree cut rows outcome_centre tested_centre fixed_centre mean_weight "
+        "unlogged",
     ),
     "Grid": _record(Grid, "breaks tolerance"),
     "Baseline": _record(Baseline, "low high tolerance knots degree breaks"),
@@ -80,7 +84,7 @@ RECORDS = {
     ),
     "Chain": _record(Chain, "states variance on off"),
     "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale"),
-    "FreePosterior": _record(FreePosterior, "cells centres terms residual_variance"),
+    "FreePosterior": _record(FreePosterior, "cells centres terms residual_variance occupied"),
     "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns"),
     "CellLikelihood": _record(CellLikelihood, "precision score to_user information independent"),
     "Patterns": _record(Patterns, "log_bf silent constant active settings error log_bf_error"),
@@ -121,6 +125,14 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Term": _with(coding=tuple),
         "Baseline": _with(breaks=tuple),
         "Refit": _refit_from_1,
+    },
+    2: {
+        "Recipe": _with(outcome_labels=lambda: None, coded_together=bool),
+        "Schema": lambda fields: fields | {"log_scale": logarithm_scale(fields["outcome"], {})},
+        "Layout": _with(unlogged=bool),
+        "FreePosterior": lambda fields: (
+            fields | {"occupied": np.ones(len(fields["centres"]), bool)}
+        ),
     },
 }
 

@@ -15,8 +15,9 @@ from ...design.grid import Grid, refine
 from ...errors import OptionError
 from ..estimands import choose_terms, tested_columns
 from ..fit_record import Fit
-from ..names import Names, exponential
+from ..names import Names
 from ..pieces import cut_into_pieces
+from ..ratios import check_exponentiate, exponential
 from ..stretches import mean_effect
 from .numbers import percent
 from .table import Cell, Estimate, Number, Table, csv_text
@@ -86,6 +87,7 @@ def paper_table(
 ) -> PaperTable:
     if len(fit.schema.coordinates) > 1:
         raise OptionError("table() is not supported with several coordinates. Use regions().")
+    check_exponentiate(fit, exponentiate)
     names, columns, edges = Names(fit, labels), tested_columns(fit), _edges(fit, breaks)
     pieces = cut_into_pieces(fit, bands, columns)
     grid = refine([pieces.grid, Grid((edges,), pieces.grid.tolerance)])

@@ -178,7 +178,7 @@ def test_dask_and_fit_many():
 
 def test_cases_that_mislead_fixed_knots():
     found = fit_case(cases.uneven_times(0), ONE).regions()
-    assert found[["start", "end"]].to_numpy().tolist() == [[0.75, 16]]
+    np.testing.assert_allclose(found[["start", "end"]], [[0.75, 8]], atol=1e-5)
     ends = fit_case(cases.one_group_ends(0), ONE)
     assert (
         ends.regions().end_upper[0] == pytest.approx(0.6, abs=0.005)

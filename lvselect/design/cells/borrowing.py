@@ -1,0 +1,88 @@
+"""What an estimate borrows when its own groups cannot show its variance.
+
+A level that few groups have leaves few residuals, and one group alone in a cell leaves none. A
+level with few events leaves residuals that are all alike. Both would pass for precision.
+Below, C is the number of cells, G the groups and d the width of a term.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from ...datatypes import Array
+from ..linalg import membership, transpose
+from .group_parts import MOST_GROUPS, Levels, varies_within
+from .regression import CellFit, CellRows, TermFit
+
+#: The other groups' covariance counts as much as so many groups of the level's own.
+_PRIOR_GROUPS = 10
+#: Residuals show a row's variance once its fitted mean rests on twice this many events. Up to this
+#: many, the model's variance is kept in full.
+_FEW_EVENTS = 10
+
+
+class Borrowed(NamedTuple):
+    """Of one term's standardised estimates, and one grouping."""
+
+    root_share: Array  # (C, d, d): the root of the least share of the others' covariance to keep
+    others: Array | None  # (G, C): all groups' parts of a mean; None if the term varies within them
+    white: float  # the variance that stands in for those parts then
+    unseen: Array  # (C, d, d): the least variance: the model's, from the rows with few events
+
+
+def _root_share(influence: Array, total: Array) -> Array:
+    """For one cell, from the rows' (d, n) `influence`, and the matrix that sums over each group.
+
+    With S_g a group's part of the information, the sum of the S_g^2 has the eigenvalue 1 / n in a
+    direction that n groups share equally. The fewer those are, of all groups, the more is borrowed.
+    """
+    groups = total.shape[0]
+    by_group = np.stack([total @ (influence * row).T for row in influence], axis=1)  # S_g
+    stacked = by_group.reshape(-1, len(influence))
+    values, vectors = np.linalg.eigh(stacked.T @ stacked)
+    sharing = np.clip(1 / np.maximum(values, 1e-12), 1, groups)
+    share = _PRIOR_GROUPS / (_PRIOR_GROUPS + sharing - 1) * (1 - sharing / groups)
+    return (vectors * np.sqrt(share)) @ vectors.T
+
+
+def borrow(
+    cells: CellRows,
+    fit: CellFit,
+    term: TermFit,
+    columns: Array,
+    groups: Array,
+    levels: Levels | None,
+) -> Borrowed:
+    """For the `term` whose (d, rows) `columns` are given."""
+    assert cells.held is not None
+    bundles, dispersion = groups % MOST_GROUPS, max(fit.residual_variance, 1)
+    root_share, unseen = np.zeros((2, *term.root.shape))
+    others = np.zeros((bundles.max() + 1, cells.grid.size))
+    for cell, index, _, matrix in cells.held:
+        influence, scale = term.influence[cell] @ matrix, matrix[0]
+        present, total = membership(bundles[index])
+        root_share[cell] = _root_share(influence, total)
+        spare = max(1 - (len(fit.columns) + 1) / len(present), 0.5)
+        residual_sums = total @ (scale * (fit.residual[cell] @ matrix))
+        others[present, cell] = residual_sums / np.sqrt(spare * (scale @ scale))
+        if cells.of_events:
+            leverage = ((fit.basis[cell] @ matrix) ** 2).sum(axis=0)
+            events = scale**2 / np.maximum(leverage, 1e-100) / dispersion
+            doubt = np.clip(2 - events / _FEW_EVENTS, 0, 1)
+            unseen[cell] = dispersion * (influence * doubt) @ influence.T
+
+    white = fit.residual_variance
+    if levels is not None:
+        white = sum(block @ block for block in levels.residuals) / max(fit.df.sum(), 1)
+    within = varies_within(columns, groups).any()
+    return Borrowed(root_share, None if within else others, white, unseen)
+
+
+def at_least(covariance: Array, floor: Array) -> Array:
+    """`covariance`, raised to `floor` in each direction in which it is less."""
+    ratios, vectors = linalg.eigh(floor, covariance)
+    back = covariance @ vectors
+    return (back * np.maximum(ratios, 1)) @ transpose(back)

@@ -1,0 +1,61 @@
+"""What the rows of a yes/no or count outcome count as, and where they have events to compare.
+
+A row of 1,000 trials, or of a year's counts, is the sum of many small rows. A fit that takes the
+likelihood at its word must treat it as those rows. A robust fit cannot, but it needs few such rows.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ...datatypes import Array, Rows
+from ..histogram import Histogram
+from ..rowwise.families import mean_of, null_predictor, statsmodels_family
+from .partition import ROWS_A_COLUMN
+
+#: In a robust fit, a row of a table counts as one more row for each so many expected events.
+_EVENTS_A_ROW = 5
+
+
+def _expected_events(rows: Rows, family_name: str) -> Array:
+    """The variance of each row's total, were there no effects at all."""
+    family, observations = statsmodels_family(family_name), rows.observations()
+    observations = np.ones(len(rows)) if observations is None else observations
+    offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+    mean = mean_of(family, null_predictor(family, rows.outcome, observations, offset))
+    return observations * family.variance(mean)
+
+
+def _is_table(rows: Rows, histogram: Histogram, rows_a_value: int) -> bool:
+    count = len(rows) if rows.copies is None else rows.copies.sum()
+    return bool(count >= rows_a_value * len(histogram.count))
+
+
+def as_small_rows(rows: Rows, family: str, histogram: Histogram) -> Rows:
+    """The same likelihood, with each row as copies of the small rows that it is the sum of.
+
+    Those are single trials; or, for counts with an exposure, rows that expect one event each.
+    """
+    if rows.trials is not None:
+        return dataclasses.replace(rows, copies=rows.observations(), trials=None)
+    if family != "poisson" or rows.offset is None or not _is_table(rows, histogram, 2):
+        return rows
+    expected = _expected_events(rows, family)
+    parts = expected if rows.copies is None else expected / rows.copies
+    return dataclasses.replace(
+        rows, outcome=rows.outcome / parts, offset=rows.offset - np.log(parts), copies=expected
+    )
+
+
+def robust_sizes(rows: Rows, family: str, histogram: Histogram, columns: int) -> Array | None:
+    """What each row counts as when cells are merged, if the rows are a table of large totals.
+
+    A table has, at each value of the coordinate, a row for each of the `columns` and the constant.
+    """
+    if not _is_table(rows, histogram, columns + 1):
+        return None
+    copies = np.ones(len(rows)) if rows.copies is None else rows.copies
+    sizes = np.clip(_expected_events(rows, family) / copies / _EVENTS_A_ROW, 1, ROWS_A_COLUMN)
+    return sizes * copies if sizes.max() > 1 else None
