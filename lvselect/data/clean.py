@@ -268,8 +268,9 @@ def with_sound_reference(levels: list[Any], counts: Array, name: str, notes: Not
 def check_stray_labels(counts: Array, levels: Sequence[Any], name: str, notes: Notes) -> None:
     if len(strays := np.flatnonzero(stray_levels(counts))):
         rows = "one row" if counts[strays].max() == 1 else counted(int(counts[strays].max()), "row")
+        labels = listing(levels[code] for code in strays.tolist())
         notes.warn(
-            f"{name!r} has the label {listing(levels[code] for code in strays.tolist())} in only {rows}. It "
+            f"{name!r} has the label {labels} in only {rows}. It "
             "counts as a level, which weakens the test there. If it is a mistake, correct it."
         )
 
