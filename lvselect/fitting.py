@@ -59,7 +59,9 @@ def _again(problem: Problem, plan: Plan, examined: Examined, notes: Notes) -> So
 
 def settings_of(problem: Problem, plan: Plan, design: Design) -> Settings:
     rows, values = problem.dataset.rows, problem.histograms[0].values
-    groups = [int(own.max()) + 1 for own in rows.groupings()] if isinstance(rows, Rows) else []
+    groups = (
+        [int(grouping.max()) + 1 for grouping in rows.groupings()] if isinstance(rows, Rows) else []
+    )
     occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
     return Settings(
         formula=problem.formula,
@@ -98,8 +100,10 @@ def _with_fixed_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     review.review_variance(design, examined.residuals, schema, notes)
     review.review_dependence(design, examined.residuals, rows, schema, recipe.family, notes)
     review.review_adjustment(examined.residuals, schema, recipe.family, notes)
-    events = [own.events for own in design.resolutions]
-    check_separation(events, [(own.log_bf, own.on) for own in posteriors], schema, notes)
+    events = [resolution.events for resolution in design.resolutions]
+    check_separation(
+        events, [(posterior.log_bf, posterior.on) for posterior in posteriors], schema, notes
+    )
 
     fit = Fit(
         schema, recipe, settings_of(problem, plan, design), plan.priors, design.layout,
@@ -138,10 +142,14 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
         robust=robust,
         cut_tails=True,
     )
-    found = cell_estimates(rows, layout, schema, design.statistics, problem.histograms[0], options)
-    bands, width = make_bands(found), np.sqrt(plan.priors.effects.g)
-    likelihoods = [cell_likelihood(found, term).scaled(width) for term in range(len(schema.terms))]
-    review.review_cells(found, likelihoods, design.overview.excluded, schema, notes)
+    estimates = cell_estimates(
+        rows, layout, schema, design.statistics, problem.histograms[0], options
+    )
+    bands, width = make_bands(estimates), np.sqrt(plan.priors.effects.g)
+    likelihoods = [
+        cell_likelihood(estimates, term).scaled(width) for term in range(len(schema.terms))
+    ]
+    review.review_cells(estimates, likelihoods, design.overview.excluded, schema, notes)
 
     # 3. Each term's posterior.
     patterns = find_patterns(
@@ -149,7 +157,11 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     )
     terms = list(map(FreeTerm, likelihoods, patterns, bands.silent))
     free = FreePosterior(
-        found.cells.grid, found.centres[0], terms, found.residual_variance, found.rows > 0
+        estimates.cells.grid,
+        estimates.centres[0],
+        terms,
+        estimates.residual_variance,
+        estimates.rows > 0,
     )
     curved = dataclasses.replace(layout, grids=(half_cells(free.cells, free.centres),), degree=1)
     settings = settings_of(problem, plan, design)
@@ -173,9 +185,11 @@ def solve(problem: Problem, plan: Plan) -> Solution:
     notes, rows = Notes(list(problem.notes)), problem.dataset.rows
     if plan.cov_type == "robust" and isinstance(rows, Rows):
         check_groups(rows, problem.dataset.schema)
-    found = (_with_free_knots if problem.options.cells else _with_fixed_knots)(problem, plan, notes)
-    note_sampler_errors(found.fit, found.notes)
-    return found
+    solution = (_with_free_knots if problem.options.cells else _with_fixed_knots)(
+        problem, plan, notes
+    )
+    note_sampler_errors(solution.fit, solution.notes)
+    return solution
 
 
 def plain_estimates(problem: Problem, fit: Fit) -> Bands:
@@ -187,7 +201,7 @@ def plain_estimates(problem: Problem, fit: Fit) -> Bands:
     options = CellOptions(
         family=fit.recipe.family, most=DEFAULT_CELLS, excluded=excluded, robust=not trusted
     )
-    found = cell_estimates(
+    estimates = cell_estimates(
         _rows(problem), fit.layout, fit.schema, fit.statistics, problem.histograms[0], options
     )
-    return make_bands(found)
+    return make_bands(estimates)

@@ -83,10 +83,10 @@ def serial_correlations(rows: Rows, layout: Layout, outcomes: Array) -> Array:
     return correlation * (correlation > max(0.3, 5 / np.sqrt(len(before))))
 
 
-def check_independence(serial: float, found: Probe, schema: Schema, notes: Notes) -> None:
+def check_independence(serial: float, probe: Probe, schema: Schema, notes: Notes) -> None:
     """Warn of curves if there is a `serial` correlation, and otherwise look at the neighbours."""
     if not serial:
-        return check_neighbours(found, schema, notes)
+        return check_neighbours(probe, schema, notes)
     notes.warn(
         f"The rows look like curves: successive residuals have a correlation of "
         f"{serial:.2f}. Treating them as independent gives false discoveries. Pass "
@@ -94,14 +94,14 @@ def check_independence(serial: float, found: Probe, schema: Schema, notes: Notes
     )
 
 
-def check_variance_by_term(found: Probe, schema: Schema, notes: Notes) -> None:
+def check_variance_by_term(probe: Probe, schema: Schema, notes: Notes) -> None:
     """Warn when the error variance differs with a tested term enough to change its test.
 
     The test's true variance over the model's is sum(w^2 e^2) / sum(w^2), with e of variance 1.
     """
-    weighted, fourth = found.sums.spread
-    rows = max(found.fits.rows[found.fits.roomy].sum(), 1)
-    squares = np.maximum(found.fits.squares[found.fits.roomy].sum(axis=0), 1e-150)
+    weighted, fourth = probe.sums.spread
+    rows = max(probe.fits.rows[probe.fits.roomy].sum(), 1)
+    squares = np.maximum(probe.fits.squares[probe.fits.roomy].sum(axis=0), 1e-150)
     ratio = weighted[:-1] / squares
     variance_of_square = max(fourth[-1] / rows - 1, 2)  # of e^2
     error = np.sqrt(variance_of_square * np.maximum(fourth[:-1] - squares**2 / rows, 0)) / squares
@@ -116,13 +116,13 @@ def check_variance_by_term(found: Probe, schema: Schema, notes: Notes) -> None:
         )
 
 
-def check_neighbours(found: Probe, schema: Schema, notes: Notes) -> None:
+def check_neighbours(probe: Probe, schema: Schema, notes: Notes) -> None:
     """Warn when neighbours have alike residuals, and alike values of a tested term.
 
     It takes both. On a line, correlations r and s that decay geometrically multiply a test's
     variance by (1 + r s) / (1 - r s). On a map a row has about twice as many near neighbours.
     """
-    squares, products = found.sums.neighbours
+    squares, products = probe.sums.neighbours
     ratios = products / np.maximum(squares, 1e-300)
     correlation = ratios[:-1] - ratios[-1]  # beyond what fitting the baseline brings about
     sides = min(len(schema.coordinates), 2)  # on a map most pairs count twice, once from each end

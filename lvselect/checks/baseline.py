@@ -30,11 +30,11 @@ def examine(
     """Look at the residuals of resolution `number`, whose plain products the design has kept."""
     layout, linear = design.layout, on_linear_scale(source, family)
     grid, products = layout.grids[number], design.plain[number] if linear is source else None
-    found = probe(linear, layout, grid, histogram, products)
+    residuals = probe(linear, layout, grid, histogram, products)
     if len(grid.shape) > 1 or not layout.baseline.size or not layout.cut:
-        return Examined(found, None)
-    if not (missed := baseline_misses(found)).any():
-        return Examined(found, None)
+        return Examined(residuals, None)
+    if not (missed := baseline_misses(residuals)).any():
+        return Examined(residuals, None)
     shared = (
         f"misses a pattern along {schema.coordinates[0].name!r} that the outcome shares with "
         f"{term_names(missed, schema)}"
@@ -49,4 +49,4 @@ def examine(
             f"The baseline {shared}, which can give false discoveries. Give baseline() more knots, "
             'try spacing="quantile", or add the pattern, such as the month, to fixed().'
         )
-    return Examined(found, finer)
+    return Examined(residuals, finer)

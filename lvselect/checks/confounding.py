@@ -88,20 +88,20 @@ def _biased(
     kept = np.maximum(1 - overlap / np.maximum(squares, 1e-300), 1e-3)  # of w' w, beside D
     statistic = abs(shift) / np.sqrt(np.maximum(overlap, if_w_is_noise) * kept + 1e-300)
     bias = abs(shift) / np.sqrt(np.maximum(squares, 1e-300)) / kept
-    found = (statistic > _BEYOND_CHANCE * margin) & (bias > _MATTERS * margin) & (squares > 0)
-    return found.any(axis=0)
+    biased = (statistic > _BEYOND_CHANCE * margin) & (bias > _MATTERS * margin) & (squares > 0)
+    return biased.any(axis=0)
 
 
-def baseline_misses(found: Probe, margin: float = 1.0) -> Array:
+def baseline_misses(residuals: Probe, margin: float = 1.0) -> Array:
     """The tested columns that share with the outcome something too fine for the baseline."""
-    tested, (error, weight) = found.sums.by_bin[:, :-2], found.sums.by_bin[:, -2:].T
+    tested, (error, weight) = residuals.sums.by_bin[:, :-2], residuals.sums.by_bin[:, -2:].T
     means = tested / np.maximum(weight, 1e-300)[:, None]  # inv(S) D' w
-    region = found.grid.locate(found.bins.centres)
-    shift, overlap = np.zeros((2, *found.fits.squares.shape))
+    region = residuals.grid.locate(residuals.bins.centres)
+    shift, overlap = np.zeros((2, *residuals.fits.squares.shape))
     np.add.at(shift, region, means * error[:, None])
     np.add.at(overlap, region, means * tested)
-    misfit = np.bincount(region, error**2 / np.maximum(weight, 1e-300), found.grid.size)
-    return _biased(shift, overlap, misfit, found.fits, margin)
+    misfit = np.bincount(region, error**2 / np.maximum(weight, 1e-300), residuals.grid.size)
+    return _biased(shift, overlap, misfit, residuals.fits, margin)
 
 
 def finer_baseline(
@@ -121,10 +121,10 @@ def finer_baseline(
             check_size(finer)
         except LimitError:
             break
-        found = probe(source, finer, grid, histogram, None)
-        if not baseline_misses(found, margin=0.5).any():
+        residuals = probe(source, finer, grid, histogram, None)
+        if not baseline_misses(residuals, margin=0.5).any():
             return finer
-        best = None if baseline_misses(found).any() else finer
+        best = None if baseline_misses(residuals).any() else finer
     return best
 
 
@@ -134,9 +134,9 @@ def term_names(columns: Array, schema: Schema) -> str:
     return listing(schema.terms[term].name for term in terms)
 
 
-def check_drift(found: Probe, schema: Schema, notes: Notes) -> None:
+def check_drift(residuals: Probe, schema: Schema, notes: Notes) -> None:
     """Warn when a fixed term's effect and its tie to a tested term both change within regions."""
-    fits, sums = found.fits, found.sums
+    fits, sums = residuals.fits, residuals.sums
     shift, overlap = np.zeros((2, *fits.squares.shape))
     misfit = np.zeros(len(shift))
     blame = np.zeros((len(schema.coordinates), len(schema.fixed), len(schema.columns)))

@@ -115,12 +115,12 @@ def _chunk_sums(
     ):
         if not fits.variance[region]:
             continue
-        own, reaching, residuals, smooth = list(parts), fits.splines[region], [], []
-        index = np.concatenate([block.rows for block in own])
+        region_blocks, reaching, residuals, smooth = list(parts), fits.splines[region], [], []
+        index = np.concatenate([block.rows for block in region_blocks])
         points, scale = rows.by[:, index], row_scale(layout, rows, index)
         places = (points - grid.centres[:, [region]]) / span  # t
         to_residuals, start = fits.to_residuals[region], 0
-        for _, some, splines, matrix in own:
+        for _, some, splines, matrix in region_blocks:
             columns = np.searchsorted(reaching, splines)
             later = to_residuals[:, len(reaching) :]
             residuals.append(np.hstack([to_residuals[:, columns], later]) @ matrix)

@@ -25,7 +25,9 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     if obstacle := design.covariance.obstacle:
         notes.add(f"The working covariance is independence, because {obstacle}.")
     lost = [resolution.lost for resolution in design.resolutions]
-    if events := [own.events for own in design.resolutions if own.events is not None]:
+    if events := [
+        resolution.events for resolution in design.resolutions if resolution.events is not None
+    ]:
         shortfalls.note_events(events, schema, notes)
     rows = source if isinstance(source, Rows) else None
     shortfalls.note_calibration(design.statistics, lost, rows, design.layout, schema, notes)
@@ -33,18 +35,18 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)
 
 
-def review_variance(design: Design, found: Probe, schema: Schema, notes: Notes) -> None:
+def review_variance(design: Design, probe: Probe, schema: Schema, notes: Notes) -> None:
     """For a fit that takes all rows to have one variance."""
-    if fits := [own.fit for own in design.resolutions if own.fit is not None]:
+    if fits := [resolution.fit for resolution in design.resolutions if resolution.fit is not None]:
         coarse = fits[assumptions.coarse_resolution(fits)]
-        left = np.array([own.residual[-1, -1] for own in coarse.regressions])
+        left = np.array([regression.residual[-1, -1] for regression in coarse.regressions])
         assumptions.check_equal_variance(coarse.statistics, coarse.spare, left, notes)
-        assumptions.check_variance_by_term(found, schema, notes)
+        assumptions.check_variance_by_term(probe, schema, notes)
 
 
 def review_dependence(
     design: Design,
-    found: Probe,
+    probe: Probe,
     source: Source,
     schema: Schema,
     family: str,
@@ -53,19 +55,19 @@ def review_dependence(
 ) -> None:
     """Warn of dependence that the groups, or the lack of them, do not allow for."""
     if not isinstance(source, Rows):
-        assumptions.check_neighbours(found, schema, notes)
+        assumptions.check_neighbours(probe, schema, notes)
     elif source.groups is not None:
         check_within_between(design, source, schema, family == "gaussian", fixed_knots, notes)
     elif source.copies is None:  # a row that stands for several has no single neighbour
         centred = source.outcome[: assumptions.HEAD, None] - design.layout.outcome_centre
         (serial,) = assumptions.serial_correlations(source, design.layout, centred)
-        assumptions.check_independence(serial, found, schema, notes)
+        assumptions.check_independence(serial, probe, schema, notes)
 
 
-def review_adjustment(found: Probe, schema: Schema, family: str, notes: Notes) -> None:
+def review_adjustment(probe: Probe, schema: Schema, family: str, notes: Notes) -> None:
     # Under a link, an effect that is constant there drifts on the scale of these residuals.
     if family == "gaussian" and schema.fixed:
-        check_drift(found, schema, notes)
+        check_drift(probe, schema, notes)
 
 
 def review_cells(

@@ -29,8 +29,8 @@ def note_terms(overview: Overview, schema: Schema, notes: Notes) -> None:
         )
 
 
-def note_events(found: list[Events], schema: Schema, notes: Notes) -> None:
-    events = np.concatenate([own.total for own in found])
+def note_events(by_resolution: list[Events], schema: Schema, notes: Notes) -> None:
+    events = np.concatenate([resolution.total for resolution in by_resolution])
     if empty := int((events == 0).sum()):
         notes.warn(
             f"Nothing is estimable in {counted(empty, 'region')} (over all resolutions) with no "
@@ -53,11 +53,11 @@ def check_separation(
     """
     weights = softmax([log_bf for log_bf, _ in posteriors])
     bearing = np.zeros(len(schema.terms))
-    for own, weight, (_, on) in zip(events, weights, posteriors, strict=True):
-        if own is not None:
-            bearing += weight * np.maximum(own.separated * np.exp(on), own.beyond_chance).max(
-                axis=0
-            )
+    for resolution, weight, (_, on) in zip(events, weights, posteriors, strict=True):
+        if resolution is not None:
+            bearing += weight * np.maximum(
+                resolution.separated * np.exp(on), resolution.beyond_chance
+            ).max(axis=0)
     if (bearing > _BEARS_ON_RESULTS).any():
         names = listing(schema.terms[j].name for j in np.flatnonzero(bearing > _BEARS_ON_RESULTS))
         notes.warn(
@@ -115,7 +115,7 @@ def _lone_level(rows: Rows, schema: Schema) -> str:
 
 
 def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None:
-    groups = min((own.max() + 1 for own in rows.groupings()[:2]), default=len(rows))
+    groups = min((grouping.max() + 1 for grouping in rows.groupings()[:2]), default=len(rows))
     needed, noun = len(schema.columns) + 2, "row" if rows.groups is None else "group"
     if nothing_left or (rows.groups is not None and groups < needed):
         if groups >= needed and (lone := _lone_level(rows, schema)):
@@ -136,10 +136,10 @@ def note_calibration(
     notes: Notes,
 ) -> None:
     """Say which tests had too few groups. It is a warning only if no resolution stands in."""
-    if not any(own.any() for own in lost):
+    if not any(mask.any() for mask in lost):
         return
     regions = [grid.locate(layout.cells.centres) for grid in layout.grids]
-    failed = np.any([own[cells] for own, cells in zip(lost, regions, strict=True)], axis=0)
+    failed = np.any([mask[cells] for mask, cells in zip(lost, regions, strict=True)], axis=0)
     served = np.any([s.estimable[cells] for s, cells in zip(statistics, regions, strict=True)], 0)
     if failed.any():
         if rows is not None:

@@ -66,13 +66,15 @@ def _pooled_estimates(design: Design, column: int) -> list[float]:
 
 
 def _what_was_estimated(design: Design, column: int, within: float, between: float) -> str:
-    found = _pooled_estimates(design, column) if design.layout.cut else []
-    shares = (np.array(found) - within) / (between - within)
-    if len(found) and (shares < _NEARLY).all():
+    by_resolution = _pooled_estimates(design, column) if design.layout.cut else []
+    shares = (np.array(by_resolution) - within) / (between - within)
+    if len(by_resolution) and (shares < _NEARLY).all():
         return "This fit estimates the effect within groups."
-    if len(found) and (shares > 1 - _NEARLY).all():
+    if len(by_resolution) and (shares > 1 - _NEARLY).all():
         return "This fit estimates the effect between groups."
-    values = f" ({', '.join(f'{value:.3g}' for value in found)} by resolution)" * bool(found)
+    values = f" ({', '.join(f'{value:.3g}' for value in by_resolution)} by resolution)" * bool(
+        by_resolution
+    )
     return f"This fit estimates a mixture of the two{values}, which changes with the knots."
 
 

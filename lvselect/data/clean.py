@@ -194,20 +194,20 @@ def factorize(values: pd.Series, name: str, declared: bool) -> tuple[Array, list
     if not (declared or ordered) and _share(_NUMBER, _sample(values)) > 0.5:
         raise DataError(f"{describe_text(values, name)} For categories, write C({name}).")
     try:
-        codes, found = pd.factorize(values, sort=ordered)
+        codes, distinct = pd.factorize(values, sort=ordered)
     except TypeError:
         raise DataError(f"{name!r} holds values such as {values.iloc[0]!r}, not labels.") from None
     if (codes < 0).any():
         count = counted(int((codes < 0).sum()), "row")
         raise DataError(f"{name!r} gives no level in {count}. Drop them, or give them a level.")
-    if len(found) > limits.LEVELS:
+    if len(distinct) > limits.LEVELS:
         advice = (
             "An identifier belongs in groups=."
             if declared or ordered
             else (f"{describe_text(values, name)} An identifier belongs in groups=.")
         )
-        limits.check(len(found), limits.LEVELS, f"levels in the factor {name!r}", advice)
-    labels = [label(level) for level in found]
+        limits.check(len(distinct), limits.LEVELS, f"levels in the factor {name!r}", advice)
+    labels = [label(level) for level in distinct]
     levels = list(dict.fromkeys(labels)) if ordered else sort_levels(labels)
     return recode(codes, labels, levels, name), levels
 
@@ -217,15 +217,15 @@ def sort_levels(levels: Sequence[Any]) -> list[Any]:
     return sorted(set(levels), key=lambda level: (isinstance(level, str), level))
 
 
-def recode(codes: Array, found: Sequence[Any], levels: Sequence[Any], name: str) -> Array:
+def recode(codes: Array, present: Sequence[Any], levels: Sequence[Any], name: str) -> Array:
     """Turn codes into `found` into codes into `levels`."""
     position = {level: code for code, level in enumerate(levels)}
-    if unseen := [level for level in found if level not in position]:
+    if unseen := [level for level in present if level not in position]:
         raise DataError(
             f"{name!r} has {listing(unseen)}, which is not among its levels in the fit: "
             f"{listing(levels)}."
         )
-    return np.array([position[level] for level in found], dtype=np.int16)[codes]
+    return np.array([position[level] for level in present], dtype=np.int16)[codes]
 
 
 def check_labels(levels: Sequence[Any], name: str, notes: Notes) -> None:
@@ -277,9 +277,9 @@ def check_stray_labels(counts: Array, levels: Sequence[Any], name: str, notes: N
 
 def group_codes(values: pd.Series, name: str, notes: Notes) -> Array:
     """Number the groups from 0."""
-    codes, found = pd.factorize(values)
+    codes, identifiers = pd.factorize(values)
     if is_text(values):
-        check_labels(list(found), name, notes)
+        check_labels(list(identifiers), name, notes)
     elif values.dtype.kind == "f" and values.abs().max() >= EXACT_INTEGERS:
         notes.warn(
             f"The groups {name!r} are floats above 2^53, where different identifiers round to the "
@@ -329,10 +329,10 @@ def outcome_values(
         return codes.astype(float), levels
     outcome = numbers(values, name, "the outcome")
     if family == "binomial" and not np.isin(outcome, (0, 1)).all():
-        found = np.unique(outcome)
+        distinct = np.unique(outcome)
         raise DataError(
-            f"A binomial outcome is 0 or 1, but {name!r} has {counted(len(found), 'value')}: "
-            f"{listing(map(label, found[:9]))}. Recode it as 0 and 1. For counts of successes, "
+            f"A binomial outcome is 0 or 1, but {name!r} has {counted(len(distinct), 'value')}: "
+            f"{listing(map(label, distinct[:9]))}. Recode it as 0 and 1. For counts of successes, "
             "pass trials=."
         )
     if family == "poisson" and (count := int(np.count_nonzero(outcome < 0))):

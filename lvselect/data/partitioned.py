@@ -78,14 +78,17 @@ class Partitions:
 
         results = _over_partitions(self.frame, visit)
         self._check_unchanged(np.sum([fingerprint for fingerprint, _ in results], axis=0))
-        return functools.reduce(combine, (value for _, found in results for value in found))
+        return functools.reduce(combine, (value for _, reduced in results for value in reduced))
 
-    def _check_unchanged(self, found: Array) -> None:
+    def _check_unchanged(self, fingerprint: Array) -> None:
         first, size = self.fingerprint, np.sqrt(self.fingerprint.diagonal())
-        if found[0, 0] != first[0, 0] or (abs(found - first) > 1e-10 * np.outer(size, size)).any():
+        if (
+            fingerprint[0, 0] != first[0, 0]
+            or (abs(fingerprint - first) > 1e-10 * np.outer(size, size)).any()
+        ):
             raise DataError(
                 f"The Dask DataFrame changed between two passes: {first[0, 0]:,.0f} rows, then "
-                f"{found[0, 0]:,.0f} other ones. Its files may be changing, or it may have a "
+                f"{fingerprint[0, 0]:,.0f} other ones. Its files may be changing, or it may have a "
                 "random step. Call .persist() on it, or write it to Parquet first."
             )
 
@@ -151,13 +154,13 @@ def _reads_other_rows(factor: Factor, recipe: Recipe, surveys: list[_Survey]) ->
     return not same_values(np.asarray(together), apart)
 
 
-def _merge_levels(name: str, found: list[Any], orders: list[list[Any]]) -> list[Any] | None:
+def _merge_levels(name: str, by_partition: list[Any], orders: list[list[Any]]) -> list[Any] | None:
     """The levels of all partitions, sorted, or in the order of categories that they all declare."""
-    if all(levels is None for levels in found):
+    if all(levels is None for levels in by_partition):
         return None
-    if any(levels is None for levels in found):
+    if any(levels is None for levels in by_partition):
         raise DataError(f"{name!r} holds numbers in some partitions and text in others.")
-    union = clean.sort_levels([level for levels in found for level in levels])
+    union = clean.sort_levels([level for levels in by_partition for level in levels])
     limits.check(len(union), limits.LEVELS, f"levels in the factor {name!r}", "Merge some.")
     if all(order == clean.sort_levels(order) for order in orders):
         return union
@@ -208,7 +211,7 @@ def load_partitions(
     report_dropped(overall, missing, notes)
     filled = [survey for survey in surveys if survey.selection.size]
     learnt = [survey.recipe for survey in filled]
-    contextual = dict.fromkeys(text for found in learnt for text in found.contextual)
+    contextual = dict.fromkeys(text for taught in learnt for text in taught.contextual)
     for factor in recipe.factors(outcome=True):
         if _reads_other_rows(factor, recipe, filled):
             contextual[factor.text] = None
@@ -218,9 +221,9 @@ def load_partitions(
             "the partitions of a Dask DataFrame. Compute it as a column first."
         )
     for name in learnt[0].levels:
-        found = [each.levels[name] for each in learnt]
+        by_partition = [each.levels[name] for each in learnt]
         orders = [each.categories[name] for each in learnt if name in each.categories]
-        recipe.levels[name] = _merge_levels(name, found, orders)
+        recipe.levels[name] = _merge_levels(name, by_partition, orders)
     for factor in filled[0].counts:
         totals = sum((survey.counts[factor] for survey in filled), Counter())
         counts = {level: totals[level] for level in recipe.levels[factor.text] or []}

@@ -76,9 +76,9 @@ class Recipe:
         self.__dict__.update(state, context=cloudpickle.loads(state["context"]))
 
     def factors(self, *, outcome: bool) -> list[Factor]:
-        found = [factor for term in (*self.tested, *self.fixed) for factor in term] + self.by
-        found += [self.outcome] if outcome and self.outcome else []
-        return [factor for factor in dict.fromkeys(found) if factor.method != "literal"]
+        all_factors = [factor for term in (*self.tested, *self.fixed) for factor in term] + self.by
+        all_factors += [self.outcome] if outcome and self.outcome else []
+        return [factor for factor in dict.fromkeys(all_factors) if factor.method != "literal"]
 
     def compile(self, factor: Factor) -> Compiled:
         return compile_factor(factor, self.variables, self.context)
@@ -123,11 +123,11 @@ class Recipe:
 
     def _check_categories(self, name: str, values: Any, factor: Factor) -> None:
         """A category's code means the same only among the same categories."""
-        found = clean.categories_of(values)
-        if found is not None and self.categories.setdefault(name, found) != found:
+        categories = clean.categories_of(values)
+        if categories is not None and self.categories.setdefault(name, categories) != categories:
             raise DataError(
                 f"{factor.text!r} reads the codes of {name!r}, whose categories are now "
-                f"{listing(found)} and were {listing(self.categories[name])}. Give it the same "
+                f"{listing(categories)} and were {listing(self.categories[name])}. Give it the same "
                 "CategoricalDtype as in the fit."
             )
 
@@ -212,16 +212,18 @@ class Recipe:
             learning = name not in self.levels
             levels = self.levels.get(name)
             if levels is not None or (learning and (declared or clean.is_text(value))):
-                found = clean.factorize(value, name, declared=bool(declared) or not learning)
+                factorized = clean.factorize(value, name, declared=bool(declared) or not learning)
                 if levels is None:
-                    counts = dict(zip(found[1], np.bincount(found[0], repeats), strict=True))
+                    counts = dict(
+                        zip(factorized[1], np.bincount(factorized[0], repeats), strict=True)
+                    )
                     levels = self.first_levels(factor, declared, counts, notes)
                     if declared and (categories := clean.categories_of(value)):
                         self.categories[name] = categories
                     what = f"levels in the factor {name!r} for {size:,} rows"
                     most = max(limits.FEW_LEVELS, size // 2)
                     limits.check(len(levels), most, what, "An identifier belongs in groups=.")
-                codes[name] = clean.recode(*found, levels, name)
+                codes[name] = clean.recode(*factorized, levels, name)
                 categories = self.categories.get(name, levels)
                 operands[name] = contrasts.categorical(
                     codes[name], levels, categories, declared, name

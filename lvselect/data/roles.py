@@ -99,17 +99,19 @@ def role_fields(recipe: Recipe, variables: Mapping[str, Any], notes: Notes) -> d
     keys = {role: key for role, key in keys.items() if key in variables}
     groups = [keys.pop(role) for role in ("groups", "second groups") if role in keys]
     codes = {key: clean.group_codes(variables[key], key, notes) for key in groups}
-    found = {role: np.array(clean.numbers(variables[key], key, role)) for role, key in keys.items()}
-    if (exposure := found.pop("exposure", None)) is not None:
+    by_role = {
+        role: np.array(clean.numbers(variables[key], key, role)) for role, key in keys.items()
+    }
+    if (exposure := by_role.pop("exposure", None)) is not None:
         if count := int(np.count_nonzero(exposure <= 0)):
             raise DataError(
                 f"The exposure {keys['exposure']!r} must be above 0, and is not in "
                 f"{counted(count, 'row')}. Pass the exposure itself, not its logarithm."
             )
-        found["offset"] = found.get("offset", 0) + np.log(exposure)
-    if "freq_weights" in found:
-        found["copies"] = found.pop("freq_weights")
-    return found | _group_fields(codes, notes)
+        by_role["offset"] = by_role.get("offset", 0) + np.log(exposure)
+    if "freq_weights" in by_role:
+        by_role["copies"] = by_role.pop("freq_weights")
+    return by_role | _group_fields(codes, notes)
 
 
 def as_proportion(successes: Array, trials: Array, name: str) -> Array:

@@ -65,11 +65,13 @@ class Baseline:
         """Each coordinate's knots, on a scale from 0 to 1."""
         if not self.breaks:
             return [np.linspace(0, 1, max(self.knots, 2))] * len(self.low)
-        return [(own - own[0]) / (own[-1] - own[0]) for own in self.breaks]
+        return [
+            (positions - positions[0]) / (positions[-1] - positions[0]) for positions in self.breaks
+        ]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple((len(own) + self.degree - 1) * (self.knots > 0) for own in self._places)
+        return tuple((len(places) + self.degree - 1) * (self.knots > 0) for places in self._places)
 
     @property
     def size(self) -> int:
@@ -79,14 +81,16 @@ class Baseline:
         """The span between knots of each point, after moving it by `margin` tolerances."""
         scaled = (points.T - self.low + margin * self.tolerance) / (self.high - self.low)
         pairs = zip(self._places, scaled.T, strict=True)
-        return np.array([np.searchsorted(own[1:-1], values) for own, values in pairs])
+        return np.array([np.searchsorted(places[1:-1], values) for places, values in pairs])
 
     def evaluate(self, points: Array) -> SplineValues:
         # Ages and sampling times repeat, and finding them again is cheaper than their splines.
         if len(points) == 1 and points.shape[1] > 4000 and len(np.unique(points[0, :400])) < 200:
             which, distinct = pd.factorize(points[0])
-            found = self._evaluate(distinct[None])
-            return SplineValues([found.first[0].take(which)], [found.values[0].take(which, axis=0)])
+            at_distinct = self._evaluate(distinct[None])
+            return SplineValues(
+                [at_distinct.first[0].take(which)], [at_distinct.values[0].take(which, axis=0)]
+            )
         return self._evaluate(points)
 
     def _evaluate(self, points: Array) -> SplineValues:
@@ -95,8 +99,8 @@ class Baseline:
             return SplineValues(list(self._spans(points, -1)), [steps] * len(points))
         first, values = [], []
         axes = zip(points, self.low, self.high, self.tolerance, self._places, strict=True)
-        for own, low, high, tolerance, places in axes:
-            scaled = np.clip((own - low) / (high - low), 0, 1)
+        for coordinate, low, high, tolerance, places in axes:
+            scaled = np.clip((coordinate - low) / (high - low), 0, 1)
             # A value within rounding of a knot goes onto it. Otherwise a spline that should be
             # zero in a region would be nearly so, and would count as one more column there.
             nearest = places[np.searchsorted((places[1:] + places[:-1]) / 2, scaled)]

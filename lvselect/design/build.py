@@ -76,12 +76,12 @@ def _representatives(layout: Layout, counts: Array) -> list[int]:
     """For each resolution, the coarsest one that groups the rows as it does."""
     occupied = layout.cells.centres[:, counts > 0]
     kept: dict[bytes, int] = {}
-    found = {}
+    stand_in = {}
     for number, grid in sorted(enumerate(layout.grids), key=lambda item: item[1].size):
         _, first, groups = np.unique(grid.locate(occupied), return_index=True, return_inverse=True)
         key = first[groups] if layout.cut or not layout.degree else np.concatenate(grid.breaks)
-        found[number] = kept.setdefault(key.tobytes(), number)
-    return [found[number] for number in range(len(found))]
+        stand_in[number] = kept.setdefault(key.tobytes(), number)
+    return [stand_in[number] for number in range(len(stand_in))]
 
 
 def information_of(stats: RegionStatistics, column_variance: Array, unit: float | Array) -> Array:
@@ -126,8 +126,8 @@ class _Builder:
         statistics = [fit.statistics for fit in fits]
         if robust := self.likelihood.robust:
             maps, weighted = list(map(maps_by_region, fits)), self.schema.weights is not None
-            found = jackknife_in_chunks(source, self.layout, weighted, fits, plain, maps)
-            statistics = [self._calibrate(*pair) for pair in zip(fits, found, strict=True)]
+            jackknives = jackknife_in_chunks(source, self.layout, weighted, fits, plain, maps)
+            statistics = [self._calibrate(*pair) for pair in zip(fits, jackknives, strict=True)]
         return [
             Resolved(
                 self._finish(stats, products, grid),
@@ -139,18 +139,20 @@ class _Builder:
 
     def from_rows(self, rows: SortedRows, covariance: WorkingCovariance, grid: Grid) -> Resolved:
         likelihood, gaussian = self.likelihood, self.likelihood.family == "gaussian"
-        own, null = rows.whitened(grid, covariance), self.null
+        whitened, null = rows.whitened(grid, covariance), self.null
         # Whitening changes the null fit, but only these two cases read it.
         if likelihood.adjust == "global" or (gaussian and not likelihood.robust):
-            null = fit_null(own.products, self.layout, self.schema)
-        fit = self._cut(own.products, null)
+            null = fit_null(whitened.products, self.layout, self.schema)
+        fit = self._cut(whitened.products, null)
         stats = fit.statistics
         if likelihood.robust:
-            stats = self._calibrate(fit, jackknife_regions(fit, own.regions))
+            stats = self._calibrate(fit, jackknife_regions(fit, whitened.regions))
         df = stats.df if gaussian else np.inf
-        stats = dataclasses.replace(stats, size=own.cells, correction=own.correction, df=df)
+        stats = dataclasses.replace(
+            stats, size=whitened.cells, correction=whitened.correction, df=df
+        )
         lost = fit.statistics.estimable & ~stats.estimable
-        return Resolved(self._finish(stats, own.products, grid), lost, events=own.events)
+        return Resolved(self._finish(stats, whitened.products, grid), lost, events=whitened.events)
 
 
 def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Likelihood) -> Design:
@@ -170,7 +172,9 @@ def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Lik
 
     grids, stand_ins = layout.grids, _representatives(layout, counts)
     kept = sorted(set(stand_ins))
-    twins = [(grids[own], grids[other]) for own, other in enumerate(stand_ins) if own != other]
+    twins = [
+        (grids[number], grids[other]) for number, other in enumerate(stand_ins) if number != other
+    ]
     layout = dataclasses.replace(layout, grids=tuple(grids[number] for number in kept))
 
     builder = _Builder(layout, schema, likelihood, null, overview)

@@ -37,9 +37,9 @@ class Histogram:
         last = np.cumsum(self.count) - 1.0  # each bin's last rank
         ranks = np.column_stack([last - self.count + 1, last]).ravel()
         values = np.column_stack([self.low, self.high]).ravel()
-        found = np.interp(np.linspace(0, last[-1], count), ranks, values)
-        apart = np.diff(found, prepend=-np.inf) > 1e-8 * (found[-1] - found[0])
-        return np.append(found[apart][:-1], found[-1])
+        quantiles = np.interp(np.linspace(0, last[-1], count), ranks, values)
+        apart = np.diff(quantiles, prepend=-np.inf) > 1e-8 * (quantiles[-1] - quantiles[0])
+        return np.append(quantiles[apart][:-1], quantiles[-1])
 
     def steps(self, most: int) -> Array:
         """The first bin of each of at most `most` cells.
@@ -83,15 +83,15 @@ class Histogram:
         return np.concatenate([self.low[:1], inner, self.high[-1:]])
 
 
-def _binned(found: Histogram, low: float, high: float) -> Histogram:
+def _binned(entries: Histogram, low: float, high: float) -> Histogram:
     """Merge the entries of `found`, which are in rising order, that share a bin."""
-    place = np.clip((found.low - low) / (high - low), 1e-12, 1 - 1e-12)
+    place = np.clip((entries.low - low) / (high - low), 1e-12, 1 - 1e-12)
     bins = np.round(np.log(place / (1 - place)) * _BINS_A_LOGIT)
     first = np.flatnonzero(np.diff(bins, prepend=-np.inf))
     return Histogram(
-        found.low[first],
-        np.maximum.reduceat(found.high, first),
-        np.add.reduceat(found.count, first),
+        entries.low[first],
+        np.maximum.reduceat(entries.high, first),
+        np.add.reduceat(entries.count, first),
     )
 
 

@@ -137,8 +137,8 @@ def _place_knots(
     breaks = options.breaks or [[spaced(h, count) for h in histograms] for count in options.knots]
     grids = [Grid(tuple(positions), tolerance) for positions in breaks]
     if options.default_knots and len(histograms) == 1 and not options.degree:
-        if (own := _own_regions(histograms[0], grids[-1])) is not None:
-            grids[-1] = Grid((own,), tolerance)
+        if (breaks_by_value := _own_regions(histograms[0], grids[-1])) is not None:
+            grids[-1] = Grid((breaks_by_value,), tolerance)
     return tuple(grids)
 
 
@@ -172,7 +172,9 @@ def make_layout(
     # Rows with an exposure may be the sums of many, and their events say how many.
     units = max(rows, round(sums[0])) if family == "poisson" and schema.offset else rows
     knots = options.baseline_knots or default_knots(units, dimensions, options.baseline_degree)
-    uneven = tuple(own.quantiles(knots) for own in histograms if options.spacing == "quantile")
+    uneven = tuple(
+        histogram.quantiles(knots) for histogram in histograms if options.spacing == "quantile"
+    )
     means = sums / rows
     if schema.tests_the_mean:  # there is no baseline, and so nothing to take up a centre
         if options.baseline_knots is not None:

@@ -205,9 +205,11 @@ def plain_products(
             member = regions == np.arange(grid.size)[:, None]
             summed = (member @ full.reshape(cells.size, -1)).reshape(-1, width, width)
             kept = [np.append(reaching, np.arange(size, width)) for reaching in splines]
-            own = [gram.take(k, 0).take(k, 1) for gram, k in zip(summed, kept, strict=True)]
+            region_grams = [
+                gram.take(k, 0).take(k, 1) for gram, k in zip(summed, kept, strict=True)
+            ]
         else:
-            own, grams = grams[: grid.size], grams[grid.size :]
+            region_grams, grams = grams[: grid.size], grams[grid.size :]
         totals = np.bincount(regions, counts, grid.size).astype(int)
-        out.append(Products(own, splines, totals, grid.shape, keep[0] if keep else ()))
+        out.append(Products(region_grams, splines, totals, grid.shape, keep[0] if keep else ()))
     return out, counts

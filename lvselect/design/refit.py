@@ -75,28 +75,28 @@ class _Pass:
         """Working weights and residuals, and the part of the predictor that alpha explains."""
         weights = row_weights(self.layout, rows, part.rows)
         known = self.effects[part.cell] @ part.tested
-        own = np.zeros(len(known)) if alpha is None else alpha[part.columns] @ part.design
+        explained = np.zeros(len(known)) if alpha is None else alpha[part.columns] @ part.design
         if self.start is None:
-            return weights, part.outcome - known - own, own
+            return weights, part.outcome - known - explained, explained
         known += 0 if rows.offset is None else rows.offset[part.rows]
-        own = self.start[part.rows] - known if alpha is None else own
-        mean = mean_of(self.family, known + own)
+        explained = self.start[part.rows] - known if alpha is None else explained
+        mean = mean_of(self.family, known + explained)
         # A hundredth of an event of prior data keeps alpha finite where there are no events.
         prior = mean_of(self.family, self.start[part.rows])
         share = 0.01 / (0.01 + self.layout.rows * self.family.variance(prior))
         variance = self.family.variance(mean)
         error = part.outcome + share * (prior - part.outcome) - mean
-        return weights * variance, error / variance, own
+        return weights * variance, error / variance, explained
 
     def normal_equations(self, rows: Rows, alpha: Array | None) -> list[Any]:
         size = self.layout.baseline.size + len(rows.fixed)
         gram, right = np.zeros((size, size)), np.zeros(size)
         width, entries = self.effects.shape[1], []
         for part in cell_rows(self.layout, self.trend, rows):
-            weights, error, own = self.working(rows, part, alpha)
+            weights, error, explained = self.working(rows, part, alpha)
             weighted = part.design * weights
             gram[np.ix_(part.columns, part.columns)] += weighted @ part.design.T
-            right[part.columns] += weighted @ (own + error)
+            right[part.columns] += weighted @ (explained + error)
             places = np.meshgrid(part.columns, part.cell * width + np.arange(width), indexing="ij")
             entries.append([(weighted @ part.tested.T).ravel(), *map(np.ravel, places)])
         values, *indices = map(np.concatenate, zip(*entries, strict=True))
@@ -119,7 +119,9 @@ class _Pass:
             for groups, total in zip(ways, totals, strict=True):
                 present, member = membership(groups[part.rows])
                 total[np.ix_(present, part.columns)] += member @ scores.T
-        if meats := [own.T @ own * len(own) / max(len(own) - 1, 1) for own in totals]:
+        if meats := [
+            by_group.T @ by_group * len(by_group) / max(len(by_group) - 1, 1) for by_group in totals
+        ]:
             meat = meats[0] if len(meats) == 1 else two_way(*meats)
         return [meat, squares]
 

@@ -85,13 +85,13 @@ def members(factor: Factor, context: Mapping[str, Any]) -> dict[str, Any]:
                 return fetch(owner)[key]
         raise LookupError
 
-    found = {}
+    by_text = {}
     if factor.method == "python":
         for node in ast.walk(ast.parse(without_backticks(factor.text, {}), mode="eval")):
             if isinstance(node, ast.Attribute | ast.Subscript):
                 with contextlib.suppress(Exception):  # a real fault shows when it is evaluated
-                    found[ast.unparse(node)] = fetch(node)
-    return found
+                    by_text[ast.unparse(node)] = fetch(node)
+    return by_text
 
 
 def without_backticks(text: str, quoted: dict[str, str]) -> str:

@@ -138,7 +138,9 @@ def code_terms(
     """The columns of `terms` beside an intercept, and each term's column names."""
     if all(len(t) == 1 and type(factors.get(t[0].text)) in (np.ndarray, pd.Series) for t in terms):
         coded = [_main_effect(term[0].text, factors[term[0].text]) for term in terms]
-        return [column for own in coded for column in own.values()], [list(own) for own in coded]
+        return [column for term_columns in coded for column in term_columns.values()], [
+            list(term_columns) for term_columns in coded
+        ]
 
     def operand(factor: Factor) -> FormulaicFactor:
         method = "literal" if factor.method == "literal" else "lookup"

@@ -126,7 +126,9 @@ class SharedDesign:
         regions = [list(scaled_blocks(layout, grid, rows, splines, True)) for grid in layout.grids]
         plain = plain_products(rows, layout, layout.grids)[0]
         null, excluded = fit_null(plain[0], layout, schema), design.overview.excluded
-        self._fits = [cut_statistics(own, layout, schema, null, "local", excluded) for own in plain]
+        self._fits = [
+            cut_statistics(products, layout, schema, null, "local", excluded) for products in plain
+        ]
         self._null_regions, self._null_df = regions[0], null.df
         self._null_root = orthonormaliser(
             plain[0].whole(layout.baseline.size, np.arange(len(schema.fixed)))
@@ -165,12 +167,12 @@ class SharedDesign:
         """Each resolution's robust statistics, and which outcomes have the design's own tests."""
         usual, statistics = np.ones(len(variance), dtype=bool), []
         if self._rows.groups is None:
-            found = [jackknife(scaled) for jackknife in self._of_rows]
+            jackknives = [jackknife(scaled) for jackknife in self._of_rows]
         else:
             rho = self._correlations(scaled)
             usual = rho < min(jackknife.most_correlation for jackknife in self._of_groups)
-            found = [jackknife(scaled, rho * usual) for jackknife in self._of_groups]
-        for (stats, jackknife), shared in zip(found, self._design.statistics, strict=True):
+            jackknives = [jackknife(scaled, rho * usual) for jackknife in self._of_groups]
+        for (stats, jackknife), shared in zip(jackknives, self._design.statistics, strict=True):
             unit = np.repeat(variance, len(shared.score))[:, None]
             stats = calibrate(stats, jackknife, unit)
             information = information_of(stats, self._design.overview.variance, unit)
@@ -197,16 +199,16 @@ class SharedDesign:
         for number in np.unique(likeliest[usual]):
             these = np.flatnonzero(usual & (likeliest == number))
             probes = self._probes[number](centred.take(these, axis=1) * self._scale[:, None])
-            for outcome, found in zip(these.tolist(), probes, strict=True):
-                if found is None or (has_baseline and baseline_misses(found).any()):
+            for outcome, probe in zip(these.tolist(), probes, strict=True):
+                if probe is None or (has_baseline and baseline_misses(probe).any()):
                     continue
                 notes = Notes()
                 if not self._robust:
                     check_regions(outcome, notes)
-                    assumptions.check_variance_by_term(found, schema, notes)
+                    assumptions.check_variance_by_term(probe, schema, notes)
                 if rows.groups is None:
-                    assumptions.check_independence(serial[outcome], found, schema, notes)
-                review.review_adjustment(found, schema, "gaussian", notes)
+                    assumptions.check_independence(serial[outcome], probe, schema, notes)
+                review.review_adjustment(probe, schema, "gaussian", notes)
                 warnings[outcome] = " ".join(self._warnings + notes.pending)
         return warnings
 
@@ -226,7 +228,10 @@ class SharedDesign:
         if self._robust:
             statistics, usual = self._calibrated(scaled, rss / self._null_df)
         else:
-            scores, usual = [own(scaled) for own in self._scores], np.ones(count, dtype=bool)
+            scores, usual = (
+                [to_scores(scaled) for to_scores in self._scores],
+                np.ones(count, dtype=bool),
+            )
             statistics = [
                 dataclasses.replace(repeated(stats, count), score=np.concatenate(score))
                 for stats, (score, _) in zip(self._design.statistics, scores, strict=True)
@@ -243,8 +248,8 @@ class SharedDesign:
 
         def check_regions(outcome: int, notes: Notes) -> None:
             (score, left), plain = scores[coarse], self._fits[coarse]
-            own = dataclasses.replace(plain.statistics, score=score[outcome], rss=rss[outcome])
-            assumptions.check_equal_variance(own, plain.spare, left[outcome], notes)
+            stats = dataclasses.replace(plain.statistics, score=score[outcome], rss=rss[outcome])
+            assumptions.check_equal_variance(stats, plain.spare, left[outcome], notes)
 
         warnings = self._review(centred, likeliest, check_regions)
         fit = dataclasses.replace(

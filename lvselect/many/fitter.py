@@ -80,13 +80,13 @@ class Fitter:
         )
 
     def _alone(self, outcome: Outcome) -> tuple[pd.DataFrame, Report]:
-        message, own = outcome.error, outcome.notes or Notes()
+        message, reading_notes = outcome.error, outcome.notes or Notes()
         if message is None:
             try:
-                fit, notes, _ = solve(self._pose(outcome, own), self._plan)
+                fit, notes, _ = solve(self._pose(outcome, reading_notes), self._plan)
                 table = self._table(fit)
                 return table, Report(
-                    len(table), " ".join(own.pending + notes.pending) or None, None
+                    len(table), " ".join(reading_notes.pending + notes.pending) or None, None
                 )
             except Exception as error:  # whatever it is, the other outcomes go on
                 message = str(error) if isinstance(error, LVSelectError) else repr(error)
@@ -94,7 +94,9 @@ class Fitter:
 
     def _together(self, outcomes: list[Outcome]) -> tuple[list[pd.DataFrame], dict[int, Report]]:
         """The table of those that can be fitted together, if any, and their reports by number."""
-        values = {k: own.values for k, own in enumerate(outcomes) if own.values is not None}
+        values = {
+            k: outcome.values for k, outcome in enumerate(outcomes) if outcome.values is not None
+        }
         if self._design is None or not values:
             return [], {}
         try:

@@ -75,19 +75,19 @@ class _GroupSums:
         """Each group's U_g' inv(Sigma_g) U_g, (K, k, k, m), and U_g' inv(Sigma_g) y_g, (K, k,
         m)."""
         shrunk, rho = self._shrunk(rho), rho[:, None, None]
-        found = (self._to_sums @ outcomes).T.reshape(outcomes.shape[1], -1, len(self.sizes))
+        group_sums = (self._to_sums @ outcomes).T.reshape(outcomes.shape[1], -1, len(self.sizes))
         grams = self.grams - shrunk[:, :, None] * self.sums
         grams /= 1 - rho[..., None]
-        return grams, (found[:, :-1] - shrunk * found[:, -1:]) / (1 - rho)
+        return grams, (group_sums[:, :-1] - shrunk * group_sums[:, -1:]) / (1 - rho)
 
     def residuals(self, outcomes: Array, rho: Array) -> Array:
         """(K, n): what generalised least squares leaves."""
-        own = outcomes[self.index].T
+        in_region = outcomes[self.index].T
         shrunk = self._shrunk(rho)
-        totals = np.add.reduceat(own, self.starts, axis=1)
+        totals = np.add.reduceat(in_region, self.starts, axis=1)
         gram = self.grams.sum(axis=2) - shrunk @ self.sums.T
-        cross = (own @ self.basis.T)[..., None] - shrunk @ totals[..., None]
-        return own - np.linalg.solve(gram, cross)[..., 0] @ self.basis
+        cross = (in_region @ self.basis.T)[..., None] - shrunk @ totals[..., None]
+        return in_region - np.linalg.solve(gram, cross)[..., 0] @ self.basis
 
 
 class Correlations:
@@ -97,16 +97,17 @@ class Correlations:
         regions, groups = ordered.flexible_regions(), ordered.rows.groups
         assert groups is not None
         self._candidates, self._refits = candidates, REFITS * (not ordered.balanced(regions))
-        self._first = np.concatenate([own.first for own in regions])
+        self._first = np.concatenate([region.first for region in regions])
         self._regions = [
-            _GroupSums(own.rows, orthonormal_rows(own.matrix[:-1]), groups) for own in regions
+            _GroupSums(region.rows, orthonormal_rows(region.matrix[:-1]), groups)
+            for region in regions
         ]
 
     def _fit(self, outcomes: Array, rho: Array, candidates: list[str]) -> Array:
         ones = np.ones(len(self._first))  # the gaps, which these structures do not read, and copies
         errors = np.hstack([region.residuals(outcomes, rho) for region in self._regions])
-        pooled = (Pooled(own, ones, self._first, ones) for own in errors)
-        return np.array([estimate_covariance(candidates, own).parameter for own in pooled])
+        pooled = (Pooled(residuals, ones, self._first, ones) for residuals in errors)
+        return np.array([estimate_covariance(candidates, outcome).parameter for outcome in pooled])
 
     def __call__(self, outcomes: Array) -> Array:
         if self._candidates == ["independent"]:
@@ -196,8 +197,8 @@ def _region_jackknife(
     parts = root @ _last_moves(leverage, errors, rank) * np.sqrt(spare)  # (K, q, m)
     entries = ..., blocks.row, blocks.column
     estimate = (root @ coefficients[:, -rank:, None])[..., 0]
-    found = Jackknife(estimate, (parts @ transpose(parts))[entries], implied[entries], df)
-    return again, transpose(cut) @ cut, found
+    jackknife = Jackknife(estimate, (parts @ transpose(parts))[entries], implied[entries], df)
+    return again, transpose(cut) @ cut, jackknife
 
 
 class GroupJackknives:
@@ -207,7 +208,7 @@ class GroupJackknives:
         self._stats, self._regions, maps = fit.statistics, [], maps_by_region(fit)
         #: Whether a test rests on more than one group. That holds up to `most_correlation`.
         self._supported = np.zeros(self._stats.estimable.shape, dtype=bool)
-        for region, index, _, matrix in (own for own in regions if own.region in maps):
+        for region, index, _, matrix in (block for block in regions if block.region in maps):
             sums = _GroupSums(index, maps[region].basis @ matrix, groups)
             self._regions.append((region, sums, maps[region]))
             rows = Whitened(region, matrix, sums.starts, np.ones(1), np.zeros(0), None, None)
@@ -215,25 +216,29 @@ class GroupJackknives:
                 leave_groups_out(maps[region], rows, self._stats.blocks).df > 0
             )
 
-        self.most_correlation = min((own[1].most_correlation for own in self._regions), default=1)
+        self.most_correlation = min(
+            (prepared[1].most_correlation for prepared in self._regions), default=1
+        )
 
     def __call__(self, outcomes: Array, rho: Array) -> tuple[RegionStatistics, Jackknife]:
         plain, blocks = self._stats, self._stats.blocks
         stats, entries = repeated(plain, len(rho)), (..., blocks.row, blocks.column)
-        found = stacked_regions(stats, {})
-        for alike in (own for own in map(np.flatnonzero, (rho == 0, rho > 0)) if len(own)):
+        stacked = stacked_regions(stats, {})
+        for alike in (
+            members for members in map(np.flatnonzero, (rho == 0, rho > 0)) if len(members)
+        ):
             some = outcomes.take(alike, axis=1)
             own_rho = rho[alike] if rho[alike].any() else np.zeros(1)
             for region, sums, maps in self._regions:
                 places = alike * len(plain.score) + region
-                again, stats.gram[places], own = _region_jackknife(
+                again, stats.gram[places], jackknife = _region_jackknife(
                     sums, maps, plain.gram[region], some, own_rho, blocks
                 )
                 basis, inverse = np.zeros((2, *again.shape[1:]))
                 basis[entries], inverse[entries] = plain.basis[region], plain.inverse[region]
                 stats.basis[places] = (basis @ again)[entries]
                 stats.inverse[places] = (np.linalg.inv(again) @ inverse)[entries]
-                for whole, part in zip(found, own, strict=True):
+                for whole, part in zip(stacked, jackknife, strict=True):
                     whole[places] = part
-                found.df[places] *= self._supported[region]
-        return stats, found
+                stacked.df[places] *= self._supported[region]
+        return stats, stacked

@@ -137,13 +137,15 @@ def fit_many(
     def prepare() -> Iterator[Outcome]:
         for name in names:
             try:
-                values, own = table.column(name), Notes()
+                values, reading_notes = table.column(name), Notes()
                 kept = take_rows(values, shared.positions)
                 if (
                     clean.missing_rows({name: kept}, len(kept))[1]
                     or "trials" in shared.recipe.roles
                 ):
-                    yield Outcome(name, dataset=load({name: values}, own), notes=own)
+                    yield Outcome(
+                        name, dataset=load({name: values}, reading_notes), notes=reading_notes
+                    )
                 else:
                     outcome, _ = clean.outcome_values(clean.plain(kept, name), name, blank.family)
                     yield Outcome(name, outcome)
@@ -153,10 +155,12 @@ def fit_many(
     size = min(fitter.batch_size, -(-len(names) // effective_n_jobs(n_jobs)))
     tables, reports = [], []
     with progress_bar(progress, total=len(names), unit=" outcomes") as bar:
-        for part, own in in_parallel(map(delayed(fitter), _batches(prepare(), size)), n_jobs):
+        for part, batch_reports in in_parallel(
+            map(delayed(fitter), _batches(prepare(), size)), n_jobs
+        ):
             tables.append(part)
-            reports += own
-            bar.update(len(own))
+            reports += batch_reports
+            bar.update(len(batch_reports))
     sizes, warnings, errors = map(list, zip(*reports, strict=True))
     if failed := list(itertools.compress(names, errors)):
         notes.warn(f"No fit for {listing(failed)}. The column 'error' says why.")
@@ -176,12 +180,12 @@ def fit_many(
         "log10_bf",
         "nobs",
     ]
-    found = pd.concat(tables, ignore_index=True)
+    joined = pd.concat(tables, ignore_index=True)
     tables.clear()
-    found = found.reindex(columns=[*order, "term_prob", "term_log10_bf"])
-    found.insert(0, "outcome", pd.Index(names).repeat(sizes))
+    joined = joined.reindex(columns=[*order, "term_prob", "term_log10_bf"])
+    joined.insert(0, "outcome", pd.Index(names).repeat(sizes))
     # As objects, an outcome's rows share its one string.
-    found["warnings"] = pd.Series(np.repeat(np.array(warnings, dtype=object), sizes), dtype=object)
-    found["error"] = pd.Index([text or np.nan for text in errors]).repeat(sizes)
-    found["q_value"] = q_values(found)
-    return found.drop(columns=["term_prob", "term_log10_bf"])
+    joined["warnings"] = pd.Series(np.repeat(np.array(warnings, dtype=object), sizes), dtype=object)
+    joined["error"] = pd.Index([text or np.nan for text in errors]).repeat(sizes)
+    joined["q_value"] = q_values(joined)
+    return joined.drop(columns=["term_prob", "term_log10_bf"])

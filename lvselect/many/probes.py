@@ -37,7 +37,7 @@ class Probes:
         self._shared = shared = probe(rows, layout, grid, of_by, products)
         everything, span = np.arange(len(rows)), layout.baseline.high - layout.baseline.low
         # The order in which a single fit meets the rows decides how ties pair off.
-        met = np.concatenate([own.rows for own in products.blocks] or [everything])
+        met = np.concatenate([block.rows for block in products.blocks] or [everything])
         region_of = grid.locate(rows.by)
         places = (rows.by - grid.centres[:, region_of]) / span[:, None]  # t
 
@@ -51,8 +51,8 @@ class Probes:
             basis = _residual_maker(matrix[:-1], nuisance)
             self._regions.append((region, index, basis, squares, drifts))
             if rows.groups is None:
-                own = met[region_of[met] == region]
-                pairs.append(own[np.array(nearest_pairs(places[:, own], len(rows)))])
+                in_order = met[region_of[met] == region]
+                pairs.append(in_order[np.array(nearest_pairs(places[:, in_order], len(rows)))])
         self._pairs = np.hstack(pairs)
         scale = root_weights(layout, rows, everything) * (len(rows.by) == 1)
         bin_of = shared.bins.locate(rows.by[:1])
@@ -74,15 +74,22 @@ class Probes:
         spread[:, 0] = 0
         least = 1e-8 * np.einsum("nk,nk->k", outcomes, outcomes) / len(outcomes) + 1e-300
         for region, index, basis, squares, drifts in self._regions:
-            own = outcomes[index]
-            own -= basis.T @ (basis @ own)
-            errors[index], drift[:, region, ..., -1] = own, np.moveaxis(drifts @ own, 2, 0)
-            variance[:, region] = np.einsum("nk,nk->k", own, own) / (len(index) - len(basis))
-            own /= np.sqrt(np.maximum(variance[:, region], least))
-            standard[index] = own
+            residuals = outcomes[index]
+            residuals -= basis.T @ (basis @ residuals)
+            errors[index], drift[:, region, ..., -1] = (
+                residuals,
+                np.moveaxis(drifts @ residuals, 2, 0),
+            )
+            variance[:, region] = np.einsum("nk,nk->k", residuals, residuals) / (
+                len(index) - len(basis)
+            )
+            residuals /= np.sqrt(np.maximum(variance[:, region], least))
+            standard[index] = residuals
             if fits.roomy[region]:
-                own *= own
-                spread[:, 0] += np.vstack([squares @ own, np.einsum("nk,nk->k", own, own)]).T
+                residuals *= residuals
+                spread[:, 0] += np.vstack(
+                    [squares @ residuals, np.einsum("nk,nk->k", residuals, residuals)]
+                ).T
         spread[:, 1, -1] = spread[:, 0, -1]
         by_bin[..., -2] = (self._to_bins @ errors).T
         pairs = standard[self._pairs]
@@ -90,10 +97,12 @@ class Probes:
         exact = (variance[:, fits.variance > 0] < least[:, None]).any(axis=1)
 
         own_sums = (
-            ResidualSums(sums.moments, *own)
-            for own in zip(drift, by_bin, spread, neighbours, strict=True)
+            ResidualSums(sums.moments, *parts)
+            for parts in zip(drift, by_bin, spread, neighbours, strict=True)
         )
         return [
-            None if exact[k] else Probe(fits._replace(variance=variance[k]), own, grid, bins)
-            for k, own in enumerate(own_sums)
+            None
+            if exact[k]
+            else Probe(fits._replace(variance=variance[k]), outcome_sums, grid, bins)
+            for k, outcome_sums in enumerate(own_sums)
         ]

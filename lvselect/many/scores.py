@@ -52,10 +52,12 @@ class Scores:
         score = np.zeros((outcomes.shape[1], *self._stats.score.shape))
         left = np.zeros(score.shape[:2])
         for region, index, linear in self._maps:
-            own = outcomes[index]
-            tests, nuisance = np.split(linear @ own, [score.shape[2]])
+            in_region = outcomes[index]
+            tests, nuisance = np.split(linear @ in_region, [score.shape[2]])
             score[:, region] = tests.T
-            left[:, region] = np.einsum("nk,nk->k", own, own) - (nuisance**2).sum(axis=0)
+            left[:, region] = np.einsum("nk,nk->k", in_region, in_region) - (nuisance**2).sum(
+                axis=0
+            )
         return score, left
 
 
@@ -65,7 +67,7 @@ class RowJackknives:
     def __init__(self, fit: CutFit, regions: Sequence[Block], root_weights: Array) -> None:
         self._stats, blocks, maps = fit.statistics, fit.statistics.blocks, maps_by_region(fit)
         self._regions, shared = [], {}
-        for region, index, _, matrix in (own for own in regions if own.region in maps):
+        for region, index, _, matrix in (block for block in regions if block.region in maps):
             rows = Whitened(region, matrix, None, root_weights[index], np.zeros(0), None, None)
             shared[region] = leave_rows_out(maps[region], rows, blocks)
             basis = maps[region].basis @ matrix  # U'
@@ -77,9 +79,11 @@ class RowJackknives:
 
     def __call__(self, outcomes: Array) -> tuple[RegionStatistics, Jackknife]:
         count, size = outcomes.shape[1], len(self._stats.score)
-        found = Jackknife(*(np.concatenate([own] * count) for own in self._shared))
+        jackknife = Jackknife(*(np.concatenate([part] * count) for part in self._shared))
         for region, index, basis, effects, to_variance in self._regions:
-            own = outcomes[index]
-            found.estimate[region::size] = (effects @ own).T
-            found.variance[region::size] = (to_variance @ (own - basis.T @ (basis @ own)) ** 2).T
-        return repeated(self._stats, count), found
+            in_region = outcomes[index]
+            jackknife.estimate[region::size] = (effects @ in_region).T
+            jackknife.variance[region::size] = (
+                to_variance @ (in_region - basis.T @ (basis @ in_region)) ** 2
+            ).T
+        return repeated(self._stats, count), jackknife

@@ -31,8 +31,8 @@ class Draws:
         """(size, k): the draws times the dense or sparse (coefficients, k) `weights`."""
         out = np.zeros((self.size, weights.shape[1]))
         for draws, values, to_cells in self.parts:
-            found = (to_cells @ weights).T @ values
-            out[draws] += (found.toarray() if sparse.issparse(found) else found).T
+            projected = (to_cells @ weights).T @ values
+            out[draws] += (projected.toarray() if sparse.issparse(projected) else projected).T
         return out
 
     def take(self, places: Array) -> Array:

@@ -123,12 +123,12 @@ def find_posteriors(
         return list(Parallel(n_jobs, prefer="threads")(tasks))
     seeded = list(zip(statistics, np.random.SeedSequence(seed).spawn(len(statistics)), strict=True))
     if n_jobs != 1:
-        tasks = (delayed(sampled_posterior)(stats, priors, own) for stats, own in seeded)
+        tasks = (delayed(sampled_posterior)(stats, priors, stream) for stats, stream in seeded)
         done = in_parallel(tasks, n_jobs, max_nbytes=None)
         return list(progress_bar(progress, iterable=done, total=len(seeded), unit=" resolutions"))
     posteriors = []
     with sampling_bar(progress, " sweeps") as bar:
-        for number, (stats, own) in enumerate(seeded, start=1):
+        for number, (stats, stream) in enumerate(seeded, start=1):
             bar.set_description_str(f"Sampling resolution {number} of {len(seeded)}", refresh=False)
-            posteriors.append(sampled_posterior(stats, priors, own, bar.update))
+            posteriors.append(sampled_posterior(stats, priors, stream, bar.update))
     return posteriors

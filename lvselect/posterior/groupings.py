@@ -15,10 +15,10 @@ from ..design.statistics import RegionStatistics
 @functools.cache
 def groupings(levels: int) -> tuple[tuple[int, ...], ...]:
     """Each partition of the levels as their group numbers, from one group to all apart."""
-    found: list[tuple[int, ...]] = [(0,)]
+    partitions: list[tuple[int, ...]] = [(0,)]
     for _ in range(levels - 1):
-        found = [(*groups, new) for groups in found for new in range(max(groups) + 2)]
-    return tuple(sorted(found, key=max))
+        partitions = [(*groups, new) for groups in partitions for new in range(max(groups) + 2)]
+    return tuple(sorted(partitions, key=max))
 
 
 def option_counts(levels: tuple[int, ...]) -> Array:

@@ -44,8 +44,10 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
         [width] if bases is None else [basis.shape[2] for basis in bases]
         for width, (bases, _) in zip(blocks.widths, options, strict=True)
     ]
-    term = np.repeat(np.arange(len(widths)), [sum(own) for own in widths])
-    state = np.concatenate([np.repeat(np.arange(1, len(own) + 1), own) for own in widths])
+    term = np.repeat(np.arange(len(widths)), [sum(option_widths) for option_widths in widths])
+    state = np.concatenate(
+        [np.repeat(np.arange(1, len(option_widths) + 1), option_widths) for option_widths in widths]
+    )
     offsets = columns * np.arange(units)[:, None]
     places = (offsets + blocks.column).ravel(), (offsets + blocks.row).ravel()
     loading = sparse.csr_array((stats.basis.ravel(), places), shape=(units * columns,) * 2)
@@ -54,8 +56,8 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
         expand = np.zeros((units, columns, len(term)))
         for j, (start, width) in enumerate(zip(blocks.starts, blocks.widths, strict=True)):
             bases = options[j].bases
-            own = np.eye(width) if bases is None else np.concatenate(bases, axis=2)
-            expand[:, start : start + width, term == j] = own
+            option_bases = np.eye(width) if bases is None else np.concatenate(bases, axis=2)
+            expand[:, start : start + width, term == j] = option_bases
         expand *= usable[:, :, None]
         across = expand.swapaxes(1, 2)
         gram, score, usable = (
@@ -66,7 +68,9 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
         coupling = (across @ coupling.reshape(units, columns, coupling.shape[1])).reshape(
             score.size, coupling.shape[1]
         )
-        rotation = sparse.csr_array(sparse.block_diag([sparse.coo_array(own) for own in across]))
+        rotation = sparse.csr_array(
+            sparse.block_diag([sparse.coo_array(block) for block in across])
+        )
         size, loading = abs(rotation) @ abs(loading), rotation @ loading
         loading = loading.multiply((abs(loading) - 1e-9 * size) > 0)  # levels that share a mean
     if stats.pieces is not None:
@@ -88,9 +92,13 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
         term=term,
         state=state,
         first_option=np.cumsum([0, *map(len, widths)]),
-        first_column=np.cumsum([0, *(width for own in widths for width in own)]),
+        first_column=np.cumsum(
+            [0, *(width for option_widths in widths for width in option_widths)]
+        ),
         option_prior=np.ascontiguousarray(
-            np.hstack([own.log_prior + stats.correction[:, [j]] for j, own in enumerate(options)])
+            np.hstack(
+                [option.log_prior + stats.correction[:, [j]] for j, option in enumerate(options)]
+            )
         ),
         coupled=stats.coupled or smoothed,
     )

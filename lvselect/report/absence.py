@@ -34,9 +34,14 @@ def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
     covered = np.zeros(grid.size)
     covered[pieces] = 1
     covered = covered.reshape(grid.shape)
-    for own, other in zip(cells.breaks, grid.breaks, strict=True):  # each axis in turn
-        low, high = np.maximum.outer(other[:-1], own[:-1]), np.minimum.outer(other[1:], own[1:])
-        covered = np.tensordot(covered, np.maximum(high - low, 0) / np.diff(own), axes=(0, 0))
+    for cell_edges, other in zip(cells.breaks, grid.breaks, strict=True):  # each axis in turn
+        low, high = (
+            np.maximum.outer(other[:-1], cell_edges[:-1]),
+            np.minimum.outer(other[1:], cell_edges[1:]),
+        )
+        covered = np.tensordot(
+            covered, np.maximum(high - low, 0) / np.diff(cell_edges), axes=(0, 0)
+        )
     return np.where(covered.ravel() > 1e-6, covered.ravel(), 0)
 
 
@@ -55,11 +60,11 @@ class Judge:
         """
         fit, outside = self._fit, 1 - np.minimum(shares, 1)
         active = fit.answers.tests.prob[:, fit.answers.term_of[column]] >= _FOUND
-        found = overlaps(bands.grid, fit.layout.cells, np.flatnonzero(active)) * outside
+        discovered = overlaps(bands.grid, fit.layout.cells, np.flatnonzero(active)) * outside
         signs = np.sign(np.nan_to_num(bands.estimate[:, column]))
-        by_sign = [found * (signs == sign) for sign in (-1, 1)]  # for an effect that reverses
+        by_sign = [discovered * (signs == sign) for sign in (-1, 1)]  # for an effect that reverses
         excluded = [outside * (self._excluded[:, column] == sign) for sign in (-1, 1)]
-        for parts in ([found], by_sign, [outside], [np.ones(len(shares))], excluded):
+        for parts in ([discovered], by_sign, [outside], [np.ones(len(shares))], excluded):
             means = [bands.mean(column, part) for part in parts]
             if real := [mean for mean in means if mean and mean.differs(LEVEL)]:
                 return real

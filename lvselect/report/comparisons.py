@@ -27,7 +27,8 @@ def contrasts(
     table = {"contrast": pd.Index(differences.names).take(pair).array}
     table |= coordinate_columns(fit.schema, points[:, point])
     table |= {
-        key: own[point, pair] for key, own in marginals.effects(points, alpha)._asdict().items()
+        key: values[point, pair]
+        for key, values in marginals.effects(points, alpha)._asdict().items()
     }
     table["prob_sign"] = marginals.signs(points).max(axis=0)[point, pair]
     return as_ratios(fit, pd.DataFrame(table), exponentiate)

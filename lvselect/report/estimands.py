@@ -45,16 +45,16 @@ def tested_columns(fit: Fit) -> Estimands:
 
 def _coding(fit: Fit, term: int) -> Array:
     """(levels, the term's columns): each level's row of the design."""
-    own = fit.schema.terms[term]
-    if own.coding and own.levels:
-        return np.array(own.coding)
+    factor = fit.schema.terms[term]
+    if factor.coding and factor.levels:
+        return np.array(factor.coding)
     coding = np.array(
-        [[f"{own.name}[T.{level}]" == c for c in own.columns] for level in own.levels]
+        [[f"{factor.name}[T.{level}]" == c for c in factor.columns] for level in factor.levels]
     )
-    if len(own.levels) < 2 or not coding.any(axis=0).all():
+    if len(factor.levels) < 2 or not coding.any(axis=0).all():
         raise OptionError(
             f"Differences between levels need a single factor, written in a formula, and "
-            f"{own.name!r} is not one. For numeric codes write C({own.name}). A result saved in "
+            f"{factor.name!r} is not one. For numeric codes write C({factor.name}). A result saved in "
             "format 1 must also have a reference level."
         )
     return coding.astype(float)

@@ -85,9 +85,9 @@ class Fit:
         names = [term.name for term in self.schema.terms]
         if name in names:
             return names.index(name)
-        for number, own in enumerate(names):
-            if own in (f"partition({name})", str(name).strip("`")) or same_expression(
-                own, str(name)
+        for number, term_name in enumerate(names):
+            if term_name in (f"partition({name})", str(name).strip("`")) or same_expression(
+                term_name, str(name)
             ):
                 return number
         raise OptionError(f"There is no tested term {name!r}. {suggest(name, names)}")
@@ -118,7 +118,7 @@ def sampler_errors(fit: Fit) -> tuple[float, float]:
     """The largest Monte Carlo standard errors: of a probability, and of the log10 BF of a
     resolution, or under free knots of a term."""
     sampled = fit.posteriors if fit.free is None else [term.patterns for term in fit.free.terms]
-    evidence = max(own.log_bf_error for own in sampled) / np.log(10)
+    evidence = max(posterior.log_bf_error for posterior in sampled) / np.log(10)
     return float(np.nan_to_num(fit.answers.tests.error).max()), float(evidence)
 
 

@@ -71,8 +71,8 @@ class Names:
 
     def reference(self, term: int) -> str | None:
         """The reference level of a term that is a single factor."""
-        own = self._fit.schema.terms[term]
-        return self._reference(own.name, own.columns)
+        factor = self._fit.schema.terms[term]
+        return self._reference(factor.name, factor.columns)
 
     def term(self, term: int) -> str:
         name, product = self._fit.schema.terms[term].name, self._products[term]
@@ -83,14 +83,14 @@ class Names:
     def column(self, column: int) -> str:
         """What a column compares; the term's name if it is a single number."""
         term, name = int(self._fit.answers.term_of[column]), self._fit.schema.columns[column]
-        own, product = self._fit.schema.terms[term], self._products[term]
-        if name == own.name:
+        described, product = self._fit.schema.terms[term], self._products[term]
+        if name == described.name:
             return self.term(term)
         if name in self._labels or product is None:
             return self._given(name)
         parts, rest = [], name + ":"
         for factor in (factor.text for factor in product):
-            reference = self._reference(factor, own.columns)
+            reference = self._reference(factor, described.columns)
             meanings = {f"{factor}:": self.factor(factor)}
             for level in self._levels(factor):
                 meanings[f"{factor}[{level}]:"] = self.level(level)
@@ -100,11 +100,13 @@ class Names:
                         versus if len(product) == 1 else f"({versus})"
                     )
             if not (
-                found := max((key for key in meanings if rest.startswith(key)), key=len, default="")
+                prefix := max(
+                    (key for key in meanings if rest.startswith(key)), key=len, default=""
+                )
             ):
                 return name.replace(factor, self.factor(factor))  # a spline, or another coding
-            parts.append(meanings[found])
-            rest = rest.removeprefix(found)
+            parts.append(meanings[prefix])
+            rest = rest.removeprefix(prefix)
         return " × ".join(parts)
 
     def heading(self, term: int, effect: str) -> str:
@@ -122,7 +124,7 @@ class Names:
         ]
         parts = []
         for text in dict.fromkeys(
-            f.text for own in larger for f in own if f not in (product or ())
+            f.text for interaction in larger for f in interaction if f not in (product or ())
         ):
             if not self._levels(text):
                 parts.append(f"at {self.factor(text)} = 0")

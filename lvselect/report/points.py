@@ -29,8 +29,12 @@ def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
 
 def corner_values(schema: Schema, points: Array) -> Any:
     """(coordinates, n) points as one column of a table: values, or tuples of them."""
-    own = [c.to_values(values) for c, values in zip(schema.coordinates, points, strict=True)]
-    return own[0] if len(own) == 1 else list(zip(*(values.tolist() for values in own), strict=True))
+    by_axis = [c.to_values(values) for c, values in zip(schema.coordinates, points, strict=True)]
+    return (
+        by_axis[0]
+        if len(by_axis) == 1
+        else list(zip(*(values.tolist() for values in by_axis), strict=True))
+    )
 
 
 def check_inside(schema: Schema, grid: Grid, points: Array) -> None:

@@ -65,18 +65,18 @@ def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = Fa
 
     out = []
     for chunk in rows.chunks():
-        found = np.zeros((2, len(chunk)))
+        moments = np.zeros((2, len(chunk)))
         for cell, index, columns, design, tested, _ in cell_rows(layout, fit.trend, chunk):
-            found[0, index] = refitted.coefficients[columns] @ design + effects[cell] @ tested
+            moments[0, index] = refitted.coefficients[columns] @ design + effects[cell] @ tested
             if spread:
-                own = drawn(cell // batch)[:, cell % batch]
-                covariance = np.atleast_2d(np.cov(np.hstack([moves[:, columns], own]).T))
+                cell_draws = drawn(cell // batch)[:, cell % batch]
+                covariance = np.atleast_2d(np.cov(np.hstack([moves[:, columns], cell_draws]).T))
                 given = refitted.covariance[np.ix_(columns, columns)]
                 covariance[: len(columns), : len(columns)] += given
                 both = np.vstack([design, tested])
-                found[1, index] = np.einsum("kn,kn->n", covariance @ both, both)
-        found[0] += layout.outcome_centre + (0 if chunk.offset is None else chunk.offset)
-        out.append(found)
+                moments[1, index] = np.einsum("kn,kn->n", covariance @ both, both)
+        moments[0] += layout.outcome_centre + (0 if chunk.offset is None else chunk.offset)
+        out.append(moments)
     return np.hstack(out)
 
 

@@ -35,8 +35,10 @@ def _with_g(fit: Fit, g: float) -> Fit:
     ]
     patterns = find_patterns(likelihoods, method, **running)
     terms = [
-        dataclasses.replace(term, likelihood=likelihood, patterns=own)
-        for term, likelihood, own in zip(fit.free.terms, likelihoods, patterns, strict=True)
+        dataclasses.replace(term, likelihood=likelihood, patterns=term_patterns)
+        for term, likelihood, term_patterns in zip(
+            fit.free.terms, likelihoods, patterns, strict=True
+        )
     ]
     return dataclasses.replace(fit, priors=priors, free=dataclasses.replace(fit.free, terms=terms))
 
@@ -47,15 +49,15 @@ def sensitivity(fit: Fit, bands: Bands | None, g: Any, threshold: float) -> pd.D
         raise OptionError("g= is empty. List the values to try, such as g=[0.01, 1].")
     rows = []
     for other in (_with_g(fit, value) for value in values.tolist()):
-        found, anywhere = (
+        discoveries, anywhere = (
             discover(other, bands, tested_columns(other), threshold, 0.05),
             other.answers.terms,
         )
         for number, term in enumerate(fit.schema.terms):
             places = [
                 f"{fit.schema.columns[stretch.effect]}: " * (len(term.columns) > 1)
-                + describe(other, found.pieces.grid, stretch.pieces)
-                for stretch in found.stretches
+                + describe(other, discoveries.pieces.grid, stretch.pieces)
+                for stretch in discoveries.stretches
                 if stretch.term == number
             ]
             evidence = anywhere.prob[number], anywhere.log10_bf[number]

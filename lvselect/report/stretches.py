@@ -69,10 +69,10 @@ def row_shares(fit: Fit, grid: Grid) -> Array:
     """Roughly the share of the rows in each region of `grid`, from the resolutions' counts.
     It is 0 where any resolution knows that there are none."""
     densities = [
-        (stats.rows / own.volumes)[own.locate(grid.centres)]
-        for stats, own in zip(fit.statistics, fit.layout.grids, strict=True)
+        (stats.rows / resolution.volumes)[resolution.locate(grid.centres)]
+        for stats, resolution in zip(fit.statistics, fit.layout.grids, strict=True)
     ]
-    finest = int(np.argmax([own.size for own in fit.layout.grids]))
+    finest = int(np.argmax([resolution.size for resolution in fit.layout.grids]))
     rows = densities[finest] * np.all(densities, axis=0) * grid.volumes
     return rows / rows.sum()
 
@@ -119,11 +119,11 @@ def _signs(fit: Fit, estimands: Estimands, pieces: Pieces, threshold: float) -> 
     several = np.array(fit.schema.widths)[estimands.term_of] > 1
     doubt = (1 - threshold) / np.where(several, _AMONG_SEVERAL, 1)
     one_sign = chances.max(axis=0)
-    found = (active >= threshold) & (one_sign >= active * (1 - doubt)) & pieces.varies
+    discovered = (active >= threshold) & (one_sign >= active * (1 - doubt)) & pieces.varies
     if fit.free is not None:  # a curve may be all but zero, and yet active
-        found = (one_sign >= threshold) & pieces.varies & (found | ~several)
+        discovered = (one_sign >= threshold) & pieces.varies & (discovered | ~several)
     sign = np.where(chances[1] > chances[0], 1, -1)
-    return sign * found, np.where(several, np.minimum(one_sign, active), active)
+    return sign * discovered, np.where(several, np.minimum(one_sign, active), active)
 
 
 def _end_intervals(
@@ -140,10 +140,10 @@ def _end_intervals(
     if fit.free is None or not isinstance(estimands.marginals, FreeMarginals):
         return None
     first, last = map(int, fit.free.cells.locate(pieces.grid.centres[:, part[[0, -1]]]))
-    found = estimands.marginals.end_intervals(number, first, last, sign, alpha)
+    intervals = estimands.marginals.end_intervals(number, first, last, sign, alpha)
     known = np.pad(pieces.varies[:, number] & estimands.marginals.estimable[pieces.cell, number], 1)
     at_edge = ~known[[part[0], part[-1] + 2]]
-    return np.where(at_edge[:, None], np.reshape(bounds(pieces.grid, part), (2, 1)), found)
+    return np.where(at_edge[:, None], np.reshape(bounds(pieces.grid, part), (2, 1)), intervals)
 
 
 def discover(
@@ -167,29 +167,34 @@ def discover(
 
 
 def regions(fit: Fit, discoveries: Discoveries) -> pd.DataFrame:
-    grid, schema, found = discoveries.pieces.grid, fit.schema, discoveries.stretches
-    boxes = np.reshape([bounds(grid, s.pieces) for s in found], (-1, 2, len(schema.coordinates)))
+    grid, schema, stretches = discoveries.pieces.grid, fit.schema, discoveries.stretches
+    boxes = np.reshape(
+        [bounds(grid, s.pieces) for s in stretches], (-1, 2, len(schema.coordinates))
+    )
     table = {
-        "term": pd.Series([schema.terms[stretch.term].name for stretch in found], dtype=str),
-        "column": pd.Series([discoveries.estimands.names[s.effect] for s in found], dtype=str),
+        "term": pd.Series([schema.terms[stretch.term].name for stretch in stretches], dtype=str),
+        "column": pd.Series([discoveries.estimands.names[s.effect] for s in stretches], dtype=str),
         "start": corner_values(schema, boxes[:, 0].T),
         "end": corner_values(schema, boxes[:, 1].T),
     }
     for name in ("prob", "estimate", "lower", "upper"):
-        table[name] = np.array([getattr(stretch, name) for stretch in found], dtype=float)
+        table[name] = np.array([getattr(stretch, name) for stretch in stretches], dtype=float)
     if fit.free is not None:
-        limits = np.reshape([stretch.ends for stretch in found], (-1, 4)).T  # type: ignore[arg-type]
-        for name, own in zip(
+        limits = np.reshape([stretch.ends for stretch in stretches], (-1, 4)).T  # type: ignore[arg-type]
+        for name, limit in zip(
             ("start_lower", "start_upper", "end_lower", "end_upper"), limits, strict=True
         ):
-            table[name] = corner_values(schema, own[None])
+            table[name] = corner_values(schema, limit[None])
     if discoveries.estimands.pairs:
         table["contrast"] = table["column"]
     if len(schema.coordinates) > 1:
         table["cells"] = [
             list(
-                zip(*(corner_values(schema, own[:, s.pieces]) for own in grid.corners), strict=True)
+                zip(
+                    *(corner_values(schema, corner[:, s.pieces]) for corner in grid.corners),
+                    strict=True,
+                )
             )
-            for s in found
+            for s in stretches
         ]
     return pd.DataFrame(table)

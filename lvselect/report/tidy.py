@@ -28,12 +28,12 @@ def _labels(names: list[str], which: Array) -> Any:
 
 
 def terms(fit: Fit) -> pd.DataFrame:
-    found, names = fit.answers.terms, [term.name for term in fit.schema.terms]
-    table = {"prob": found.prob, "log10_bf": found.log10_bf}
+    anywhere, names = fit.answers.terms, [term.name for term in fit.schema.terms]
+    table = {"prob": anywhere.prob, "log10_bf": anywhere.log10_bf}
     if fit.free is not None:
         table["prob_constant"] = [
             term.patterns.constant for term in fit.free.terms
-        ] + 0 * found.prob
+        ] + 0 * anywhere.prob
     return pd.DataFrame(table, pd.Index(names, name="term"))
 
 
@@ -58,17 +58,17 @@ def resolutions(fit: Fit) -> pd.DataFrame:
 
 
 def tests(fit: Fit, at: Any) -> pd.DataFrame:
-    points, found = read_points(fit.schema, fit.layout, at), fit.answers.tests
+    points, by_cell = read_points(fit.schema, fit.layout, at), fit.answers.tests
     term, point = np.indices((len(fit.schema.terms), points.shape[1])).reshape(2, -1)
     place = fit.layout.cells.locate(points)[point], term
     table = {
         "term": _labels([term.name for term in fit.schema.terms], term),
         **coordinate_columns(fit.schema, points[:, point]),
-        "prob": found.prob[place],
-        "log10_bf": found.log10_bf[place],
+        "prob": by_cell.prob[place],
+        "log10_bf": by_cell.log10_bf[place],
     }
     if fit.settings.method == "mcmc":
-        table["mcse"] = found.error[place]
+        table["mcse"] = by_cell.error[place]
     return pd.DataFrame(table)
 
 
@@ -91,13 +91,13 @@ def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
     points, average = read_points(fit.schema, fit.layout, at), fit.answers
     point, column = effect_rows(fit, points)
     cell = fit.layout.cells.locate(points)[point]
-    found = {
+    values = {
         name: v[point, column]
         for name, v in average.columns.effects(points, alpha)._asdict().items()
     }
     prob = average.tests.prob[cell, average.term_of[column]]
-    found["prob"] = np.where(average.columns.estimable[cell, column], prob, np.nan)
-    return pd.DataFrame(_effect_labels(fit, points, point, column) | found)
+    values["prob"] = np.where(average.columns.estimable[cell, column], prob, np.nan)
+    return pd.DataFrame(_effect_labels(fit, points, point, column) | values)
 
 
 def sample(fit: Fit, draws: int, at: Any, seed: int) -> pd.DataFrame:
@@ -158,10 +158,10 @@ def _rounded(breaks: Array, kind: str) -> Array:
     if kind != "number":
         scale = 86_400.0 * (1 if np.diff(breaks).min() > 1e-3 else 1e6)
     steps = np.round(breaks * scale, 3)  # so that a round value is not moved by its own rounding
-    found = (
+    rounded = (
         np.concatenate([np.ceil(steps[:1]), np.round(steps[1:-1]), np.floor(steps[-1:])]) / scale
     )
-    return np.clip(found, breaks[0], breaks[-1])
+    return np.clip(rounded, breaks[0], breaks[-1])
 
 
 def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
@@ -173,20 +173,20 @@ def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
     ]
     names = ["column", *coordinate_columns(fit.schema, cells.centres)]
     index = pd.MultiIndex.from_product([fit.schema.columns, *intervals], names=names)
-    found = fit.answers.columns.effects(centres, alpha)._asdict()
-    return pd.DataFrame({name: values.T.ravel() for name, values in found.items()}, index)
+    moments = fit.answers.columns.effects(centres, alpha)._asdict()
+    return pd.DataFrame({name: values.T.ravel() for name, values in moments.items()}, index)
 
 
-def bands(fit: Fit, found: Bands, alpha: float) -> pd.DataFrame:
-    occupied = np.flatnonzero(found.rows)
-    point, column = effect_rows(fit, found.grid.centres[:, occupied])
+def bands(fit: Fit, plain: Bands, alpha: float) -> pd.DataFrame:
+    occupied = np.flatnonzero(plain.rows)
+    point, column = effect_rows(fit, plain.grid.centres[:, occupied])
     cell = occupied[point]
-    estimate = found.estimate[cell, column]
-    pointwise, simultaneous = (margin[cell, column] for margin in found.margins(alpha))
-    start, end = (corner_values(fit.schema, corner[:, cell]) for corner in found.grid.corners)
-    labels = _effect_labels(fit, found.grid.centres, cell, column)
+    estimate = plain.estimate[cell, column]
+    pointwise, simultaneous = (margin[cell, column] for margin in plain.margins(alpha))
+    start, end = (corner_values(fit.schema, corner[:, cell]) for corner in plain.grid.corners)
+    labels = _effect_labels(fit, plain.grid.centres, cell, column)
     table = {"term": labels["term"], "column": labels["column"], "start": start, "end": end}
-    table |= {"estimate": estimate, "se": found.se[cell, column]}
+    table |= {"estimate": estimate, "se": plain.se[cell, column]}
     table |= {"lower": estimate - pointwise, "upper": estimate + pointwise}
     table["simultaneous_lower"] = estimate - simultaneous
     table["simultaneous_upper"] = estimate + simultaneous
@@ -197,7 +197,11 @@ def grouping_names(levels: tuple[str, ...]) -> list[str]:
     return [
         " ".join(
             "{"
-            + ", ".join(level for level, own in zip(levels, groups, strict=True) if own == group)
+            + ", ".join(
+                level
+                for level, level_group in zip(levels, groups, strict=True)
+                if level_group == group
+            )
             + "}"
             for group in range(max(groups) + 1)
         )

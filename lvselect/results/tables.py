@@ -117,11 +117,13 @@ class Tables(ResultsBase):
             edge of the data, both limits are that edge.
         """
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        found = [
-            stretches.regions(self._fit, stretches.discover(self._fit, self._bands(), own, *levels))
-            for own in choose_estimands(self._fit, terms, pairs)
+        tables = [
+            stretches.regions(
+                self._fit, stretches.discover(self._fit, self._bands(), estimands, *levels)
+            )
+            for estimands in choose_estimands(self._fit, terms, pairs)
         ]
-        return tidy.of_terms(self._fit, pd.concat(found, ignore_index=True), terms, exponentiate)
+        return tidy.of_terms(self._fit, pd.concat(tables, ignore_index=True), terms, exponentiate)
 
     @strict
     def bands(
@@ -147,12 +149,12 @@ class Tables(ResultsBase):
             ``term``, ``column``, the cell's ``start`` and ``end``, ``estimate``, ``se``, the
             pointwise ``lower`` and ``upper``, ``simultaneous_lower`` and ``simultaneous_upper``.
         """
-        if (found := self._bands()) is None:
+        if (bands := self._bands()) is None:
             raise DataError(
                 "bands() needs the original rows, and this result was saved in format 1, which "
                 "does not hold the plain estimates. Fit the model again."
             )
-        table = tidy.bands(self._fit, found, check_probability("alpha", alpha))
+        table = tidy.bands(self._fit, bands, check_probability("alpha", alpha))
         return tidy.of_terms(self._fit, table, terms, exponentiate)
 
     @strict

@@ -24,7 +24,7 @@ _DISCOVERY = 0.001
 _RIDGE = 1e-8  # on G, whose diagonal is 1
 
 
-def _wald(gram: Array, score: Array, own: Array, others: Array) -> Array:
+def _wald(gram: Array, score: Array, tested: Array, others: Array) -> Array:
     """For each of a stack of (G, c): what the columns `own` explain beside the `others`."""
 
     def explained(columns: Array) -> Array:
@@ -32,7 +32,7 @@ def _wald(gram: Array, score: Array, own: Array, others: Array) -> Array:
         solved = np.linalg.solve(block, score[:, columns, None])[:, :, 0]
         return (solved * score[:, columns]).sum(axis=1)
 
-    return np.maximum(explained(own | others) - explained(others & ~own), 0)
+    return np.maximum(explained(tested | others) - explained(others & ~tested), 0)
 
 
 def _pooled(stats: RegionStatistics) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ def _p_values(
 ) -> Array:
     """For each `wanted` term, beside the terms `given`: the lesser of the p-values of a constant
     effect, and of an effect in some region with Bonferroni's correction."""
-    found = np.ones(len(given))
+    p_values = np.ones(len(given))
     coarsest = min(statistics, key=lambda stats: len(stats.score))
     for stats in statistics:
         variance = 1.0 if stats.known_variance else stats.rss / stats.df
@@ -59,12 +59,12 @@ def _p_values(
             columns, live = (term == j, given[term]), ranks[:, j] > 0
             wald = _wald(stats.gram[live], stats.score[live], *columns) / variance
             tests = live.sum() * len(statistics)
-            found[j] = min(found[j], special.chdtrc(ranks[live, j], wald).min() * tests)
+            p_values[j] = min(p_values[j], special.chdtrc(ranks[live, j], wald).min() * tests)
             if pooled is not None:
                 # A group's errors may be the same in all regions, so those then count once.
                 wald = _wald(*pooled, *columns)[0] / variance / (live.sum() if grouped else 1)
-                found[j] = min(found[j], special.chdtrc(ranks[:, j].max(), wald))
-    return found
+                p_values[j] = min(p_values[j], special.chdtrc(ranks[:, j].max(), wald))
+    return p_values
 
 
 def _inflation(stats: RegionStatistics) -> float:

@@ -75,7 +75,7 @@ class Bands:
             level = np.minimum(np.quantile(self.least_tails, alpha, axis=1), alpha)
         df = np.where(np.isfinite(self.se), self.df, 1)
         pointwise, simultaneous = (
-            -special.stdtrit(df, own / 2) * self.se for own in (alpha, level)
+            -special.stdtrit(df, tail / 2) * self.se for tail in (alpha, level)
         )
         return pointwise, simultaneous
 
@@ -175,18 +175,21 @@ def _in_columns(term: TermCells) -> _Columns:
         variance = np.einsum("cii->ci", to_user @ term.errors.variance @ transpose(to_user))
         df = term.errors.column_df
     else:
-        by_column = [own.by_column.transpose(2, 0, 1) for own in term.parts]  # each (d, G, C)
+        by_column = [way.by_column.transpose(2, 0, 1) for way in term.parts]  # each (d, G, C)
         ways = [transpose(parts) @ parts for parts in by_column]
         covariance = ways[0] if len(ways) == 1 else two_way(*ways)
         unseen = np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user))
         lacking = np.maximum(unseen.T - np.einsum("dcc->dc", covariance), 0)
         covariance = covariance + lacking[:, :, None] * np.eye(len(unseen))
         variance = np.einsum("dcc->cd", covariance)
-        df = np.min([own.column_df for own in term.parts], axis=0)
+        df = np.min([way.column_df for way in term.parts], axis=0)
         estimable &= df >= LEAST_DF
         # Of crossed groupings, the one that gives the wider band.
         flipped = [
-            [_least_tails(own[:, live]) for own, live in zip(parts, estimable.T, strict=True)]
+            [
+                _least_tails(column_parts[:, live])
+                for column_parts, live in zip(parts, estimable.T, strict=True)
+            ]
             for parts in by_column[:2]
         ]
         tails = np.min(flipped, axis=0)
@@ -200,9 +203,9 @@ def _in_columns(term: TermCells) -> _Columns:
     return _Columns(estimate + missing, se + missing, df, information, covariance, tails, silent)
 
 
-def _varying_parts(found: CellEstimates, columns: Array) -> Array:
+def _varying_parts(estimates: CellEstimates, columns: Array) -> Array:
     """(C, columns, 2): where in each cell a column has been both above and below its mean."""
-    layout, grid = found.cells.layout, found.cells.grid
+    layout, grid = estimates.cells.layout, estimates.cells.grid
 
     def extremes(rows: Rows) -> Array:
         out, cell = np.full((2, 2, len(columns), grid.size), -np.inf), grid.locate(rows.by)
@@ -212,9 +215,9 @@ def _varying_parts(found: CellEstimates, columns: Array) -> Array:
             np.maximum.at(out[1, :, number], (above, cell), rows.by[0])
         return out
 
-    negated_first, last = found.cells.source.reduce(extremes, lambda a, b: np.maximum(a, b)).min(
-        axis=1
-    )
+    negated_first, last = estimates.cells.source.reduce(
+        extremes, lambda a, b: np.maximum(a, b)
+    ).min(axis=1)
     return np.stack([-negated_first.T, last.T], axis=2)
 
 
@@ -235,25 +238,28 @@ def _data_ends(grid: Grid, histogram: Histogram) -> Array:
 
 
 def _stacked(arrays: Iterable[Array | None]) -> Array | None:
-    found = [array for array in arrays if array is not None]
-    return np.concatenate(found) if found else None
+    present = [array for array in arrays if array is not None]
+    return np.concatenate(present) if present else None
 
 
-def make_bands(found: CellEstimates) -> Bands:
-    grid, terms = found.cells.grid, [_in_columns(term) for term in found.terms]
-    estimate, se, df, information = map(np.hstack, zip(*(own[:4] for own in terms), strict=True))
-    whole = _data_ends(grid, found.histogram)
+def make_bands(estimates: CellEstimates) -> Bands:
+    grid, terms = estimates.cells.grid, [_in_columns(term) for term in estimates.terms]
+    estimate, se, df, information = map(np.hstack, zip(*(term[:4] for term in terms), strict=True))
+    whole = _data_ends(grid, estimates.histogram)
     varying = np.repeat(whole[:, None], estimate.shape[1], axis=1)
     bands = Bands(
-        grid, found.rows, estimate, se, df, information,
-        _stacked(own.covariance for own in terms), _stacked(own.least_tails for own in terms),
-        [own.silent for own in terms], varying, found.adjusted,
+        grid, estimates.rows, estimate, se, df, information,
+        _stacked(term.covariance for term in terms), _stacked(term.least_tails for term in terms),
+        [term.silent for term in terms], varying, estimates.adjusted,
     )  # fmt: skip
     # Beside a real absence, the variation ends at the last row that shows it.
-    absent = ~np.column_stack([bands.support(own) for own in np.isfinite(estimate).T])
-    absent &= found.rows[:, None] > 0
+    absent = ~np.column_stack([bands.support(estimable) for estimable in np.isfinite(estimate).T])
+    absent &= estimates.rows[:, None] > 0
     if len(columns := np.flatnonzero(absent.any(axis=0))):
-        exact, padded = _varying_parts(found, columns), np.pad(absent[:, columns], [(1, 1), (0, 0)])
+        exact, padded = (
+            _varying_parts(estimates, columns),
+            np.pad(absent[:, columns], [(1, 1), (0, 0)]),
+        )
         beside = np.stack([padded[:-2], padded[2:]], axis=2) & np.isfinite(exact)
         beside &= exact[..., :1] < exact[..., 1:]  # a single value keeps its cell
         varying[:, columns] = np.where(beside, exact, varying[:, columns])

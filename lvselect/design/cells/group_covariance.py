@@ -67,13 +67,13 @@ def _components(scaled: Array, at: Coordinates) -> Array:
     Between a term's columns they all have the mean correlation over the cells.
     """
     distance, width = abs(np.subtract.outer(at.place, at.place)), at.direction.shape[1]
-    own = at.direction.T @ ((scaled.T @ scaled) * (distance == 0)) @ at.direction
+    of_columns = at.direction.T @ ((scaled.T @ scaled) * (distance == 0)) @ at.direction
     scale = matrix_power(at.direction.T @ at.direction + 1e-9 * np.eye(width), -0.5)
     # A few groups cannot tell many columns' correlations, so those are shrunk too.
     trust = len(scaled) / (len(scaled) + 2 * width)
-    own = scale @ own @ scale
-    own = trust * own * width / np.trace(own) + (1 - trust) * np.eye(width)
-    between = at.direction @ own @ at.direction.T
+    of_columns = scale @ of_columns @ scale
+    of_columns = trust * of_columns * width / np.trace(of_columns) + (1 - trust) * np.eye(width)
+    between = at.direction @ of_columns @ at.direction.T
     curves = [np.exp(-distance / a) for a in (np.inf, *_ROUGH)]
     curves += [matern(distance / a) for a in _SMOOTH]
     curves += [np.exp(-((distance / a) ** 2)) for a in _FILTERED]
@@ -114,13 +114,13 @@ def _best_weight(scaled: Array, shape: Array, df: float) -> float:
 def _probes(at: Coordinates) -> tuple[Array, Array]:
     """(probes, d, n): boxes and bumps in each of the term's columns. And the kind of each, which
     is its form and its width."""
-    found, kinds = [], []
+    shapes, kinds = [], []
     for kind, (width, box) in enumerate(itertools.product(_PROBE_WIDTHS, (True, False))):
         t = abs(at.place - _PROBE_MIDDLES[:, None]) / width * 2
-        own = (t < 1) * (1.0 if box else np.cos(np.pi / 2 * np.minimum(t, 1)))
-        found.append(own[own.any(axis=1)])
-        kinds += [kind] * len(found[-1])
-    return np.vstack(found)[:, None] * at.direction.T, np.array(kinds)
+        profiles = (t < 1) * (1.0 if box else np.cos(np.pi / 2 * np.minimum(t, 1)))
+        shapes.append(profiles[profiles.any(axis=1)])
+        kinds += [kind] * len(shapes[-1])
+    return np.vstack(shapes)[:, None] * at.direction.T, np.array(kinds)
 
 
 def _cover_eigenvalues(covariances: Array, folds: list[Array]) -> Array:
@@ -132,8 +132,8 @@ def _cover_eigenvalues(covariances: Array, folds: list[Array]) -> Array:
     """
     values, vectors = np.linalg.eigh(covariances)
     ratio = sum(
-        ((parts @ own) ** 2).sum(axis=0) / size
-        for parts, own, size in zip(folds, vectors[1:], values[1:], strict=True)
+        ((parts @ eigenvectors) ** 2).sum(axis=0) / size
+        for parts, eigenvectors, size in zip(folds, vectors[1:], values[1:], strict=True)
     )
     log_rank = np.log(np.arange(values.shape[1])[::-1] + 2)
     kernel = np.exp(-((np.subtract.outer(log_rank, log_rank) / _RANK_BANDWIDTH) ** 2) / 2)
@@ -156,8 +156,10 @@ def _cover_probes(covariances: Array, folds: list[Array], probes: Array, kinds: 
         solved = [np.linalg.solve(v, u.T) for v, u in zip(covariances[1:], folds, strict=True)]
         cross = flat @ np.linalg.solve(covariances[0], flat.T)
         actual = ((flat @ np.hstack(solved)) ** 2).reshape(len(probes), -1).sum(axis=1)
-        own = actual / cross.diagonal().reshape(len(probes), -1).sum(axis=1)
-        return np.repeat(np.bincount(kinds, own)[kinds] / np.bincount(kinds)[kinds], width), cross
+        ratios = actual / cross.diagonal().reshape(len(probes), -1).sum(axis=1)
+        return np.repeat(
+            np.bincount(kinds, ratios)[kinds] / np.bincount(kinds)[kinds], width
+        ), cross
 
     for _ in range(_PROBE_STEPS):
         ratio, cross = measure(covariances)
@@ -181,8 +183,8 @@ def covariance_of_groups(parts: Array, at: Coordinates, columns: int) -> Array:
     weight = _best_weight(parts, shape, df)
 
     def shrunk(sample: Array) -> Array:
-        own = _smoothed_sd(np.maximum(sample.diagonal(), floor) * sd**2, at.place) / sd
-        return (1 - weight) * sample + weight * shape * np.outer(own, own)
+        smoothed_sd = _smoothed_sd(np.maximum(sample.diagonal(), floor) * sd**2, at.place) / sd
+        return (1 - weight) * sample + weight * shape * np.outer(smoothed_sd, smoothed_sd)
 
     # V without each fold of groups. No more can be taken out than the fold's own leverage.
     left, values, _ = np.linalg.svd(parts, full_matrices=False)

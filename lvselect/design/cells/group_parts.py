@@ -47,10 +47,12 @@ def varies_within(columns: Array, groups: Array) -> Array:
 def _by_group(blocks: list[Block], values: list[Array], groups: Array) -> sparse.csr_array:
     """(G, all cells' columns): each group's sums of the cells' (columns, rows) `values`."""
     entries, start = [], 0
-    for block, own in zip(blocks, values, strict=True):
-        places = np.broadcast_arrays(groups[block.rows], start + np.arange(len(own))[:, None])
-        entries.append([own.ravel(), *map(np.ravel, places)])
-        start += len(own)
+    for block, cell_values in zip(blocks, values, strict=True):
+        places = np.broadcast_arrays(
+            groups[block.rows], start + np.arange(len(cell_values))[:, None]
+        )
+        entries.append([cell_values.ravel(), *map(np.ravel, places)])
+        start += len(cell_values)
     data, *indices = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_array((data, tuple(indices)), shape=(groups.max() + 1, start))
 
@@ -91,7 +93,10 @@ def fit_levels(blocks: list[Block], fit: CellFit, groups: Array) -> Levels | Non
         normal = np.eye(totals.shape[1]) - (totals.T @ totals.multiply(shrink[:, None])).toarray()
         factor = linalg.cho_factor(normal)
         change = linalg.cho_solve(factor, -totals.T @ (shrink * plain_sums))
-        moved = [own @ basis for own, basis in zip(np.split(change, splits), bases, strict=True)]
+        moved = [
+            cell_change @ basis
+            for cell_change, basis in zip(np.split(change, splits), bases, strict=True)
+        ]
         residual = plain - np.concatenate(moved)
     residual = residual - scale * (shrink * np.bincount(member, scale * residual))[member]
     ends = np.cumsum([len(block.rows) for block in blocks])[:-1]
@@ -104,9 +109,9 @@ def loadings(blocks: list[Block], fit: CellFit, term: TermFit) -> Array:
     out = np.zeros((sum(len(fit.basis[block.region]) for block in blocks), term.score.size))
     start = 0
     for cell, _, _, matrix in blocks:
-        own = (fit.basis[cell] @ matrix) @ (term.influence[cell] @ matrix).T
-        out[start : start + len(own), cell * width : (cell + 1) * width] = own
-        start += len(own)
+        cell_loadings = (fit.basis[cell] @ matrix) @ (term.influence[cell] @ matrix).T
+        out[start : start + len(cell_loadings), cell * width : (cell + 1) * width] = cell_loadings
+        start += len(cell_loadings)
     return out
 
 
@@ -135,7 +140,9 @@ def group_parts(
             raw[present, cell] = total @ (influence * (fit.residual[cell] @ matrix)).T
         else:
             scores.append(basis * levels.residuals[number])
-        projected = np.stack([total @ (basis * own).T for own in influence], axis=1)  # A_g U_g
+        projected = np.stack(
+            [total @ (basis * column).T for column in influence], axis=1
+        )  # A_g U_g
         shares, fitted = total @ (influence**2).sum(axis=0), (projected**2).sum(axis=(1, 2))
         spare[present, cell], df[cell] = _spare(shares, fitted)
         shares = total @ ((to_user[cell] @ influence) ** 2).T

@@ -134,13 +134,13 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
     return select.T @ np.linalg.solve(covariance, select), blocks
 
 
-def cell_likelihood(found: CellEstimates, number: int) -> CellLikelihood:
-    term, variance = found.terms[number], max(found.residual_variance, 1e-300)
+def cell_likelihood(estimates: CellEstimates, number: int) -> CellLikelihood:
+    term, variance = estimates.terms[number], max(estimates.residual_variance, 1e-300)
     if term.errors is not None:
         inverse, blocks = _of_rows(term, _VARIANCE_FLOOR * variance)
     else:
-        inverse, blocks = _of_groups(term, found.rows, term.between, _VARIANCE_FLOOR * variance)
-    unit = np.sqrt(variance * found.weight)  # the whitened columns have a sum of squares of 1
+        inverse, blocks = _of_groups(term, estimates.rows, term.between, _VARIANCE_FLOOR * variance)
+    unit = np.sqrt(variance * estimates.weight)  # the whitened columns have a sum of squares of 1
     design = term.fit.root * unit  # the standardised estimate is this times theta
     whole = linalg.block_diag(*design)
     precision = whole.T @ inverse @ whole

@@ -90,7 +90,7 @@ def cell_products(cells: CellRows) -> CellProducts:
     leading, later = 1 + len(grid.shape), len(layout.fixed_centre) + len(layout.tested_centre) + 1
 
     def visit(rows: Rows, blocks: Iterable[Block]) -> list[Array]:
-        grams = [np.zeros((leading + len(own) + later,) * 2) for own in splines]
+        grams = [np.zeros((leading + len(reaching) + later,) * 2) for reaching in splines]
         units = np.zeros(grid.size)
         for cell, index, _, matrix in blocks:
             grams[cell] += matrix @ matrix.T
@@ -102,7 +102,7 @@ def cell_products(cells: CellRows) -> CellProducts:
     plain = Products([gram[leading:, leading:] for gram in grams], splines, units, grid.shape)
     whole = plain.whole(layout.baseline.size, np.arange(later))
     coefficients = regress(whole, len(whole) - 1).coefficients[:, 0]
-    return CellProducts(grams, units, [coefficients[own] for own in splines])
+    return CellProducts(grams, units, [coefficients[reaching] for reaching in splines])
 
 
 class TermFit(NamedTuple):
@@ -154,16 +154,16 @@ def _nuisance(cells: CellRows, products: CellProducts, cell: int) -> Array:
 
 
 def _term_fit(
-    precision: Array, ridge: Array, cut: list[Array], score: Array, own: Array, squares: Array
+    precision: Array, ridge: Array, cut: list[Array], score: Array, columns: Array, squares: Array
 ) -> TermFit:
     """Adjust the columns `own` for the others in the set, from H = inv(G + ridge), as (C, q, q).
 
     What the others leave of them has the cross-products inv(H_jj) - ridge, and is inv(H_jj) H_j
     times all the columns. `cut` gives those from M, and `squares` is their raw (C, d, d) products.
     """
-    left = np.linalg.inv(precision[:, own][:, :, own])
-    weights = left @ precision[:, own]  # (C, d, q)
-    gram = left - ridge[:, own, None] * np.eye(len(own))
+    left = np.linalg.inv(precision[:, columns][:, :, columns])
+    weights = left @ precision[:, columns]  # (C, d, q)
+    gram = left - ridge[:, columns, None] * np.eye(len(columns))
 
     # Whiten the columns by their spread over all cells.
     size = np.sqrt(squares.sum(axis=0).diagonal())
@@ -216,29 +216,29 @@ def fit_cells(
     directions = transpose(vectors) * (varies / np.sqrt(values + _RIDGE))[..., None]  # orthonormal
 
     # 3. The residuals of the whole set.
-    score, cut = left[:, :-1, -1], [own[:-1] for own in maps]
+    score, cut = left[:, :-1, -1], [cell_map[:-1] for cell_map in maps]
     fitted = (directions @ score[..., None])[..., 0]
     bases, residuals = [], []
-    for cell, own in enumerate(maps):
+    for cell, cell_map in enumerate(maps):
         tested_basis = directions[cell, varies[cell]] @ cut[cell]
         bases.append(np.vstack([nuisance_bases[cell], tested_basis]))
-        residuals.append(own[-1] - fitted[cell, varies[cell]] @ tested_basis)
+        residuals.append(cell_map[-1] - fitted[cell, varies[cell]] @ tested_basis)
     df = np.maximum(products.units - [len(basis) for basis in bases], 0)
     rss = np.maximum(left[:, -1, -1] - (fitted**2).sum(axis=1), 0) * (df > 0)
 
     terms, usable = {}, products.units > 0 if cells.summed else df > 0
     for term in wanted:
-        own = np.flatnonzero(term_of[columns] == term)
-        own_squares = squares[:, own][:, :, own] * usable[:, None, None]
-        found = _term_fit(precision, _RIDGE * size**2, cut, score, own, own_squares)
-        terms[term] = without_cells(found, ~usable)
+        places = np.flatnonzero(term_of[columns] == term)
+        own_squares = squares[:, places][:, :, places] * usable[:, None, None]
+        term_fit = _term_fit(precision, _RIDGE * size**2, cut, score, places, own_squares)
+        terms[term] = without_cells(term_fit, ~usable)
     return CellFit(terms, columns, bases, residuals, rss, df)
 
 
 def without_cells(fit: TermFit, dropped: Array) -> TermFit:
     """The same fit, with no information in the cells of the mask `dropped`."""
     kept = ~dropped[:, None, None]
-    influence = [own * keep for own, keep in zip(fit.influence, ~dropped, strict=True)]
+    influence = [cell_map * keep for cell_map, keep in zip(fit.influence, ~dropped, strict=True)]
     return TermFit(
         fit.whitening, fit.root * kept, fit.inverse_root * kept, fit.score * kept[:, 0], influence
     )

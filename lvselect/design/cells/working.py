@@ -43,10 +43,10 @@ def _embeddings(layout: Layout, grid: Grid, events: float) -> list[Array]:
     maps = []
     for hat, start, stop in zip(hats, *layout.baseline.reach(grid), strict=True):
         shared = np.append(layout.baseline.columns(start, stop), size + np.arange(fixed))
-        own = np.zeros((len(shared) + tested, size + fixed + tested * knots))
-        own[np.arange(len(shared)), shared] = 1
-        own[len(shared) :, size + fixed :] = np.kron(np.eye(tested), hat)
-        maps.append(own)
+        embedding = np.zeros((len(shared) + tested, size + fixed + tested * knots))
+        embedding[np.arange(len(shared)), shared] = 1
+        embedding[len(shared) :, size + fixed :] = np.kron(np.eye(tested), hat)
+        maps.append(embedding)
     return maps
 
 

@@ -59,17 +59,17 @@ def jackknife_regions(fit: CutFit, regions: Iterable[Whitened]) -> dict[int, Jac
     """The jackknife of each region, from its whitened rows."""
     blocks, maps, out = fit.statistics.blocks, maps_by_region(fit), {}
     for rows in (rows for rows in regions if rows.region in maps):
-        own = maps[rows.region]
-        out[rows.region] = found = (leave_rows_out if rows.starts is None else leave_groups_out)(
-            own, rows, blocks
-        )
+        maps_here = maps[rows.region]
+        out[rows.region] = jackknife = (
+            leave_rows_out if rows.starts is None else leave_groups_out
+        )(maps_here, rows, blocks)
         if rows.separated.any():
             # A separated term's residuals say nothing of its variance, so the model's is added.
-            residual = own.residual @ rows.matrix
+            residual = maps_here.residual @ rows.matrix
             count = len(residual) if rows.copies is None else rows.copies.sum()
-            dispersion = max(1.0, residual @ residual / max(count - len(own.basis), 1))
-            found.variance[...] += (
-                dispersion * found.implied * rows.separated[blocks.term[blocks.row]]
+            dispersion = max(1.0, residual @ residual / max(count - len(maps_here.basis), 1))
+            jackknife.variance[...] += (
+                dispersion * jackknife.implied * rows.separated[blocks.term[blocks.row]]
             )
     return out
 
@@ -78,8 +78,8 @@ def stacked_regions(stats: RegionStatistics, by_region: dict[int, Jackknife]) ->
     """With zeros where nothing is estimable."""
     shapes = stats.score.shape, stats.basis.shape, stats.basis.shape, stats.estimable.shape
     stacked = Jackknife(*map(np.zeros, shapes))
-    for region, found in by_region.items():
-        for whole, part in zip(stacked, found, strict=True):
+    for region, jackknife in by_region.items():
+        for whole, part in zip(stacked, jackknife, strict=True):
             whole[region] = part
     return stacked
 
@@ -113,9 +113,11 @@ def _eliminate_lost(stats: RegionStatistics, live: Array) -> tuple[Array, Array]
     gram, lost = stats.gram.copy(), stats.identified & ~live
     coupling = stats.coupling.reshape(*live.shape, stats.coupling.shape[1]).copy()
     for region in np.flatnonzero(lost.any(axis=1)):
-        own, gone, kept = gram[region], lost[region], live[region][:, None]
-        slopes = own[:, gone] @ np.linalg.pinv(own[np.ix_(gone, gone)], ESTIMABLE_SHARE)
-        gram[region] = (own - slopes @ own[gone]) * kept * kept.T
+        region_gram, gone, kept = gram[region], lost[region], live[region][:, None]
+        slopes = region_gram[:, gone] @ np.linalg.pinv(
+            region_gram[np.ix_(gone, gone)], ESTIMABLE_SHARE
+        )
+        gram[region] = (region_gram - slopes @ region_gram[gone]) * kept * kept.T
         coupling[region] = (coupling[region] - slopes @ coupling[region][gone]) * kept
     return gram, coupling.reshape(stats.coupling.shape)
 
@@ -137,9 +139,9 @@ def calibrate(
     # 2. Stretch each test's basis by S, and shrink its estimate to match.
     basis, inverse = np.zeros((2, *stats.basis.shape))
     for terms, columns, entries in blocks.groups:  # all the terms of one width at once
-        beta, own = estimate[:, columns], live[:, columns]
-        stretch = _stretch(variance[:, entries], implied[:, entries], beta, own, df[:, terms])
-        inside = own[..., None] & own[..., None, :]
+        beta, live_here = estimate[:, columns], live[:, columns]
+        stretch = _stretch(variance[:, entries], implied[:, entries], beta, live_here, df[:, terms])
+        inside = live_here[..., None] & live_here[..., None, :]
         shrink = matrix_power(stretch, -1) * inside
         estimate[:, columns] = (shrink @ beta[..., None])[..., 0]
         basis[:, entries] = stats.basis[:, entries] @ (stretch * inside)

@@ -177,7 +177,7 @@ def expand(
     # Under separation a Newton step on the real data moves the predictor by about 1, forever.
     owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
     step, by_term = root @ full.step, owner == np.arange(len(blocks.widths))[:, None]
-    moves = (step[own] @ design[own] for own in by_term)
+    moves = (step[in_term] @ design[in_term] for in_term in by_term)
     separated = np.array([np.ptp(move) if intercept else abs(move).max() for move in moves]) > 0.8
     correction, log_ratio = np.zeros((2, len(separated)))
     if correct or separated.any():

@@ -98,8 +98,8 @@ def standardiser(products: Array, live: Array, blocks: Blocks) -> Array:
     q) cross-`products`. The groups' shares of a test then add up to I."""
     out, padded = np.zeros(products.shape), products + np.diag(~live)
     for _, columns, _ in blocks.groups:
-        own = ..., columns[:, :, None], columns[:, None]
-        out[own] = matrix_power(padded[own], -0.5)
+        diagonal_blocks = ..., columns[:, :, None], columns[:, None]
+        out[diagonal_blocks] = matrix_power(padded[diagonal_blocks], -0.5)
     return out
 
 
@@ -146,16 +146,18 @@ def degrees_of_freedom(
     return np.where(lost, 0, df)
 
 
-def _moves(own: Array, errors: Array) -> Array:
+def _moves(group_basis: Array, errors: Array) -> Array:
     """m_g, from the (groups, rows, k) U_g and (groups, rows, 1) r_g of groups of one size.
 
     It equals U_g' inv(I - U_g U_g') r_g, and the smaller of the two systems is solved.
     """
-    rows, columns = own.shape[1:]
-    across = np.ascontiguousarray(transpose(own))
+    rows, columns = group_basis.shape[1:]
+    across = np.ascontiguousarray(transpose(group_basis))
     if rows < columns:
-        return (across @ np.linalg.solve(np.eye(rows) / ALL - own @ across, errors))[:, :, 0]
-    return np.linalg.solve(np.eye(columns) / ALL - across @ own, across @ errors)[:, :, 0]
+        return (across @ np.linalg.solve(np.eye(rows) / ALL - group_basis @ across, errors))[
+            :, :, 0
+        ]
+    return np.linalg.solve(np.eye(columns) / ALL - across @ group_basis, across @ errors)[:, :, 0]
 
 
 def dependence_of(projected: Array, blocks: Blocks) -> Array:
@@ -175,11 +177,11 @@ def _leave_out_groups(full: _Rows, starts: Array, blocks: Blocks) -> _LeftOut:
     moves, alone = np.empty((len(starts), len(basis))), [np.zeros((0, len(basis)))]
     projected = np.empty((len(starts), len(influence), len(basis)))  # A_g U_g
     for groups, rows in runs_by_length(starts, len(full.residual)):
-        own = basis.T[rows]  # U_g, (groups, rows, k)
-        moves[groups] = _moves(own, full.residual[rows][:, :, None])
-        projected[groups] = influence[:, rows].swapaxes(0, 1) @ own
+        group_basis = basis.T[rows]  # U_g, (groups, rows, k)
+        moves[groups] = _moves(group_basis, full.residual[rows][:, :, None])
+        projected[groups] = influence[:, rows].swapaxes(0, 1) @ group_basis
         # Only a group whose leverages add up to 1 can hold a whole direction.
-        if len(heavy := own[np.einsum("gnk,gnk->g", own, own) > ALL]):
+        if len(heavy := group_basis[np.einsum("gnk,gnk->g", group_basis, group_basis) > ALL]):
             _, values, vectors = np.linalg.svd(heavy, full_matrices=False)
             alone.append(vectors[values**2 > ALL])
     shares = blocks.total(np.add.reduceat(influence**2, starts, axis=1).T)  # |A_g|^2, (G, terms)
@@ -194,8 +196,10 @@ def _concentration(influence: Array, starts: Array, blocks: Blocks) -> Array:
     where S = A_g A_g' is a group's share of a test."""
     out = np.empty(len(blocks.widths))
     for terms, columns, _ in blocks.groups:
-        own = influence[columns]
-        shares = np.add.reduceat(own[:, :, None] * own[:, None], starts, axis=-1)  # (t, d, d, G)
+        by_term = influence[columns]
+        shares = np.add.reduceat(
+            by_term[:, :, None] * by_term[:, None], starts, axis=-1
+        )  # (t, d, d, G)
         traces = np.einsum("tiig->tg", shares)
         out[terms] = (shares**2).sum(axis=(1, 2, 3)) + (traces**2).sum(axis=1)
     return out
@@ -219,18 +223,20 @@ def _two_ways(
     maps: RegionMaps, rows: _Rows, first_starts: Array, second: Array, blocks: Blocks
 ) -> tuple[Array, Array]:
     """Each test's block of V, flat, and its degrees of freedom, for crossed groups."""
-    first, found = np.searchsorted(first_starts, np.arange(len(second)), side="right"), []
+    first, by_grouping = np.searchsorted(first_starts, np.arange(len(second)), side="right"), []
     for groups in (first, second, first * (second.max() + 1) + second):
         order = np.argsort(groups, kind="stable")
         starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-        found.append(_one_way(maps, _Rows(*(part[..., order] for part in rows)), starts, blocks))
+        by_grouping.append(
+            _one_way(maps, _Rows(*(part[..., order] for part in rows)), starts, blocks)
+        )
     variance, df = np.empty(len(blocks.row)), np.empty(len(blocks.widths))
     for terms, columns, entries in blocks.groups:
-        ways = [whole[columns[:, :, None], columns[:, None]] for whole, _ in found]
+        ways = [whole[columns[:, :, None], columns[:, None]] for whole, _ in by_grouping]
         variance[entries] = two_way(*ways)
         # Satterthwaite's degrees of freedom, for a sum of the two groupings' variances.
         sizes = np.array([np.einsum("tii->t", way) for way in ways[:2]])
-        dfs = np.array([own_df[terms] for _, own_df in found[:2]])
+        dfs = np.array([own_df[terms] for _, own_df in by_grouping[:2]])
         shares = sizes / np.maximum(sizes.sum(axis=0), _TINY)
         combined = 1 / np.maximum((shares**2 / np.maximum(dfs, 1e-9)).sum(axis=0), 1e-9)
         df[terms] = np.minimum(combined, dfs.max(axis=0)) * dfs.all(axis=0)

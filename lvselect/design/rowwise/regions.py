@@ -99,7 +99,7 @@ class SortedRows:
                 scale = np.ones(len(index)) if scale is None else scale
                 if (events := self._events(index, matrix[-1])) > 0:
                     offset = np.zeros(len(index)) if rows.offset is None else rows.offset[index]
-                    found = expand(
+                    expansion = expand(
                         self.family,
                         matrix,
                         scale**2,
@@ -108,7 +108,7 @@ class SortedRows:
                         correct,
                         layout.baseline.size > 0,
                     )
-                    matrix[-1], variance, separated, correction = found
+                    matrix[-1], variance, separated, correction = expansion
                     scale *= np.sqrt(variance)
                 else:
                     scale *= 0
@@ -173,16 +173,16 @@ class SortedRows:
         copies = np.ones(len(index)) if rows.copies is None else rows.copies[index]
         errors = np.concatenate([residuals(region.matrix) for region in regions])
         pooled = Pooled(errors, np.diff(rows.by[0, index], prepend=0), first, copies)
-        found = estimate_covariance(candidates, pooled)
+        covariance = estimate_covariance(candidates, pooled)
 
         # In an unbalanced design, least squares spreads some of the groups' levels over the rows,
         # which hides part of their correlation. The residuals of the whitened fit do not.
-        for _ in range(REFITS * (found.name == "exchangeable" and not self.balanced(regions))):
+        for _ in range(REFITS * (covariance.name == "exchangeable" and not self.balanced(regions))):
             errors = np.concatenate(
-                [residuals(r.matrix, self._whiten(r, found, True)) for r in regions]
+                [residuals(r.matrix, self._whiten(r, covariance, True)) for r in regions]
             )
-            found = estimate_covariance(["exchangeable"], pooled._replace(residuals=errors))
-        return found
+            covariance = estimate_covariance(["exchangeable"], pooled._replace(residuals=errors))
+        return covariance
 
     @staticmethod
     def balanced(regions: list[Weighted]) -> bool:
@@ -207,16 +207,16 @@ class SortedRows:
         copies = None if rows.copies is None else rows.copies[region.rows]
         return covariance.whiten(matrix, rows.by[:, region.rows], region.first, copies)
 
-    def _units(self, found: Weighted) -> float:
+    def _units(self, region: Weighted) -> float:
         """A region's part of N, the sample size that scales the prior: its independent units."""
-        rows, index, robust = self.rows, found.rows, self.robust
+        rows, index, robust = self.rows, region.rows, self.robust
         if rows.crossed is not None:
-            return min(int(found.first.sum()), len(np.unique(rows.crossed[index])))
+            return min(int(region.first.sum()), len(np.unique(rows.crossed[index])))
         if rows.groups is not None:
-            return int(found.first.sum())
+            return int(region.first.sum())
         # Rows with an exposure can be split or summed at will, so their events are counted.
         if not robust and rows.offset is not None and not is_binomial(self.family):
-            return found.events
+            return region.events
         # A robust fit does not take the trials of one row to be independent.
         copies = None if rows.copies is None else rows.copies[index]
         counts = copies if robust else rows.observations(index)
@@ -240,27 +240,27 @@ class SortedRows:
         independent = covariance.name == "independent"
         rebuild = robust and independent and self.family is not None and len(rows) > rows.chunk_size
         # Only a likelihood that is taken at its word can be corrected.
-        for found in self.weighted(grid, not robust and independent):
-            b, index = found.region, found.rows
+        for weighted in self.weighted(grid, not robust and independent):
+            b, index = weighted.region, weighted.rows
             copies = None if rows.copies is None else rows.copies[index]
-            matrix = self._whiten(found, covariance)
+            matrix = self._whiten(weighted, covariance)
             products.grams[b][...], products.counts[b] = matrix @ matrix.T, rows.count(index)
-            if rebuild and found.scale is not None:
-                matrix = np.array([found.scale, matrix[-1]])
+            if rebuild and weighted.scale is not None:
+                matrix = np.array([weighted.scale, matrix[-1]])
             if robust:
-                starts = None if rows.groups is None else np.flatnonzero(found.first)
+                starts = None if rows.groups is None else np.flatnonzero(weighted.first)
                 crossed = None if rows.crossed is None else rows.crossed[index]
                 scale = root_weights(self.layout, rows, index)
                 regions.append(
-                    Whitened(b, matrix, starts, scale, found.separated[0], crossed, copies)
+                    Whitened(b, matrix, starts, scale, weighted.separated[0], crossed, copies)
                 )
-            cells += self._units(found)
+            cells += self._units(weighted)
             events[b], separated[:, b], correction[b] = (
-                found.events,
-                found.separated,
-                found.correction,
+                weighted.events,
+                weighted.separated,
+                weighted.correction,
             )
-            del found  # before the next region's matrix is built
+            del weighted  # before the next region's matrix is built
         kept = self._rebuilt(grid, regions) if rebuild else regions
         return RegionRows(
             products, kept, max(round(cells), 1), Events(events, *separated), correction

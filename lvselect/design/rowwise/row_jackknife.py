@@ -53,23 +53,23 @@ def _add_rows(
     """Add the rows of `matrix`. `heavy` gives the influence, standardised with the `weights`."""
     step = max(256, _SLICE_VALUES // (len(maps.basis) * len(blocks.widths)))
     for rows in (slice(start, start + step) for start in range(0, matrix.shape[1], step)):
-        own, count = matrix[:, rows], 1.0 if copies is None else copies[rows]
-        basis = maps.basis @ own
+        part, count = matrix[:, rows], 1.0 if copies is None else copies[rows]
+        basis = maps.basis @ part
         leverage = np.einsum("kn,kn->n", basis, basis) / count
         spare = np.maximum(1 - leverage, 1 - ALL)
         effects = maps.root @ basis[-maps.root.shape[1] :]  # each row's influence on beta
-        parts = effects * (maps.residual @ own / np.sqrt(spare * count))
+        parts = effects * (maps.residual @ part / np.sqrt(spare * count))
         sums.variance[...] += parts @ parts.T
         sums.from_one_row[...] += (effects[:, leverage > ALL] ** 2).sum(axis=1)
 
-        shares = _by_term((maps.influence @ own) ** 2, blocks)  # |A_i|^2, (terms, n)
+        shares = _by_term((maps.influence @ part) ** 2, blocks)  # |A_i|^2, (terms, n)
         s = shares / (spare * count)
         sums.all_pairs[...] += ((s[:, None] * basis).reshape(-1, len(spare)) @ basis.T).reshape(
             sums.all_pairs.shape
         )
         sums.same_row[...] += s**2 @ (leverage**2 * count)
         if heavy is not None:  # heavy rows also vary more
-            shares = _by_term((heavy @ own) ** 2, blocks) * weights[rows]
+            shares = _by_term((heavy @ part) ** 2, blocks) * weights[rows]
         sums.concentration[...] += 2 * (shares**2 / count).sum(axis=1)
 
 
@@ -111,7 +111,9 @@ def _chunk_sums(
     rows: Rows, layout: Layout, regions: list[dict[int, _Region]], blocks: Blocks
 ) -> list[Array]:
     """The sums of every region of every resolution, in one list."""
-    sums = [{b: _zeros(own.maps, blocks) for b, own in found.items()} for found in regions]
+    sums = [
+        {b: _zeros(region.maps, blocks) for b, region in by_region.items()} for by_region in regions
+    ]
     splines, numbers = layout.baseline.evaluate(rows.by), range(len(layout.grids))
     visits = (
         [(layout.cells, numbers)]
@@ -124,19 +126,21 @@ def _chunk_sums(
             copies = None if rows.copies is None else rows.copies[index]
             for number in served:
                 region = int(layout.grids[number].locate(rows.by[:, index[:1]])[0])
-                if (own := regions[number].get(region)) is None:
+                if (prepared := regions[number].get(region)) is None:
                     continue
                 # The block has only some of its region's splines.
-                later = np.arange(len(own.splines), len(own.maps.residual))
-                kept = np.append(np.searchsorted(own.splines, reaching), later)
-                maps = own.maps._replace(
-                    basis=own.maps.basis[:, kept],
-                    residual=own.maps.residual[kept],
-                    influence=own.maps.influence[:, kept],
+                later = np.arange(len(prepared.splines), len(prepared.maps.residual))
+                kept = np.append(np.searchsorted(prepared.splines, reaching), later)
+                maps = prepared.maps._replace(
+                    basis=prepared.maps.basis[:, kept],
+                    residual=prepared.maps.residual[kept],
+                    influence=prepared.maps.influence[:, kept],
                 )
-                heavy = None if own.heavy is None else own.heavy[:, kept]
+                heavy = None if prepared.heavy is None else prepared.heavy[:, kept]
                 _add_rows(sums[number][region], maps, heavy, matrix, weights, copies, blocks)
-    return [part for found in sums for own in found.values() for part in own]
+    return [
+        part for by_region in sums for region_sums in by_region.values() for part in region_sums
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,18 +176,18 @@ def jackknife_in_chunks(
     regions = [
         {
             b: _Region(
-                own,
-                _heavy(own, twice[number].grams[b], blocks) if twice else None,
+                region_maps,
+                _heavy(region_maps, twice[number].grams[b], blocks) if twice else None,
                 plain[number].splines[b],
             )
-            for b, own in found.items()
+            for b, region_maps in by_region.items()
         }
-        for number, found in enumerate(maps)
+        for number, by_region in enumerate(maps)
     ]
     visit = functools.partial(_chunk_sums, layout=layout, regions=regions, blocks=blocks)
     totals = iter(source.reduce(visit, add_arrays))
-    for found in maps:
+    for by_region in maps:
         yield {
-            b: _finish(_Sums(*(next(totals) for _ in _Sums._fields)), own, blocks)
-            for b, own in found.items()
+            b: _finish(_Sums(*(next(totals) for _ in _Sums._fields)), region_maps, blocks)
+            for b, region_maps in by_region.items()
         }

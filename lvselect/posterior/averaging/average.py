@@ -147,8 +147,10 @@ class Average:
             conditional = Conditional(resolution.stats, resolution.priors.effects)
             drawn = conditional.draw(*resolution.draw_models(len(needed), rng), rng)
             served, kind = np.unique(first[needed] == number, axis=0, return_inverse=True)
-            for code, own in enumerate(served):
+            for code, patterns_served in enumerate(served):
                 alike = np.flatnonzero(kind.ravel() == code)
-                to_cells = sparse.csr_array(self.columns.to_cells[number].multiply(own[pattern_of]))
+                to_cells = sparse.csr_array(
+                    self.columns.to_cells[number].multiply(patterns_served[pattern_of])
+                )
                 parts.append(DrawnPart(needed[alike], drawn[alike].T.tocsr(), to_cells))
         return Draws(size, self.columns.mean.size, parts)

@@ -56,20 +56,23 @@ def _slab(resolution: Resolution, contrasts: Contrasts | None) -> _Slab:
         resolution.stats.powers,
     )
     places = np.arange(len(blocks.term)).reshape(-1, powers)  # (columns, powers)
-    means = [own[..., places] for own in (posterior.mean, posterior.component_mean)]
+    means = [moment[..., places] for moment in (posterior.mean, posterior.component_mean)]
     flat = posterior.covariance, posterior.component_covariance
     if contrasts is None:
         # Where the covariances of one column's powers are among its term's.
         entries = blocks.diagonal[places][:, :, None] + places[:, None] - places[:, :, None]
-        covariances = [own[..., entries] for own in flat]
+        covariances = [covariance[..., entries] for covariance in flat]
     else:
         term, weights = contrasts
         width, mine = weights.shape[1], blocks.term[blocks.row] == term
-        means = [weights @ own[..., blocks.term[::powers] == term, :] for own in means]
-        whole = [own[..., mine].reshape(*own.shape[:-1], *(width, powers) * 2) for own in flat]
+        means = [weights @ mean[..., blocks.term[::powers] == term, :] for mean in means]
+        whole = [
+            covariance[..., mine].reshape(*covariance.shape[:-1], *(width, powers) * 2)
+            for covariance in flat
+        ]
         covariances = [
-            np.einsum("ki,...ipjq,kj->...kpq", weights, own, weights, optimize=True)
-            for own in whole
+            np.einsum("ki,...ipjq,kj->...kpq", weights, covariance, weights, optimize=True)
+            for covariance in whole
         ]
     return _Slab(means[0], covariances[0], means[1], covariances[1], posterior.component_weight)
 
@@ -81,8 +84,8 @@ def _estimable(stats: RegionStatistics, contrasts: Contrasts | None) -> Array:
         return stats.estimable_columns
     term, weights = contrasts
     if stats.pieces is not None:
-        own = np.repeat(np.arange(len(stats.widths)), stats.widths) == term
-        return ~(~stats.estimable_columns[:, own] @ (weights != 0).T)
+        in_term = np.repeat(np.arange(len(stats.widths)), stats.widths) == term
+        return ~(~stats.estimable_columns[:, in_term] @ (weights != 0).T)
     blocks, width = stats.blocks, stats.blocks.widths[term]
     basis, inverse = (
         flat[:, blocks.term[blocks.row] == term].reshape(-1, width, width)
@@ -119,16 +122,16 @@ class Mixture:
         if layout.degree == 0:
             cells, first, back = np.unique(cells, return_index=True, return_inverse=True)
             points = points[:, first]
-        found = []
+        at_points = []
         for grid, regions, slab in zip(
             layout.grids, self._average.regions, self._slabs, strict=True
         ):
-            own = regions[cells]
-            powers = grid.powers(points, own, layout.degree).T
-            mean = np.einsum("np,nkp->nk", powers, slab.mean[own])
-            variance = np.einsum("np,nkpq,nq->nk", powers, slab.covariance[own], powers)
-            found.append(_AtPoints(own, powers, mean, np.maximum(variance, 0)))
-        return cells, back, found
+            region = regions[cells]
+            powers = grid.powers(points, region, layout.degree).T
+            mean = np.einsum("np,nkp->nk", powers, slab.mean[region])
+            variance = np.einsum("np,nkpq,nq->nk", powers, slab.covariance[region], powers)
+            at_points.append(_AtPoints(region, powers, mean, np.maximum(variance, 0)))
+        return cells, back, at_points
 
     def _components(
         self, slab: _Slab, there: _AtPoints, mass: Array, at: tuple[Array, Array]
@@ -167,9 +170,9 @@ class Mixture:
         for start in range(0, len(point), _BATCH):
             at = point[start : start + _BATCH], effect[start : start + _BATCH]
             parts = [
-                self._components(slab, there, own[at], at)
-                for slab, there, own in zip(self._slabs, slabs, mass, strict=True)
-                if own[at].max() > 1e-9
+                self._components(slab, there, slab_mass[at], at)
+                for slab, there, slab_mass in zip(self._slabs, slabs, mass, strict=True)
+                if slab_mass[at].max() > 1e-9
             ]
             weight, mean, deviation = map(np.hstack, zip(*parts, strict=True))
             yield at, weight, mean, deviation
@@ -184,7 +187,7 @@ class Mixture:
     def effects(self, points: Array, alpha: float | None) -> Effects:
         cells, back, slabs = self._at(points)
         mass = self._mass[:, cells]
-        means, variances = np.array([(own.mean, own.variance) for own in slabs]).swapaxes(0, 1)
+        means, variances = np.array([(slab.mean, slab.variance) for slab in slabs]).swapaxes(0, 1)
         estimate = (mass * means).sum(axis=0)
         spread = (mass * (variances + (means - estimate) ** 2)).sum(axis=0)
         sd = np.sqrt(spread + np.maximum(1 - mass.sum(axis=0), 0) * estimate**2)
@@ -203,11 +206,11 @@ class Mixture:
     def signs(self, points: Array) -> Array:
         cells, back, slabs = self._at(points)
         mass, df = self._mass[:, cells], self._average.resolutions[0].stats.df
-        found = np.zeros((2, *mass.shape[1:]))
+        chances = np.zeros((2, *mass.shape[1:]))
         for at, weight, mean, deviation in self._mixtures(slabs, mass, mass.sum(axis=0) > 1e-8):
-            found[0][at] = mass_below_zero(weight, mean, deviation, df)
-            found[1][at] = mass_below_zero(weight, -mean, deviation, df)
-        return (np.minimum(found, 1) + np.where(self.estimable[cells], 0, np.nan))[:, back]
+            chances[0][at] = mass_below_zero(weight, mean, deviation, df)
+            chances[1][at] = mass_below_zero(weight, -mean, deviation, df)
+        return (np.minimum(chances, 1) + np.where(self.estimable[cells], 0, np.nan))[:, back]
 
     @functools.cached_property
     def to_cells(self) -> list[sparse.csr_array]:

@@ -45,12 +45,12 @@ def mixture_quantile(weight: Array, mean: Array, sd: Array, df: float, level: fl
     share = np.clip(target / mass, 1e-12, 1 - 1e-12)
     standard = special.ndtri(share) if normal else special.stdtrit(df, share)
     # The mixture's quantile lies between those of its components.
-    own = mean + scale * standard[row]
+    component_quantiles = mean + scale * standard[row]
     low, high = np.full(size, np.inf), np.full(size, -np.inf)
-    np.minimum.at(low, row, own)
-    np.maximum.at(high, row, own)
+    np.minimum.at(low, row, component_quantiles)
+    np.maximum.at(high, row, component_quantiles)
     low, high = np.where(zero, 0, low), np.where(zero, 0, high)
-    x, tolerance = np.where(zero, 0, total(own) / mass), 1e-7 * total(sd) / mass
+    x, tolerance = np.where(zero, 0, total(component_quantiles) / mass), 1e-7 * total(sd) / mass
     for _ in range(100):
         t = (x[row] - mean) / scale
         excess = total(cdf(t)) - share * mass

@@ -54,14 +54,14 @@ def _given_tau(prior: TwoLevelSum, logs: Array, active: Array) -> tuple[Array, A
     joint -= total
     others = _sum_within((joint[:, :, None] - sums)[::-1], prior.terms)[::-1]
     log_share = logs + log_sum(others + prior.log_odds.T[..., None, None], axis=1)
-    found = []
+    by_term = []
     for has, silent in zip(active.T, prior.log_silent.T, strict=True):
         # A term has no effect if it is outside T, or inside with none of its tests active.
         inside = joint[~has] + prior.log_one_more[~has, None, None] + silent[:, None]
         nowhere = log_sum(np.logaddexp(joint[~has], inside), axis=(0, 1))
         on, off = log_sum(log_share[has], axis=0), log_sum(log_share[~has], axis=0)
-        found.append(np.vstack([on, off, nowhere]))
-    return total, np.exp(log_share), np.stack(found, axis=1)
+        by_term.append(np.vstack([on, off, nowhere]))
+    return total, np.exp(log_share), np.stack(by_term, axis=1)
 
 
 def side_by_side(values: Array, count: int) -> Array:
@@ -80,7 +80,7 @@ def exact_posteriors(stats: RegionStatistics, priors: Priors) -> Posterior:
 
     # 1. All of w_b(S) that does not depend on tau, as (K, B, M).
     subsets = enumerate_subsets(stats, ridge(stats, priors.effects), term_options(stats))
-    log_weight, fit = (own.reshape(count, regions, -1) for own in subsets[:2])
+    log_weight, fit = (table.reshape(count, regions, -1) for table in subsets[:2])
     prior = TwoLevelSum(stats.tests[:regions])
 
     def log_weights(outcome: Array, tau: Array) -> Array:
@@ -106,12 +106,14 @@ def exact_posteriors(stats: RegionStatistics, priors: Priors) -> Posterior:
     # 4. Each model's probability and E[sigma^2 | model], and from those the effects.
     weight = np.exp(total + rule.log_weights[node, outcome] - log_bf[outcome])
     share, share_times_variance = (
-        np.add.reduceat(share * own, np.flatnonzero(node == 0), axis=2).T.reshape(-1, len(active))
-        for own in (weight, weight / tau)
+        np.add.reduceat(share * node_weight, np.flatnonzero(node == 0), axis=2).T.reshape(
+            -1, len(active)
+        )
+        for node_weight in (weight, weight / tau)
     )
     covariance = subsets.variance * (share_times_variance / np.maximum(share, 1e-300))
     effects = effects_if_active(stats, ByModel(share, subsets.mean, covariance), active)
-    fields: dict[str, Any] = {name: side_by_side(own, count) for name, own in effects.items()}
+    fields: dict[str, Any] = {name: side_by_side(values, count) for name, values in effects.items()}
     fields["log_bf"] = np.repeat(log_bf, terms)
     fields["scale"] = np.repeat(np.bincount(outcome, weight / tau), terms)
     return Posterior(options=np.exp(on), **exact_probabilities(on, off, term_off), **fields)

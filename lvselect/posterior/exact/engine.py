@@ -31,16 +31,17 @@ class ByModel(NamedTuple):
     covariance: Array  # (entries, B, M): each test's own block
 
 
-def _log_probabilities(found: Enumeration) -> tuple[Array, Array, Array]:
+def _log_probabilities(enumeration: Enumeration) -> tuple[Array, Array, Array]:
     """Of each test's being on and off, (B, p), and of each term's being off everywhere, (p,).
 
     Each is the integral over tau of the sum over its own models, over that of all models.
     """
     joint = [
-        node.total + np.vstack([node.on, node.off, node.term_off]).ravel() for node in found.nodes
+        node.total + np.vstack([node.on, node.off, node.term_off]).ravel()
+        for node in enumeration.nodes
     ]
-    logs = np.minimum(found.rule.integrate(np.array(joint)) - found.log_bf, 0)
-    regions, terms = found.tests.shape
+    logs = np.minimum(enumeration.rule.integrate(np.array(joint)) - enumeration.log_bf, 0)
+    regions, terms = enumeration.tests.shape
     logs = logs.reshape(2 * regions + 1, terms)
     return logs[:regions], logs[regions:-1], logs[-1]
 
@@ -55,15 +56,15 @@ def _tilt(mean: Array, covariance: Array, blocks: Blocks) -> None:
         covariance[entries] = np.moveaxis(spread, (3, 4), (1, 2))
 
 
-def _by_model(found: Enumeration) -> ByModel:
+def _by_model(enumeration: Enumeration) -> ByModel:
     """Integrate over tau. It reuses the enumeration's tables, which may be very large."""
-    given_tau = np.array([node.share.ravel() for node in found.nodes])  # (nodes, B * M)
-    weights = np.array([found.node_shares, found.node_shares / found.rule.nodes])
-    share, share_times_variance = (weights @ given_tau).reshape(2, len(found.tests), -1)
-    mean, covariance = found.subsets.mean, found.subsets.variance
+    given_tau = np.array([node.share.ravel() for node in enumeration.nodes])  # (nodes, B * M)
+    weights = np.array([enumeration.node_shares, enumeration.node_shares / enumeration.rule.nodes])
+    share, share_times_variance = (weights @ given_tau).reshape(2, len(enumeration.tests), -1)
+    mean, covariance = enumeration.subsets.mean, enumeration.subsets.variance
     covariance *= share_times_variance / np.maximum(share, _TINY)  # E[sigma^2 | model]
-    if found.moments:
-        _tilt(mean, covariance, found.stats.blocks)
+    if enumeration.moments:
+        _tilt(mean, covariance, enumeration.stats.blocks)
     return ByModel(share, mean, covariance)
 
 
@@ -108,12 +109,12 @@ def _pick(values: Array, models: Array) -> Array:
     return np.moveaxis(values.reshape(len(values), -1).take(places, axis=1), 0, -1)
 
 
-def _has_option(found: Enumeration) -> Array:
+def _has_option(enumeration: Enumeration) -> Array:
     """(M, options): whether each model has each way of being active, of each term in turn."""
-    counts = found.option_counts
+    counts = enumeration.option_counts
     term = np.repeat(np.arange(len(counts)), counts)
     state = np.concatenate([np.arange(1, count + 1) for count in counts])
-    return found.states[:, term] == state
+    return enumeration.states[:, term] == state
 
 
 def exact_probabilities(on: Array, off: Array, term_off: Array) -> dict[str, Any]:
@@ -143,13 +144,13 @@ def effects_if_active(stats: RegionStatistics, models: ByModel, active: Array) -
 
 def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
     """One resolution's posterior."""
-    found = Enumeration(stats, priors)
-    probabilities = exact_probabilities(*_log_probabilities(found))
-    models = _by_model(found)
+    enumeration = Enumeration(stats, priors)
+    probabilities = exact_probabilities(*_log_probabilities(enumeration))
+    models = _by_model(enumeration)
     return Posterior(
-        log_bf=found.log_bf,
-        options=models.share @ _has_option(found),
-        scale=float((found.node_shares / found.rule.nodes).sum()),
+        log_bf=enumeration.log_bf,
+        options=models.share @ _has_option(enumeration),
+        scale=float((enumeration.node_shares / enumeration.rule.nodes).sum()),
         **probabilities,
-        **effects_if_active(stats, models, found.active),
+        **effects_if_active(stats, models, enumeration.active),
     )

@@ -147,8 +147,8 @@ class SizeSum:
     def _backward(self, weights: Array) -> list[Array]:
         """For each region and size so far, the log weight of it and all later regions."""
         messages = [self.log_prior]
-        for own in weights[::-1]:
-            messages.append(log_sum(self._ahead(messages[-1]) + own))
+        for by_size in weights[::-1]:
+            messages.append(log_sum(self._ahead(messages[-1]) + by_size))
         return messages[::-1]
 
     def __call__(self, logs: Array) -> Sum:
@@ -156,12 +156,12 @@ class SizeSum:
         backward = self._backward(weights[:, 0])
         forward, rest = np.zeros((self.terms + 1, 1)), []
         edge = np.full((self.terms + 1, self.terms), -np.inf)
-        for own, later in zip(weights, backward[1:], strict=True):
+        for by_size, later in zip(weights, backward[1:], strict=True):
             rest.append(
                 log_sum(self._ahead(later)[: forward.shape[1]] + forward[0, :, None], axis=0)
             )
             windows = sliding_window_view(np.hstack([edge, forward, edge]), self.terms + 1, axis=1)
-            forward = log_sum(windows[:, : len(self.log_prior)] + own[:, None, ::-1])
+            forward = log_sum(windows[:, : len(self.log_prior)] + by_size[:, None, ::-1])
         totals = log_sum(forward + self.log_prior[: forward.shape[1]])
         return Sum(
             float(totals[0]), np.array(rest)[:, self.sizes] - totals[0], totals[1:] - totals[0]

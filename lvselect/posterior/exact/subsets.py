@@ -77,14 +77,21 @@ def enumerate_subsets(stats: RegionStatistics, ridge: Array, options: list[Optio
                 rest[:d, :d], ridge[:, term], bases[state - 1] if bases else None
             )
             inverse = inverse * live
-            step, own = _product(inverse, rest[:d, d:]), solved[:, :d]
+            step, pivot_columns = _product(inverse, rest[:d, d:]), solved[:, :d]
             np.subtract(rest[d:, d:], _product(rest[d:, :d], step), out=new_rest[..., state, :])
-            np.subtract(solved[:, d:], _product(own, step), out=new_solved[:done, :, :, state])
+            np.subtract(
+                solved[:, d:], _product(pivot_columns, step), out=new_solved[:done, :, :, state]
+            )
             new_solved[done:, :, :, state] = step
-            spread = _product(own, inverse)
+            spread = _product(pivot_columns, inverse)
             if entries > done:
-                spread, own = spread[blocks.row[:entries]], own[blocks.column[:entries]]
-            gain = (spread * own)[:, 0] if d == 1 else (spread * own).sum(axis=1)
+                spread, pivot_columns = (
+                    spread[blocks.row[:entries]],
+                    pivot_columns[blocks.column[:entries]],
+                )
+            gain = (
+                (spread * pivot_columns)[:, 0] if d == 1 else (spread * pivot_columns).sum(axis=1)
+            )
             np.add(variance, gain, out=new_variance[:entries, :, state])
             new_variance[entries:, :, state] = inverse.reshape(d * d, regions, -1)
             constant = log_prior[:, state - 1] + stats.correction[:, term]

@@ -118,7 +118,7 @@ def _chord_bounds(nodes: Array, values: Array, seen: Array, most: Array) -> Arra
     before = np.maximum.accumulate(np.where(seen, places, -1), axis=1)
     after = np.minimum.accumulate(np.where(seen, places, len(places))[:, ::-1], axis=1)[:, ::-1]
     beyond, after = after == len(places), np.minimum(after, len(places) - 1)
-    tau, height = (np.where(before < 0, 0, own[rows, before]) for own in (nodes, values))
+    tau, height = (np.where(before < 0, 0, table[rows, before]) for table in (nodes, values))
     slope = (values[rows, after] - height) / np.where(seen | beyond, 1, nodes[rows, after] - tau)
     return height + np.where(beyond, most / 2, slope) * (nodes - tau)
 
@@ -148,7 +148,7 @@ def variance_rules(
         busy, at = busy[more], np.where(open_nodes, bound, -np.inf).argmax(axis=1)[more]
     chosen = np.argsort(~seen, axis=1, kind="stable")[:, : seen.sum(axis=1).max()]
     nodes, log_weights = (
-        np.take_along_axis(own, chosen, axis=1).T
-        for own in (nodes, np.where(seen, log_weights, -np.inf))
+        np.take_along_axis(table, chosen, axis=1).T
+        for table in (nodes, np.where(seen, log_weights, -np.inf))
     )
     return VarianceRule(nodes[..., None], log_weights, step, rss, df, most)

@@ -48,15 +48,19 @@ class FreeAnswers:
 
     def _hypotheses(self, term: int, first: Array, last: Array) -> Hypotheses:
         """Of an effect in any of the cells from `first` to `last`."""
-        own, cells = self.free.terms[term], self.free.cells.size
-        odds = _log_odds(own.patterns.log_bf + LOG_PRIOR_ODDS, own.patterns.silent[first, last])
+        free_term, cells = self.free.terms[term], self.free.cells.size
+        odds = _log_odds(
+            free_term.patterns.log_bf + LOG_PRIOR_ODDS, free_term.patterns.silent[first, last]
+        )
         prior_odds = _log_odds(LOG_PRIOR_ODDS, prior_silent(cells)[first, last])
-        information = own.likelihood.information
+        information = free_term.likelihood.information
         most = np.array([information[a : b + 1].max() for a, b in zip(first, last, strict=True)])
-        if own.likelihood.independent:  # each entry is for a quarter of the cells
+        if free_term.likelihood.independent:  # each entry is for a quarter of the cells
             most *= np.maximum(4 * (last - first + 1) / cells, 1)
         log10_bf = (odds - prior_odds) / np.log(10)
-        return Hypotheses(expit(odds), expit(prior_odds), log10_bf, most, own.patterns.error[first])
+        return Hypotheses(
+            expit(odds), expit(prior_odds), log10_bf, most, free_term.patterns.error[first]
+        )
 
     @functools.cached_property
     def _by_cell(self) -> Array:
@@ -73,20 +77,22 @@ class FreeAnswers:
     @functools.cached_property
     def terms(self) -> Hypotheses:
         everywhere = np.ones(self._halves.size, dtype=bool)
-        found = [self.somewhere(term, everywhere) for term in range(len(self.free.terms))]
-        return Hypotheses(*np.transpose(found))
+        by_term = [self.somewhere(term, everywhere) for term in range(len(self.free.terms))]
+        return Hypotheses(*np.transpose(by_term))
 
     def somewhere(self, term: int, cells: Array) -> Hypotheses:
         if not (cells & self.testable[:, term]).any():
             return Hypotheses(*np.full(5, np.nan))
         inside = self._cell[cells]
-        found = Hypotheses(*np.ravel(self._hypotheses(term, inside[:1], inside[-1:])))
+        in_range = Hypotheses(*np.ravel(self._hypotheses(term, inside[:1], inside[-1:])))
         if not cells.all():
-            return found
+            return in_range
         # Given an effect, the whole range is never silent.
         log_bf = self.free.terms[term].patterns.log_bf
         chances = expit(np.array([log_bf, 0]) + LOG_PRIOR_ODDS)
-        return found._replace(prob=chances[0], prior_prob=chances[1], log10_bf=log_bf / np.log(10))
+        return in_range._replace(
+            prob=chances[0], prior_prob=chances[1], log10_bf=log_bf / np.log(10)
+        )
 
     def _term_curves(self, number: int) -> TermCurves:
         term, rng = self.free.terms[number], np.random.default_rng(0)
@@ -118,8 +124,8 @@ class FreeAnswers:
     def contrasts(self, contrasts: Contrasts) -> FreeMarginals:
         term, weights = contrasts
         estimable = estimable_cells(self.free, term, weights)
-        found = self._curves[term].combined(weights, estimable & self._testable[:, [term]])
-        return FreeMarginals(self.free, self._halves, {term: found})
+        combined = self._curves[term].combined(weights, estimable & self._testable[:, [term]])
+        return FreeMarginals(self.free, self._halves, {term: combined})
 
     @property
     def largest(self) -> int:
@@ -141,10 +147,10 @@ class FreeAnswers:
             nodes = (
                 to_nodes(self.free, drawn, active, pinned).reshape(len(which), -1).T
             )  # (3 C d, draws)
-            own = np.flatnonzero(self.term_of == number)[:, None]
-            source = polynomials.col * len(own) + own - own[0]
-            target = (half * columns + own) * 2 + power
-            entries = np.tile(polynomials.data, len(own)), (source.ravel(), target.ravel())
+            term_columns = np.flatnonzero(self.term_of == number)[:, None]
+            source = polynomials.col * len(term_columns) + term_columns - term_columns[0]
+            target = (half * columns + term_columns) * 2 + power
+            entries = np.tile(polynomials.data, len(term_columns)), (source.ravel(), target.ravel())
             to_cells = sparse.csr_array(
                 entries, shape=(len(nodes), self._halves.size * columns * 2)
             )

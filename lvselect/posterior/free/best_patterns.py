@@ -42,8 +42,10 @@ def best_patterns(term: FreeTerm, count: int) -> list[Scored]:
         score(pattern)
     explored = {nothing.tobytes()}
     while True:
-        best = sorted(known.values(), key=lambda own: -own.log_probability)[:count]
-        fresh = next((own.pattern for own in best if own.pattern.tobytes() not in explored), None)
+        best = sorted(known.values(), key=lambda scored: -scored.log_probability)[:count]
+        fresh = next(
+            (scored.pattern for scored in best if scored.pattern.tobytes() not in explored), None
+        )
         if fresh is None:
             return best
         explored.add(fresh.tobytes())

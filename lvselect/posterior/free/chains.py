@@ -39,10 +39,10 @@ def _kernel_tables(cells: int) -> tuple[Array, Array, Array]:
     offsets, log_dets, kernels, used = np.zeros(shape, dtype=np.intp), np.zeros(shape), [], 0
     for at in itertools.product(range(shape[0]), (0, 1), (0, 1), range(1, cells + 1)):
         length, left, right, size = at
-        own = prior.stretch_precision(cells, size, length, bool(left), bool(right))
-        offsets[at], log_dets[at] = used, np.linalg.slogdet(own)[1]
-        kernels.append(own.ravel())
-        used += own.size
+        precision = prior.stretch_precision(cells, size, length, bool(left), bool(right))
+        offsets[at], log_dets[at] = used, np.linalg.slogdet(precision)[1]
+        kernels.append(precision.ravel())
+        used += precision.size
     return np.concatenate(kernels), offsets, log_dets
 
 
@@ -90,12 +90,12 @@ def _evidence(trace: Trace) -> tuple[float, float]:
         totals.append(log_sum(trace.log_weights[choosing[first]]))
         inside = np.isin(trace.keys[counting], keys).reshape(CHAINS * BATCHES // 2, -1)
         visits.append(inside.mean(axis=1))
-    if min(own.mean() for own in visits) == 0:  # the halves have never met
+    if min(shares.mean() for shares in visits) == 0:  # the halves have never met
         return float(max(totals)), 10.0
     log_bf = np.mean(
-        [total - np.log(own.mean()) for total, own in zip(totals, visits, strict=True)]
+        [total - np.log(shares.mean()) for total, shares in zip(totals, visits, strict=True)]
     )
-    relative = np.concatenate([own / own.mean() for own in visits])
+    relative = np.concatenate([shares / shares.mean() for shares in visits])
     return float(log_bf), float(relative.std(ddof=1) / np.sqrt(len(relative)))
 
 

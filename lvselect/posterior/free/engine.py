@@ -41,13 +41,16 @@ def find_patterns(
         from joblib import delayed
 
         return list(
-            in_parallel((delayed(_patterns)(own, method, sequence) for own in likelihoods), n_jobs)
+            in_parallel(
+                (delayed(_patterns)(likelihood, method, sequence) for likelihood in likelihoods),
+                n_jobs,
+            )
         )
     if method == "exact":
-        return [_patterns(own, method, sequence) for own in likelihoods]
-    found = []
+        return [_patterns(likelihood, method, sequence) for likelihood in likelihoods]
+    patterns = []
     with sampling_bar(progress, " steps") as bar:
-        for number, own in enumerate(likelihoods, start=1):
+        for number, likelihood in enumerate(likelihoods, start=1):
             bar.set_description_str(f"Sampling term {number} of {len(likelihoods)}", refresh=False)
-            found.append(_patterns(own, method, sequence, bar.update))
-    return found
+            patterns.append(_patterns(likelihood, method, sequence, bar.update))
+    return patterns

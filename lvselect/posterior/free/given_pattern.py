@@ -50,12 +50,12 @@ def _system(likelihood: CellLikelihood, stretches: list[list[int]], setting: int
         precision, score = spread.T @ precision @ spread, score @ spread
     prior, first = np.zeros(precision.shape), 0
     for start, stop in stretches:
-        own = stretch_precision(
+        stretch_prior = stretch_precision(
             cells, stop - start, length, pinned and start > 0, pinned and stop < cells
         )
-        last = first + len(own) * width
+        last = first + len(stretch_prior) * width
         for column in range(first, first + width):
-            prior[column:last:width, column:last:width] = own
+            prior[column:last:width, column:last:width] = stretch_prior
         first = last
     prior /= variance
     root, _ = lapack.dpotrf(prior + precision, lower=True, overwrite_a=True)
@@ -91,15 +91,15 @@ def curves(
     firsts = np.flatnonzero(np.diff(keys[order], axis=0, prepend=-1).any(axis=1))
     bounds = pairwise((np.append(firsts, count) * (1 + repeats)).tolist())
     padded = np.pad(noise[order], ((0, 0), (1, 0), (0, 0))).reshape(-1, size)  # first, the mean
-    found = np.zeros(padded.shape)
+    values = np.zeros(padded.shape)
     for stretches, setting, (start, stop) in zip(
         _stretches(active[order[firsts]]), settings[order[firsts]].tolist(), bounds, strict=True
     ):
         _, root, half_solved, places, source = _system(likelihood, stretches, setting)
         right = padded[start:stop, : len(root)] + half_solved
-        found[start:stop, places] = lapack.dtrtrs(root, right.T, lower=True, trans=1)[0][source].T
-    found = found.reshape(count, -1)[np.argsort(order)]
-    found = (found.reshape(-1, len(likelihood.to_user)) @ likelihood.to_user.T).reshape(
+        values[start:stop, places] = lapack.dtrtrs(root, right.T, lower=True, trans=1)[0][source].T
+    values = values.reshape(count, -1)[np.argsort(order)]
+    values = (values.reshape(-1, len(likelihood.to_user)) @ likelihood.to_user.T).reshape(
         count, 1 + repeats, *likelihood.score.shape
     )
-    return found[:, 0], found[:, 1:]
+    return values[:, 0], values[:, 1:]

@@ -81,22 +81,27 @@ class TermCurves(NamedTuple):
 def estimable_cells(free: FreePosterior, term: int, weights: Array) -> Array:
     """(C, k). A cell that a rare level misses by chance is bridged by the curve."""
     known = can_estimate(free.terms[term].silent_columns, weights)
-    return np.column_stack([supported_cells(own, free.occupied) & own.any() for own in known.T])
+    return np.column_stack(
+        [
+            supported_cells(effect_known, free.occupied) & effect_known.any()
+            for effect_known in known.T
+        ]
+    )
 
 
 def _quantiles(draws: Array, prob: Array, levels: tuple[float, float]) -> Array:
     """(2, points): of a mixture that is 0, or with probability `prob` like the (points, N) `draws`
     that are not 0."""
-    found = np.zeros((2, len(draws)))
-    for point, (own, chance) in enumerate(zip(draws, prob.tolist(), strict=True)):
-        ordered = np.sort(own[own != 0])
+    ends = np.zeros((2, len(draws)))
+    for point, (point_draws, chance) in enumerate(zip(draws, prob.tolist(), strict=True)):
+        ordered = np.sort(point_draws[point_draws != 0])
         negative, each = ordered.searchsorted(0), max(chance / max(len(ordered), 1), 1e-300)
         for end, level in enumerate(levels):
             if (from_below := level / each) < negative:
-                found[end, point] = ordered[int(from_below)]
+                ends[end, point] = ordered[int(from_below)]
             elif (from_above := (1 - level) / each) < len(ordered) - negative:
-                found[end, point] = ordered[-1 - int(from_above)]
-    return found
+                ends[end, point] = ordered[-1 - int(from_above)]
+    return ends
 
 
 class FreeMarginals:
@@ -104,13 +109,13 @@ class FreeMarginals:
 
     def __init__(self, free: FreePosterior, halves: Grid, terms: dict[int, TermCurves]) -> None:
         self._free, self._halves, self._terms = free, halves, list(terms.values())
-        self.term_of = np.repeat(list(terms), [len(own.draws) for own in self._terms])
-        self._known = np.hstack([own.estimable for own in self._terms])
+        self.term_of = np.repeat(list(terms), [len(term.draws) for term in self._terms])
+        self._known = np.hstack([term.estimable for term in self._terms])
         self.estimable: Array = self._known[free.cells.locate(halves.centres)]
 
     @functools.cached_property
     def mean(self) -> Array:
-        nodes = np.hstack([own.mean * own.prob.repeat(3)[:, None] for own in self._terms])
+        nodes = np.hstack([term.mean * term.prob.repeat(3)[:, None] for term in self._terms])
         coefficients = to_polynomials(self._free, self._halves) @ nodes
         return (
             coefficients.reshape(self._halves.size, 2, -1)
@@ -124,9 +129,9 @@ class FreeMarginals:
             interpolation(self._free, points),
             [],
         )
-        for own in self._terms:
-            prob, thin = own.prob[cell], own.information[cell] < LEAST_INFORMATION
-            for mean, nodes in zip((weights @ own.mean).T, own.draws, strict=True):
+        for term in self._terms:
+            prob, thin = term.prob[cell], term.information[cell] < LEAST_INFORMATION
+            for mean, nodes in zip((weights @ term.mean).T, term.draws, strict=True):
                 draws = weights @ nodes  # (points, N)
                 count = np.maximum(np.count_nonzero(draws, axis=1), 1)
                 variance = (
@@ -146,12 +151,12 @@ class FreeMarginals:
 
     @functools.cached_property
     def _cell_signs(self) -> Array:
-        found = []
-        for own in self._terms:
-            centres = own.draws[:, 1::3]
+        by_term = []
+        for term in self._terms:
+            centres = term.draws[:, 1::3]
             counts = np.array([(centres < 0).sum(axis=2), (centres > 0).sum(axis=2)])
-            found.append(own.prob * counts / np.maximum(counts.sum(axis=0), 1))
-        return np.concatenate(found, axis=1).swapaxes(1, 2) + np.where(self._known, 0, np.nan)
+            by_term.append(term.prob * counts / np.maximum(counts.sum(axis=0), 1))
+        return np.concatenate(by_term, axis=1).swapaxes(1, 2) + np.where(self._known, 0, np.nan)
 
     def signs(self, points: Array) -> Array:
         """Those of each point's cell, at its centre."""
@@ -161,16 +166,16 @@ class FreeMarginals:
         """(2, 2): intervals for the start and for the end of a stretch found in the cells `first`
         to `last`. Among the draws that have its sign at its strongest cell, they are quantiles of
         where that run of one sign begins and ends, widened by a cell."""
-        centres = [nodes[1::3] for own in self._terms for nodes in own.draws][effect]
+        centres = [nodes[1::3] for term in self._terms for nodes in term.draws][effect]
         inside = sign * centres[first : last + 1]
         strongest = first + int((inside.mean(axis=1) / (inside.std(axis=1) + 1e-300)).argmax())
         same = (sign * centres > 0)[:, sign * centres[strongest] > 0]  # (C, draws)
         begins = strongest + 1 - np.cumprod(same[strongest::-1], axis=0).sum(axis=0)
         ends = strongest + np.cumprod(same[strongest:], axis=0).sum(axis=0)
-        edges, found = self._free.cells.breaks[0], []
+        edges, intervals = self._free.cells.breaks[0], []
         for places, reported in ((begins, first), (ends, last + 1)):
             low, high = np.quantile(places, [alpha / 2, 1 - alpha / 2], method="nearest")
-            found.append(
+            intervals.append(
                 edges[np.clip([min(low - 1, reported), max(high + 1, reported)], 0, len(edges) - 1)]
             )
-        return np.array(found)
+        return np.array(intervals)

@@ -164,10 +164,10 @@ class Runner:
 
     def log_excesses(self, state: State, draws: kernel.Draws) -> Array:
         """Each draw's log(posterior / reference). It leaves `state` at the last of them."""
-        found = np.empty(len(draws.taus))
-        kernel.run(*self._fixed, state, self._tally(), 1.0, 0, draws, found, self.rng)
+        excesses = np.empty(len(draws.taus))
+        kernel.run(*self._fixed, state, self._tally(), 1.0, 0, draws, excesses, self.rng)
         self.check_room(state)
-        return found
+        return excesses
 
     def errors(self, batches: list[Batch]) -> Array:
         """Standard errors of the tests' probabilities, by batch means."""

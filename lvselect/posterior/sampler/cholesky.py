@@ -46,17 +46,17 @@ def _append(m: System, s: State, column: int) -> float:
     block, place = divmod(column, side)
     term, smoothed = m.term[column - unit * width], len(m.roughness) > 0
     value = m.score[column]
-    pivot = own = 0.0
+    pivot = prior_entry = 0.0
     for i in range(k + 1):
         other = s.columns[part, i]
-        own = m.ridge[column] if i == k else 0.0
+        prior_entry = m.ridge[column] if i == k else 0.0
         if smoothed:
             if m.term[other % width] == term:
                 dot = 0.0
                 for r in range(m.vectors.shape[1]):
                     dot += m.vectors[column, r] * m.vectors[other, r]
-                own += dot * m.roughness[m.pattern[term], unit, other // width]
-        pivot = own
+                prior_entry += dot * m.roughness[m.pattern[term], unit, other // width]
+        pivot = prior_entry
         if 0 <= other - block * side < side:
             pivot += m.gram[block, place, other - block * side]
         for r in range(m.coupling.shape[1]):
@@ -65,19 +65,19 @@ def _append(m: System, s: State, column: int) -> float:
             pivot -= s.factor[0, part, i, r] * s.factor[0, part, k, r]
         if smoothed:
             for r in range(i):
-                own -= s.factor[1, part, i, r] * s.factor[1, part, k, r]
+                prior_entry -= s.factor[1, part, i, r] * s.factor[1, part, k, r]
         if i < k:
             s.factor[0, part, k, i] = pivot / s.factor[0, part, i, i]
             value -= s.factor[0, part, k, i] * s.solved[part, i]
             if smoothed:
-                s.factor[1, part, k, i] = own / s.factor[1, part, i, i]
-    pivot = max(pivot, own)
+                s.factor[1, part, k, i] = prior_entry / s.factor[1, part, i, i]
+    pivot = max(pivot, prior_entry)
     s.factor[0, part, k, k] = math.sqrt(pivot)
     if smoothed:
-        s.factor[1, part, k, k] = math.sqrt(own)
+        s.factor[1, part, k, k] = math.sqrt(prior_entry)
     s.solved[part, k] = value / s.factor[0, part, k, k]
     s.sizes[part] = k + 1
-    return 0.5 * (math.log(own / pivot) + s.tau[0] * value * value / pivot)
+    return 0.5 * (math.log(prior_entry / pivot) + s.tau[0] * value * value / pivot)
 
 
 @leaf

@@ -38,7 +38,7 @@ def _in_bins(z: Array, values: Array) -> list[Array]:
     count = int(np.clip(len(z) // 20, 1, _BINS))
     bins = np.searchsorted(np.quantile(z, np.linspace(0, 1, count + 1)[1:-1]), z)
     rows = np.bincount(bins)
-    return [np.bincount(bins, own)[rows > 0] / rows[rows > 0] for own in (z, values)]
+    return [np.bincount(bins, variable)[rows > 0] / rows[rows > 0] for variable in (z, values)]
 
 
 def _correlations(rows: Rows, errors: Array) -> tuple[Array, str]:
@@ -57,13 +57,13 @@ def _correlations(rows: Rows, errors: Array) -> tuple[Array, str]:
         pairs = [(order[:-lag], order[lag:]) for lag in range(1, _LAGS + 1)]
         pairs = [(a[groups[a] == groups[b]], b[groups[a] == groups[b]]) for a, b in pairs]
         meaning = "rows apart" + ", within a group" * (rows.groups is not None)
-    found = [
+    correlations = [
         errors[a] @ errors[b] / (np.linalg.norm(errors[a]) * np.linalg.norm(errors[b]))
         if len(a) > 2
         else np.nan
         for a, b in pairs
     ]
-    return np.array(found), meaning
+    return np.array(correlations), meaning
 
 
 def _along(fit: Fit, names: Names, axes: list[Any], z: Array, errors: Array) -> None:
@@ -125,7 +125,7 @@ def plot_diagnostics(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, labe
     axes[3].set_xlabel(meaning, **PLAIN)
 
     _rows_by_region(fit, names, axes[4], rows)
-    for own in axes:
-        own.spines[["top", "right"]].set_visible(False)
-        own.title.set_fontsize("medium")
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.title.set_fontsize("medium")
     return figure

@@ -115,7 +115,7 @@ class _Painter:
             # A curve is left out of the cells in which its column does not vary at all.
             drawn = known[inside, number].reshape(fit.layout.cells.size, -1).any(axis=1)
             blank = np.repeat(np.where(drawn, 0, np.nan), len(self.x) // len(drawn))
-            estimate, _, lower, upper = (own[:, number] + blank for own in curves)
+            estimate, _, lower, upper = (curve[:, number] + blank for curve in curves)
             band = self._shown(lower), self._shown(upper)
             shade = 0.28 if len(panel.numbers) == 1 else 0.5 / (len(panel.numbers) + 1)
             ax.fill_between(self.x, *band, color=style["color"], alpha=shade, linewidth=0)
@@ -230,15 +230,22 @@ def plot_effects(
     check_exponentiate(fit, exponentiate)
     names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
     sets = choose_estimands(fit, terms, pairs)
-    found = [discover(fit, bands, own, threshold, alpha) for own in sets]
+    discoveries = [discover(fit, bands, estimands, threshold, alpha) for estimands in sets]
     if len(fit.schema.coordinates) == 2:
-        return maps.plot(fit, names, ax, chosen, remark, threshold, found, strips, exponentiate)
+        return maps.plot(
+            fit, names, ax, chosen, remark, threshold, discoveries, strips, exponentiate
+        )
     x, inside = panels.trace(fit, 12 if fit.layout.degree and fit.free is None else 2)
     painter, whole = _Painter(fit, bands, names, alpha, exponentiate, x), []
-    for own in found:
-        curves, term_of = own.estimands.marginals.effects(inside, alpha), own.estimands.term_of
+    for discovered in discoveries:
+        curves, term_of = (
+            discovered.estimands.marginals.effects(inside, alpha),
+            discovered.estimands.term_of,
+        )
         whole += [
-            _Panel(j, own, curves, np.flatnonzero(term_of == j)) for j in chosen if j in term_of
+            _Panel(j, discovered, curves, np.flatnonzero(term_of == j))
+            for j in chosen
+            if j in term_of
         ]
     shown, cut_short = _split(whole, ax)
     figure, axes = panels.make_axes(ax, len(shown), 3.3 if strips else 2.6, remark or cut_short)
@@ -253,10 +260,12 @@ def plot_effects(
     if ax is None:
         # The levels of one factor are read against each other, so they share a scale.
         for term in {panel.term for panel in shown}:
-            alike = [own for panel, own in zip(shown, axes, strict=True) if panel.term == term]
-            limits = np.array([own.get_ylim() for own in alike])
-            for own in alike:
-                own.set_ylim(limits.min(), limits.max())
+            alike = [
+                panel_ax for panel, panel_ax in zip(shown, axes, strict=True) if panel.term == term
+            ]
+            limits = np.array([sibling.get_ylim() for sibling in alike])
+            for sibling in alike:
+                sibling.set_ylim(limits.min(), limits.max())
         colour = panels.style(1)["color"]
         key: list[tuple[Any, str]] = [
             (Patch(color=colour, alpha=0.28, linewidth=0), f"{100 * (1 - alpha):.4g}% interval"),

@@ -33,24 +33,24 @@ class _Class(NamedTuple):
 
 
 def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
-    own, described = rows.tested[fit.answers.term_of == term], fit.schema.terms[term]
+    columns, described = rows.tested[fit.answers.term_of == term], fit.schema.terms[term]
     if term in rows.levels:
         codes, labels = rows.levels[term], [names.level(level) for level in described.levels]
         styles = [panels.level_style(fit, names, term, level) for level in range(len(labels))]
     else:
-        values, codes = np.unique(own, axis=1, return_inverse=True)
+        values, codes = np.unique(columns, axis=1, return_inverse=True)
         codes, labels = (
             codes.ravel(),
             [", ".join(f"{v:g}" for v in row) for row in values.T[: _MOST_LEVELS + 1]],
         )
         styles = [panels.style(number + (len(labels) == 1)) for number in range(len(labels))]
         if len(labels) > _MOST_LEVELS:  # a quantity: its lower and upper half, at their means
-            upper = own[0] > np.median(own[0])
+            upper = columns[0] > np.median(columns[0])
             halves = {"lower half": ~upper, "upper half": upper}
             return [
                 _Class(
-                    f"{name} (mean {own[0, half].mean():.3g})",
-                    own[:, half].mean(axis=1),
+                    f"{name} (mean {columns[0, half].mean():.3g})",
+                    columns[:, half].mean(axis=1),
                     half,
                     style,
                 )
@@ -59,7 +59,7 @@ def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
             ]
     common = np.sort(np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS])
     return [
-        _Class(labels[c], own[:, codes == c][:, 0], codes == c, styles[c])
+        _Class(labels[c], columns[:, codes == c][:, 0], codes == c, styles[c])
         for c in common
         if (codes == c).any()
     ]
@@ -68,16 +68,16 @@ def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
 def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: Array) -> Array:
     """The fitted mean with `term` at `values`, the other tested terms at their means given the
     coordinate, and the fixed terms and the offset at their overall means."""
-    layout, size, own = fit.layout, by.shape[1], fit.answers.term_of == term
+    layout, size, in_term = fit.layout, by.shape[1], fit.answers.term_of == term
     tested = np.tile(layout.tested_centre[:, None], size)
     fixed = np.tile(layout.fixed_centre[:, None], size)
     offset = None if rows.offset is None else np.full(size, rows.offset.mean())
     points = Rows(np.zeros(size), tested, fixed, by, offset=offset)
     for part in list(cell_rows(layout, fit.trend, points)):
         tested[:, part.rows] -= part.tested[:: layout.powers]
-    tested[own] = values[:, None]
+    tested[in_term] = values[:, None]
     mean, cells = linear_predictor(fit, refitted, points)[0], layout.cells.locate(by)
-    known = fit.answers.columns.estimable[cells][:, own][:, values != 0].all(axis=1)
+    known = fit.answers.columns.estimable[cells][:, in_term][:, values != 0].all(axis=1)
     return np.where(known & fit.answers.testable[cells, term], mean, np.nan)
 
 
@@ -92,8 +92,8 @@ def _binned_means(fit: Fit, rows: Rows, member: Array, fitted: Array) -> list[Ar
     weights = (weights if observations is None else weights * observations)[member]
     bins = np.digitize(z[member], np.linspace(z.min(), z.max(), _BINS + 1)[1:-1])
     total = np.bincount(bins, weights)
-    sums = (np.bincount(bins, weights * own[member]) for own in (z, rows.outcome, fitted))
-    return [own[total > 0] / total[total > 0] for own in sums]
+    sums = (np.bincount(bins, weights * variable[member]) for variable in (z, rows.outcome, fitted))
+    return [bin_sums[total > 0] / total[total > 0] for bin_sums in sums]
 
 
 def _thinned(count: int, most: int) -> Array:
@@ -159,18 +159,18 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, 
     )
     for term, panel in zip(chosen, axes, strict=True):
         entries, how = [], ""
-        for own, marker in zip(_classes(fit, names, rows, term), itertools.cycle("o^sDvP")):
-            colour, places = own.style["color"], x
+        for shown, marker in zip(_classes(fit, names, rows, term), itertools.cycle("o^sDvP")):
+            colour, places = shown.style["color"], x
             if fitted is None:
-                how = _draw_data(fit, panel, rows, own.member, colour, marker)
-                curve = _curve(fit, refitted, rows, term, own.values, inside)
+                how = _draw_data(fit, panel, rows, shown.member, colour, marker)
+                curve = _curve(fit, refitted, rows, term, shown.values, inside)
             else:
-                places, observed, curve = _binned_means(fit, rows, own.member, fitted)
+                places, observed, curve = _binned_means(fit, rows, shown.member, fitted)
                 panel.scatter(places, observed, 14, colour, marker=marker, alpha=0.7, linewidths=0)
                 how = f"observed and fitted means in {_BINS} bins"
             panel.plot(places, curve, color="white", linewidth=3.5, alpha=0.8, zorder=1.9)
             entries.append(
-                (panel.plot(places, curve, **own.style | {"linewidth": 1.9})[0], own.label)
+                (panel.plot(places, curve, **shown.style | {"linewidth": 1.9})[0], shown.label)
             )
         levels = len(fit.schema.terms[term].levels)
         parts = [how, f"{_MOST_LEVELS} of {levels} levels" if levels > _MOST_LEVELS else ""]

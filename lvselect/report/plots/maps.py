@@ -71,14 +71,20 @@ def plot(
         np.interp(np.arange((len(b) - 1) * steps + 1) / steps, range(len(b)), b)
         for b in cells.breaks
     ]
-    middles = np.meshgrid(*((own[1:] + own[:-1]) / 2 for own in edges), indexing="ij")
+    middles = np.meshgrid(
+        *((axis_edges[1:] + axis_edges[:-1]) / 2 for axis_edges in edges), indexing="ij"
+    )
     centres, occupied = np.reshape(middles, (2, -1)), row_shares(fit, cells) > 0
     blank = np.where(occupied, 0, np.nan)
-    estimates = [own.estimands.marginals.effects(centres, None).estimate for own in effects]
+    estimates = [
+        discoveries.estimands.marginals.effects(centres, None).estimate for discoveries in effects
+    ]
     wanted: list[tuple[int, int, int]] = []  # term, which of `effects`, and which effect; or -1
     for term in terms:
-        for which, own in enumerate(effects):
-            wanted += [(term, which, int(k)) for k in np.flatnonzero(own.estimands.term_of == term)]
+        for which, discoveries in enumerate(effects):
+            wanted += [
+                (term, which, int(k)) for k in np.flatnonzero(discoveries.estimands.term_of == term)
+            ]
         wanted += [(term, -1, -1)] * probabilities
     in_pairs = effects and probabilities and len(wanted) == 2 * len(terms)
     across = (2 if len(terms) < 4 else 4) if in_pairs else None
@@ -99,6 +105,6 @@ def plot(
         label_map(fit, names, panel, image, title, names.scale(exponentiate))
         _outline(fit, panel, effects[which].found()[:, number] & occupied)
     if ax is None:
-        found = Line2D([], [], color="black"), f"effect found (prob. ≥ {threshold:g})"
-        panels.key(figure, [found, (Patch(**MISSING), "no rows, or not estimable")])
+        outline = Line2D([], [], color="black"), f"effect found (prob. ≥ {threshold:g})"
+        panels.key(figure, [outline, (Patch(**MISSING), "no rows, or not estimable")])
     return figure

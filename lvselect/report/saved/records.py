@@ -140,7 +140,9 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
 def to_fields(value: Any) -> tuple[str, Fields]:
     """The name and the fields of the record that holds `value`."""
     name = NAMES[type(value)]
-    return name, {field: getattr(value, own) for field, own in RECORDS[name].attributes.items()}
+    return name, {
+        field: getattr(value, attribute) for field, attribute in RECORDS[name].attributes.items()
+    }
 
 
 def from_fields(name: str, fields: Fields, version: int) -> Any:
@@ -148,4 +150,4 @@ def from_fields(name: str, fields: Fields, version: int) -> Any:
     for old in range(version, FORMAT):
         fields = _UPGRADES[old].get(name, dict)(fields)
     kind, attributes = RECORDS[name]
-    return kind(**{own: fields[field] for field, own in attributes.items()})
+    return kind(**{attribute: fields[field] for field, attribute in attributes.items()})

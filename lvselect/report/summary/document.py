@@ -147,6 +147,6 @@ def summarise(
         "resolutions": [sections.resolutions(fit)] if fit.free is None else [],
         "fixed": sections.fixed_terms(fixed, alpha),
     }
-    tables = Tables({name: table for name, found in parts.items() for table in found})
+    tables = Tables({name: table for name, made in parts.items() for table in made})
     findings = statements.findings(fit, Names(fit, labels), bands, discoveries, verdicts, alpha)
     return Summary(findings, tables, notes(fit, bands, fixed, threshold))

@@ -54,10 +54,10 @@ def _left_out(fit: Fit, bands: Bands | None) -> list[str]:
 
 def _false_discoveries(fit: Fit, threshold: float) -> str:
     prob = fit.answers.tests.prob
-    if not (found := prob >= threshold).any():
+    if not (discovered := prob >= threshold).any():
         return f"Nothing reaches the threshold {threshold:g}: the false discovery proportion is 0."
     volumes = np.broadcast_to(fit.layout.cells.volumes[:, None], prob.shape)
-    false = np.average(1 - prob[found], weights=volumes[found])
+    false = np.average(1 - prob[discovered], weights=volumes[discovered])
     share = f"{false:.2%}" if false >= 5e-5 else "under 0.01%"
     return (
         f"The posterior expected false discovery proportion is {share}, at the threshold "

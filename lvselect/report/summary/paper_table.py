@@ -37,8 +37,8 @@ class PaperTable(Table):
         """The table as CSV, without its title, and with all digits of its numbers."""
         parts = itertools.product(self.header[1:], ("estimate", "lower", "upper"))
         rows: list[list[Cell]] = [
-            [row[0], *(Number(value, "") for value in own)]
-            for row, own in zip(self.rows, self.values, strict=True)
+            [row[0], *(Number(value, "") for value in numbers)]
+            for row, numbers in zip(self.rows, self.values, strict=True)
         ]
         return csv_text([[self.header[0], *map(" ".join, parts)], *rows])
 
@@ -98,13 +98,13 @@ def paper_table(
     rows, values = [], []
     for term in choose_terms(fit, terms):
         for column in map(int, np.flatnonzero(columns.term_of == term)):
-            found = np.full((len(edges) - 1, 3), np.nan)
-            for band in range(len(found)):
+            sizes = np.full((len(edges) - 1, 3), np.nan)
+            for band in range(len(sizes)):
                 if len(inside := np.flatnonzero((band_of == band) & known[:, column])):
-                    found[band] = mean_effect(fit, columns, column, grid, inside, alpha)
-            found = exponential(fit, found) if exponentiate else found
-            rows.append([names.conditional(term, names.column(column)), *_cells(found)])
-            values.append(found.ravel().tolist())
+                    sizes[band] = mean_effect(fit, columns, column, grid, inside, alpha)
+            sizes = exponential(fit, sizes) if exponentiate else sizes
+            rows.append([names.conditional(term, names.column(column)), *_cells(sizes)])
+            values.append(sizes.ravel().tolist())
     spans = [
         f"{fit.show(0, low)} to {fit.show(0, high)}" for low, high in itertools.pairwise(edges)
     ]

@@ -89,13 +89,13 @@ def header(fit: Fit) -> Table:
 
 
 def terms(fit: Fit, verdicts: list[str]) -> Table:
-    found, names = fit.answers.terms, Names(fit)
+    anywhere, names = fit.answers.terms, Names(fit)
     conditions = enumerate(map(names.condition, range(len(fit.schema.terms))))
     shown = [fit.schema.terms[j].name + f" ({text})" * bool(text) for j, text in conditions]
     rows: list[list[Cell]] = [
         [name, probability(prior), probability(prob), log10(bf), words]
         for name, prob, prior, bf, words in zip(
-            shown, found.prob, found.prior_prob, found.log10_bf, verdicts, strict=True
+            shown, anywhere.prob, anywhere.prior_prob, anywhere.log10_bf, verdicts, strict=True
         )
     ]
     header = ["term", "prior", "prob", "log10 BF", "evidence"]

@@ -35,10 +35,10 @@ def _bounded(fit: Fit, words: str, bound: float) -> str:
 
 def verdicts(fit: Fit, judge: Judge) -> list[str]:
     """For each term, the evidence on an effect anywhere."""
-    found, cells = fit.answers.terms, fit.layout.cells
+    anywhere, cells = fit.answers.terms, fit.layout.cells
     out = []
     for term, (log10_bf, information) in enumerate(
-        zip(found.log10_bf, found.information, strict=True)
+        zip(anywhere.log10_bf, anywhere.information, strict=True)
     ):
         check = functools.partial(judge, term, cells, np.arange(cells.size))
         out.append(_bounded(fit, *checked_wording(log10_bf, information, check)))
@@ -84,7 +84,7 @@ def _claim(
     term, on_link, sizes = alike[0].term, fit.recipe.family in RATIOS, []
     kind = names.scale(True) if on_link else "mean" + " effect" * (not fit.schema.tests_the_mean)
     for stretch in alike[:_MOST_LISTED]:
-        size, low, high = (own.text for own in map(ratio if on_link else number, stretch.size))
+        size, low, high = (shown.text for shown in map(ratio if on_link else number, stretch.size))
         caption = names.column(stretch.effect)
         label = kind if caption == names.term(term) else f"{kind} of {caption}"
         sizes.append(f"{label} {size} ({percent(1 - alpha)} interval {low} to {high})")
@@ -104,12 +104,12 @@ def _claim(
 
 def _conditions(fit: Fit, discoveries: Discoveries, term: int) -> dict[str, Array]:
     """Masks of the pieces, in order of precedence. The empty name is for the stretches."""
-    pieces, own = discoveries.pieces, discoveries.estimands.term_of == term
+    pieces, in_term = discoveries.pieces, discoveries.estimands.term_of == term
     prob, _, log10_bf, information, _ = (values[pieces.cell, term] for values in fit.answers.tests)
     return {
-        "": discoveries.found()[:, own].any(axis=1),
-        NOT_ESTIMABLE: np.isnan(prob) | ~pieces.varies[:, own].any(axis=1),
-        _UNSIGNED if own.sum() > 1 else "an effect, but of no sure sign": prob
+        "": discoveries.found()[:, in_term].any(axis=1),
+        NOT_ESTIMABLE: np.isnan(prob) | ~pieces.varies[:, in_term].any(axis=1),
+        _UNSIGNED if in_term.sum() > 1 else "an effect, but of no sure sign": prob
         >= discoveries.threshold,
         "some evidence for an effect": log10_bf >= math.log10(3),
         TOO_LITTLE: information < LEAST_INFORMATION,
@@ -132,14 +132,20 @@ def readings(fit: Fit, discoveries: Discoveries, judge: Judge, term: int) -> lis
             objection, bound = judge(term, grid, part)
             claim = f"inconclusive, because {objection}" if objection else NO_EFFECT
             words[part] = _bounded(fit, claim, bound)
-    return [(own, _where(fit, grid, words == own)) for own in dict.fromkeys(words) if own]
+    return [
+        (reading, _where(fit, grid, words == reading))
+        for reading in dict.fromkeys(words)
+        if reading
+    ]
 
 
 def _band_only(fit: Fit, names: Names, bands: Bands, discoveries: Discoveries) -> list[str]:
     """Where the simultaneous band excludes zero, and less than half of the cell was found."""
-    excluded, found, lines = bands.excludes_zero(LEVEL) != 0, discoveries.found(), []
+    excluded, discovered, lines = bands.excludes_zero(LEVEL) != 0, discoveries.found(), []
     for column in map(int, np.flatnonzero(excluded.any(axis=0))):
-        covered = overlaps(bands.grid, discoveries.pieces.grid, np.flatnonzero(found[:, column]))
+        covered = overlaps(
+            bands.grid, discoveries.pieces.grid, np.flatnonzero(discovered[:, column])
+        )
         if (missed := excluded[:, column] & (covered < 0.5)).any():
             heading = names.heading(fit.answers.term_of[column], names.column(column))
             lines.append(
