@@ -140,7 +140,7 @@ class Schema:
     @property
     def partition_levels(self) -> tuple[int, ...]:
         """The levels of each partition() term; 0 for the others."""
-        return tuple(len(term.levels) * term.partition for term in self.terms)
+        return tuple(len(term.levels) if term.partition else 0 for term in self.terms)
 
 
 class Source(Protocol):

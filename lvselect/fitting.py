@@ -1,4 +1,7 @@
-"""The method's steps, in order. The model and ``fit_many`` both go through here."""
+"""The method's steps, in order. `solve` is the way in.
+
+A batch of ``fit_many`` takes the public steps here too, with the outcomes as columns.
+"""
 
 from __future__ import annotations
 
@@ -8,25 +11,29 @@ from typing import NamedTuple
 import numpy as np
 
 from .checks import review
-from .checks.baseline import Examined, examine
+from .checks.assumptions import coarse_squares
+from .checks.baseline import check_baseline
+from .checks.confounding import on_linear_scale, probe
 from .checks.shortfalls import check_groups, check_separation, note_terms
-from .datatypes import Rows, Source
+from .datatypes import Array, Rows, Source
 from .design.build import Design, Likelihood, build_design, without_offset
-from .design.cells.bands import Bands, make_bands
-from .design.cells.estimates import CellOptions, cell_estimates
-from .design.cells.likelihood import cell_likelihood
+from .design.layout import Layout
 from .errors import Notes
 from .formula.basis_options import DEFAULT_CELLS
+from .plain.bands import Bands, make_bands
+from .plain.estimates import CellOptions, cell_estimates
+from .plain.likelihood import cell_likelihood
 from .posterior.engines import find_posteriors
 from .posterior.free.engine import find_patterns
 from .posterior.free.marginals import half_cells
 from .posterior.free.posterior import FreePosterior, FreeTerm
+from .posterior.posterior import Posterior
 from .problem import Plan, Problem
 from .report.fit_record import Fit, Settings, note_sampler_errors
 
-#: Free knots give a wide term fewer cells, so that its cells times its columns stay within this:
-#: for independent rows, and for groups, whose sampler factorises such a matrix at each step.
-_MOST_UNKNOWNS = {False: 480, True: 128}
+#: Free knots give a wide term fewer cells, so that its cells times its columns stay within this.
+#: With groups it is less, since their sampler factorises such a matrix at each step.
+_MOST_UNKNOWNS, _MOST_UNKNOWNS_WITH_GROUPS = 480, 128
 _FEWEST_CELLS = 6
 
 
@@ -36,160 +43,76 @@ class Solution(NamedTuple):
     bands: Bands | None  # if they were needed on the way
 
 
-def _rows(problem: Problem) -> Source:
-    return without_offset(problem.dataset.rows, problem.dataset.recipe.family)
-
-
-def _examine(problem: Problem, design: Design, number: int, notes: Notes) -> Examined:
-    dataset, may_change = problem.dataset, problem.options.baseline_knots is None
-    return examine(
-        design, number, _rows(problem), dataset.schema, dataset.recipe.family,
-        problem.histograms[0], may_change, notes,
-    )  # fmt: skip
-
-
-def _again(problem: Problem, plan: Plan, examined: Examined, notes: Notes) -> Solution:
-    """Solve with a finer baseline, keeping the last note, which says so."""
-    assert examined.finer is not None
-    layout = dataclasses.replace(problem.layout, baseline=examined.finer.baseline)
-    options = dataclasses.replace(problem.options, baseline_knots=layout.baseline.knots)
-    said = (*problem.notes, notes.lines[-1])
-    return solve(dataclasses.replace(problem, options=options, layout=layout, notes=said), plan)
-
-
-def settings_of(problem: Problem, plan: Plan, design: Design) -> Settings:
-    rows, values = problem.dataset.rows, problem.histograms[0].values
-    groups = (
-        [int(grouping.max()) + 1 for grouping in rows.groupings()] if isinstance(rows, Rows) else []
-    )
-    occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
-    return Settings(
-        formula=problem.formula,
-        adjust=problem.adjust,
-        cov_type=plan.cov_type,
-        groups=groups[0] if groups else 0,
-        crossed=groups[1] if len(groups) > 1 else 0,
-        cov_struct=design.covariance.name,
-        cov_parameter=design.covariance.parameter,
-        cov_step=design.covariance.step,
-        method=plan.method,
-        seed=plan.seed,
-        own_regions=len(problem.histograms) == 1 and values is not None and occupied == len(values),
-    )
+def solve(problem: Problem, plan: Plan) -> Solution:
+    """From the rows to the posterior."""
+    steps = _with_free_knots if problem.options.cells else _with_fixed_knots
+    solution = steps(problem, plan, Notes(list(problem.notes)))
+    note_sampler_errors(solution.fit, solution.notes)
+    return solution
 
 
 def _with_fixed_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
-    schema, recipe, rows = problem.dataset.schema, problem.dataset.recipe, _rows(problem)
-
     # 1. The statistics of each resolution's regions.
-    robust = plan.cov_type == "robust"
-    likelihood = Likelihood(recipe.family, problem.adjust, problem.cov_struct, robust)
-    design = build_design(rows, problem.layout, schema, likelihood)
-    review.review_design(design, rows, schema, notes)
+    design = design_regions(problem, plan, notes)
 
     # 2. Each resolution's posterior.
-    posteriors = find_posteriors(
-        design.statistics, plan.priors, plan.method,
-        seed=plan.seed, n_jobs=plan.n_jobs, progress=plan.progress,
-    )  # fmt: skip
+    posteriors = find_posteriors(design.statistics, plan.priors, plan.method, plan.running)
 
     # 3. The assumptions, at the resolution that the results rest on most.
-    likeliest = max(design.plain, key=lambda number: posteriors[number].log_bf)
-    if (examined := _examine(problem, design, likeliest, notes)).finer:
-        return _again(problem, plan, examined, notes)
-    review.review_variance(design, examined.residuals, schema, notes)
-    review.review_dependence(design, examined.residuals, rows, schema, recipe.family, notes)
-    review.review_adjustment(examined.residuals, schema, recipe.family, notes)
+    likeliest = int(likeliest_resolution(design, posteriors))
+    if finer := _check_assumptions(problem, plan, design, likeliest, notes):
+        return _again(problem, plan, finer, notes)
     events = [resolution.events for resolution in design.resolutions]
-    check_separation(
-        events, [(posterior.log_bf, posterior.on) for posterior in posteriors], schema, notes
-    )
+    tests = [(posterior.log_bf, posterior.on) for posterior in posteriors]
+    check_separation(events, tests, problem.dataset.schema, notes)
 
-    fit = Fit(
-        schema, recipe, settings_of(problem, plan, design), plan.priors, design.layout,
-        design.overview.trend, design.statistics, posteriors, notes.lines,
-    )  # fmt: skip
-    return Solution(fit, notes, None)
+    fit = blank_fit(problem, plan, design, notes)
+    fit = dataclasses.replace(fit, statistics=design.statistics, posteriors=posteriors)
+    return Solution(fit, notes, bands=None)
 
 
 def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     schema, recipe, rows = problem.dataset.schema, problem.dataset.recipe, _rows(problem)
-    several, robust = len(schema.terms) > 1, plan.cov_type == "robust"
+    _check_enough_groups(problem, plan)
 
     # 1. Coarse fixed regions say which terms may matter, and whether the assumptions hold.
-    layout = (
-        problem.layout
-        if several
-        else dataclasses.replace(problem.layout, grids=problem.layout.grids[:1])
+    layout, several = problem.layout, len(schema.terms) > 1
+    if not several:
+        layout = dataclasses.replace(layout, grids=layout.grids[:1])
+    screening = Likelihood(
+        recipe.family, "local", "auto", robust=several and problem.usually_robust
     )
-    likelihood = Likelihood(recipe.family, "local", "auto", several and problem.usually_robust)
-    design = build_design(rows, layout, schema, likelihood)
+    design = build_design(rows, layout, schema, screening)
     note_terms(design.overview, schema, notes)
-    if (examined := _examine(problem, design, min(design.plain), notes)).finer:
-        return _again(problem, plan, examined, notes)
-    if not robust:
-        review.review_variance(design, examined.residuals, schema, notes)
-    review.review_dependence(
-        design, examined.residuals, rows, schema, recipe.family, notes, fixed_knots=False
-    )
+    if finer := _check_assumptions(problem, plan, design, min(design.plain), notes):
+        return _again(problem, plan, finer, notes)
 
     # 2. Each term's estimates in narrow cells, and their covariance.
-    room = _MOST_UNKNOWNS["groups" in recipe.roles] // max(schema.widths)
+    unknowns = _MOST_UNKNOWNS_WITH_GROUPS if "groups" in recipe.roles else _MOST_UNKNOWNS
     options = CellOptions(
         family=recipe.family,
-        most=min(problem.options.cells, max(room, _FEWEST_CELLS)),
+        most=min(problem.options.cells, max(unknowns // max(schema.widths), _FEWEST_CELLS)),
         excluded=design.overview.excluded,
-        robust=robust,
+        robust=plan.robust,
         cut_tails=True,
     )
-    estimates = cell_estimates(
-        rows, layout, schema, design.statistics, problem.histograms[0], options
-    )
-    bands, width = make_bands(estimates), np.sqrt(plan.priors.effects.g)
-    likelihoods = [
-        cell_likelihood(estimates, term).scaled(width) for term in range(len(schema.terms))
-    ]
-    review.review_cells(estimates, likelihoods, design.overview.excluded, schema, notes)
+    cells = cell_estimates(rows, layout, schema, design.statistics, problem.histograms[0], options)
+    bands, amplitude = make_bands(cells), np.sqrt(plan.priors.effects.g)
+    likelihoods = [cell_likelihood(cells, j).scaled(amplitude) for j in range(len(schema.terms))]
+    review.review_cells(cells, likelihoods, options.excluded, schema, notes)
 
-    # 3. Each term's posterior.
-    patterns = find_patterns(
-        likelihoods, plan.method, seed=plan.seed, n_jobs=plan.n_jobs, progress=plan.progress
-    )
-    terms = list(map(FreeTerm, likelihoods, patterns, bands.silent))
+    # 3. Each term's posterior. Its curves are straight lines on halves of the cells.
+    patterns = find_patterns(likelihoods, plan.method, plan.running)
     free = FreePosterior(
-        estimates.cells.grid,
-        estimates.centres[0],
-        terms,
-        estimates.residual_variance,
-        estimates.rows > 0,
+        cells=bands.grid,
+        centres=cells.centres[0],
+        terms=list(map(FreeTerm, likelihoods, patterns, bands.silent)),
+        residual_variance=cells.residual_variance,
+        occupied=cells.rows > 0,
     )
-    curved = dataclasses.replace(layout, grids=(half_cells(free.cells, free.centres),), degree=1)
-    settings = settings_of(problem, plan, design)
-    fit = Fit(
-        schema,
-        recipe,
-        settings,
-        plan.priors,
-        curved,
-        design.overview.trend,
-        [],
-        [],
-        notes.lines,
-        free,
-    )
+    halves = dataclasses.replace(layout, grids=(half_cells(free.cells, free.centres),), degree=1)
+    fit = dataclasses.replace(blank_fit(problem, plan, design, notes), layout=halves, free=free)
     return Solution(fit, notes, bands)
-
-
-def solve(problem: Problem, plan: Plan) -> Solution:
-    """From the rows to the posterior."""
-    notes, rows = Notes(list(problem.notes)), problem.dataset.rows
-    if plan.cov_type == "robust" and isinstance(rows, Rows):
-        check_groups(rows, problem.dataset.schema)
-    solution = (_with_free_knots if problem.options.cells else _with_fixed_knots)(
-        problem, plan, notes
-    )
-    note_sampler_errors(solution.fit, solution.notes)
-    return solution
 
 
 def plain_estimates(problem: Problem, fit: Fit) -> Bands:
@@ -201,7 +124,108 @@ def plain_estimates(problem: Problem, fit: Fit) -> Bands:
     options = CellOptions(
         family=fit.recipe.family, most=DEFAULT_CELLS, excluded=excluded, robust=not trusted
     )
-    estimates = cell_estimates(
+    cells = cell_estimates(
         _rows(problem), fit.layout, fit.schema, fit.statistics, problem.histograms[0], options
     )
-    return make_bands(estimates)
+    return make_bands(cells)
+
+
+def design_regions(problem: Problem, plan: Plan, notes: Notes) -> Design:
+    """The statistics of each resolution's regions, with notes on what the data cannot support."""
+    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, _rows(problem)
+    _check_enough_groups(problem, plan)
+    likelihood = Likelihood(family, problem.adjust, problem.cov_struct, plan.robust)
+    design = build_design(rows, problem.layout, schema, likelihood)
+    review.review_design(design, rows, schema, notes)
+    return design
+
+
+def likeliest_resolution(design: Design, posteriors: list[Posterior]) -> Array:
+    """Among those whose plain products were kept; for a batch, that of each term of each
+    outcome."""
+    numbers = list(design.plain)
+    return np.take(numbers, np.argmax([posteriors[number].log_bf for number in numbers], axis=0))
+
+
+def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit:
+    """The record of a fit, as yet without its posterior."""
+    dataset, values = problem.dataset, problem.histograms[0].values
+    groupings = dataset.rows.groupings() if isinstance(dataset.rows, Rows) else []
+    groups, crossed, *_ = [int(grouping.max()) + 1 for grouping in groupings] + [0, 0]
+    occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
+    on_line = len(problem.histograms) == 1
+    settings = Settings(
+        formula=problem.formula,
+        adjust=problem.adjust,
+        cov_type=plan.cov_type,
+        groups=groups,
+        crossed=crossed,
+        cov_struct=design.covariance.name,
+        cov_parameter=design.covariance.parameter,
+        cov_step=design.covariance.step,
+        method=plan.method,
+        seed=plan.running.seed,
+        region_by_value=on_line and values is not None and occupied == len(values),
+    )
+    return Fit(
+        schema=dataset.schema,
+        recipe=dataset.recipe,
+        settings=settings,
+        priors=plan.priors,
+        layout=design.layout,
+        trend=design.overview.trend,
+        statistics=[],
+        posteriors=[],
+        notes=notes.lines,
+    )
+
+
+def _rows(problem: Problem) -> Source:
+    return without_offset(problem.dataset.rows, problem.dataset.recipe.family)
+
+
+def _check_enough_groups(problem: Problem, plan: Plan) -> None:
+    if plan.robust and isinstance(rows := problem.dataset.rows, Rows):
+        check_groups(rows, problem.dataset.schema)
+
+
+def _check_assumptions(
+    problem: Problem, plan: Plan, design: Design, resolution: int, notes: Notes
+) -> Layout | None:
+    """Review the residuals of one resolution; or return a finer layout to fit again with."""
+    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, _rows(problem)
+    layout, histogram, linear = design.layout, problem.histograms[0], on_linear_scale(rows, family)
+    products = design.plain[resolution] if linear is rows else None
+    residuals = probe(linear, layout, layout.grids[resolution], histogram, products)
+    may_change = problem.options.baseline_knots is None
+    if finer := check_baseline(
+        residuals, linear, layout, schema, histogram=histogram, may_change=may_change, notes=notes
+    ):
+        return finer
+
+    fixed_knots = not problem.options.cells
+    outcome = rows.outcome - layout.outcome_centre if isinstance(rows, Rows) else np.empty(0)
+    left = review.Residuals(
+        residuals,
+        coarse=None if plan.robust else coarse_squares(design),
+        statistics=design.statistics if fixed_knots and layout.cut else None,
+    )
+    review.review_outcomes(
+        design,
+        rows,
+        schema,
+        outcome[:, None],
+        [left],
+        family=family,
+        fixed_knots=fixed_knots,
+        notes=[notes],
+    )
+    return None
+
+
+def _again(problem: Problem, plan: Plan, finer: Layout, notes: Notes) -> Solution:
+    """Solve with the `finer` layout's baseline, keeping the last note, which says so."""
+    layout = dataclasses.replace(problem.layout, baseline=finer.baseline)
+    options = dataclasses.replace(problem.options, baseline_knots=layout.baseline.knots)
+    said = (*problem.notes, notes.lines[-1])
+    return solve(dataclasses.replace(problem, options=options, layout=layout, notes=said), plan)

@@ -253,9 +253,15 @@ class LocalSelection(Model):
         """
         reject_unknown(unknown, self.fit)
         plan = make_plan(
-            self._problem, prior=prior, model_prior=model_prior, cov_type=cov_type, method=method,
-            seed=seed, n_jobs=n_jobs, progress=progress,
-        )  # fmt: skip
+            self._problem,
+            prior=prior,
+            model_prior=model_prior,
+            cov_type=cov_type,
+            method=method,
+            seed=seed,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         fit, notes, bands = solve(self._problem, plan)
         notes.issue()
         return LocalSelectionResults(fit, self, self._problem, bands=bands)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,10 +14,11 @@ from .datatypes import Rows, Schema
 from .design.histogram import Histogram
 from .design.layout import Layout, make_layout
 from .design.rowwise.covariance import Kernel, structure_of
-from .errors import Notes, OptionError, check_choice, check_whole
+from .errors import Notes, OptionError, check_choice
 from .formula.basis_options import BasisOptions, check_options
 from .posterior.engines import choose_method
 from .priors import Normal, Priors, TwoLevel
+from .running import Running
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,11 @@ class Plan:
     priors: Priors
     cov_type: str
     method: str
-    seed: int
-    n_jobs: int
-    progress: bool | str
+    running: Running
+
+    @property
+    def robust(self) -> bool:
+        return self.cov_type == "robust"
 
 
 def _refuse_with_free_knots(unsupported: dict[str, bool]) -> None:
@@ -127,13 +129,6 @@ def pose_problem(
     )
 
 
-def check_running(n_jobs: Any, progress: Any) -> None:
-    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
-        raise OptionError(f"n_jobs={n_jobs!r} must be a count of workers, or -1 for all cores.")
-    if not isinstance(progress, bool) and progress != "auto":
-        raise OptionError(f"progress={progress!r} must be True, False or 'auto'.")
-
-
 def _choose_cov_type(problem: Problem, cov_type: str | None) -> str:
     rows = problem.dataset.rows
     if cov_type is None:
@@ -161,8 +156,7 @@ def make_plan(
     progress: bool | str,
 ) -> Plan:
     """Check the options of `LocalSelection.fit` against the problem."""
-    seed = check_whole("seed", seed, 0)
-    check_running(n_jobs, progress)
+    running = Running(seed=seed, n_jobs=n_jobs, progress=progress)
     priors, cov_type = Priors.from_options(prior, model_prior), _choose_cov_type(problem, cov_type)
     if problem.options.cells:
         method = _free_method(problem, priors, cov_type, method)
@@ -170,4 +164,4 @@ def make_plan(
         method = choose_method(
             method, problem.layout, problem.dataset.schema, priors, problem.adjust
         )
-    return Plan(priors, cov_type, method, seed, n_jobs, progress)
+    return Plan(priors, cov_type, method, running)

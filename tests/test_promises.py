@@ -12,8 +12,8 @@ import lvselect as lv
 from .helpers import DATA
 
 RELEASED = json.loads((DATA / "public.json").read_text())
-ORDER = "version errors limits priors datatypes formula data design checks posterior report".split()
-ORDER += "problem fitting results model many datasets __init__".split()
+ORDER = "version errors limits priors running datatypes formula data design plain checks".split()
+ORDER += "posterior report problem fitting results model many datasets __init__".split()
 
 
 @pytest.mark.parametrize("name", RELEASED)

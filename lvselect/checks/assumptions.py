@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..datatypes import Array, Rows, Schema
+from ..design.build import Design
 from ..design.cut import CutFit
 from ..design.layout import Layout
 from ..design.linalg import membership, orthonormal_rows
@@ -29,11 +32,24 @@ def coarse_resolution(fits: list[CutFit]) -> int:
     return min(range(len(fits)), key=lambda number: (sizes[number] < 3, sizes[number]))
 
 
-def check_equal_variance(stats: RegionStatistics, spare: Array, left: Array, notes: Notes) -> None:
-    """Warn when the residual variance differs threefold, and beyond chance, between regions.
+class RegionSquares(NamedTuple):
+    statistics: RegionStatistics
+    spare: Array  # (B,): the rows that each region's nuisance columns leave
+    left: Array  # (B,): and what they leave of the outcome's squares
 
-    Each region's nuisance columns leave it `spare` rows, and `left` of the outcome's squares.
-    """
+
+def coarse_squares(design: Design) -> RegionSquares | None:
+    """Of a design that takes all rows to have one variance; otherwise None."""
+    if not (fits := [each.fit for each in design.resolutions if each.fit is not None]):
+        return None
+    coarse = fits[coarse_resolution(fits)]
+    left = np.array([regression.residual[-1, -1] for regression in coarse.regressions])
+    return RegionSquares(coarse.statistics, coarse.spare, left)
+
+
+def check_equal_variance(squares: RegionSquares, notes: Notes) -> None:
+    """Warn when the residual variance differs threefold, and beyond chance, between regions."""
+    stats, spare, left = squares
     if stats.coupled:
         explained = np.zeros(len(stats.rows))
     else:

@@ -2,44 +2,41 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import numpy as np
 
-from ..datatypes import Schema, Source
-from ..design.build import Design
+from ..datatypes import Array, Schema, Source
 from ..design.histogram import Histogram
 from ..design.layout import Layout
 from ..errors import Notes
-from .confounding import Probe, baseline_misses, finer_baseline, on_linear_scale, probe, term_names
+from .confounding import Probe, baseline_misses, finer_baseline, term_names
 
 
-class Examined(NamedTuple):
-    residuals: Probe
-    finer: Layout | None  # a layout to fit again with
+def missed_columns(residuals: Probe, layout: Layout) -> Array:
+    """The tested columns that share with the outcome a pattern too fine for the baseline."""
+    if len(layout.cells.shape) > 1 or not layout.baseline.size or not layout.cut:
+        return np.zeros(len(layout.tested_centre), dtype=bool)
+    return baseline_misses(residuals)
 
 
-def examine(
-    design: Design,
-    number: int,
+def check_baseline(
+    residuals: Probe,
     source: Source,
+    layout: Layout,
     schema: Schema,
-    family: str,
+    *,
     histogram: Histogram,
     may_change: bool,
     notes: Notes,
-) -> Examined:
-    """Look at the residuals of resolution `number`, whose plain products the design has kept."""
-    layout, linear = design.layout, on_linear_scale(source, family)
-    grid, products = layout.grids[number], design.plain[number] if linear is source else None
-    residuals = probe(linear, layout, grid, histogram, products)
-    if len(grid.shape) > 1 or not layout.baseline.size or not layout.cut:
-        return Examined(residuals, None)
-    if not (missed := baseline_misses(residuals)).any():
-        return Examined(residuals, None)
+) -> Layout | None:
+    """A finer layout to fit again with, if one is needed and allowed. The last note then says
+    so."""
+    if not (missed := missed_columns(residuals, layout)).any():
+        return None
     shared = (
         f"misses a pattern along {schema.coordinates[0].name!r} that the outcome shares with "
         f"{term_names(missed, schema)}"
     )
-    if finer := finer_baseline(linear, layout, grid, histogram) if may_change else None:
+    if finer := finer_baseline(source, layout, residuals.grid, histogram) if may_change else None:
         notes.add(
             f"The default baseline {shared}, which would give false discoveries. A finer one "
             f"is used, with {finer.baseline.knots} knots that follow the rows."
@@ -49,4 +46,4 @@ def examine(
             f"The baseline {shared}, which can give false discoveries. Give baseline() more knots, "
             'try spacing="quantile", or add the pattern, such as the month, to fixed().'
         )
-    return Examined(residuals, finer)
+    return finer

@@ -1,17 +1,26 @@
-"""All the checks of a design, in the order in which the summary gives their notes."""
+"""All the checks, in the order in which the summary gives their notes.
+
+`review_design` has those that do not read the outcome, and `review_outcomes` those that do. A
+single fit and a batch of `fit_many` both go through these two.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..datatypes import Array, Rows, Schema, Source
 from ..design.build import Design, describe_knots
-from ..design.cells.estimates import CellEstimates
-from ..design.cells.likelihood import CellLikelihood
+from ..design.statistics import RegionStatistics
 from ..errors import Notes, listing
+from ..plain.estimates import CellEstimates
+from ..plain.likelihood import CellLikelihood
 from . import assumptions, shortfalls
+from .assumptions import RegionSquares
 from .confounding import Probe, check_drift
-from .within_between import check_within_between
+from .within_between import differences, warn_of_difference
 
 
 def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> None:
@@ -35,39 +44,57 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)
 
 
-def review_variance(design: Design, probe: Probe, schema: Schema, notes: Notes) -> None:
-    """For a fit that takes all rows to have one variance."""
-    if fits := [resolution.fit for resolution in design.resolutions if resolution.fit is not None]:
-        coarse = fits[assumptions.coarse_resolution(fits)]
-        left = np.array([regression.residual[-1, -1] for regression in coarse.regressions])
-        assumptions.check_equal_variance(coarse.statistics, coarse.spare, left, notes)
-        assumptions.check_variance_by_term(probe, schema, notes)
+class Residuals(NamedTuple):
+    """What one outcome leaves, once it is fitted."""
+
+    probe: Probe  # at the resolution that its results rest on most
+    coarse: RegionSquares | None  # if the fit takes all rows to have one variance
+    statistics: list[RegionStatistics] | None  # of each resolution, if a warning may cite them
 
 
-def review_dependence(
+def review_outcomes(
     design: Design,
-    probe: Probe,
     source: Source,
     schema: Schema,
+    outcomes: Array,
+    residuals: Sequence[Residuals],
+    *,
     family: str,
-    notes: Notes,
-    fixed_knots: bool = True,
-) -> None:
-    """Warn of dependence that the groups, or the lack of them, do not allow for."""
-    if not isinstance(source, Rows):
-        assumptions.check_neighbours(probe, schema, notes)
-    elif source.groups is not None:
-        check_within_between(design, source, schema, family == "gaussian", fixed_knots, notes)
-    elif source.copies is None:  # a row that stands for several has no single neighbour
-        centred = source.outcome[: assumptions.HEAD, None] - design.layout.outcome_centre
-        (serial,) = assumptions.serial_correlations(source, design.layout, centred)
-        assumptions.check_independence(serial, probe, schema, notes)
+    fixed_knots: bool,
+    notes: Sequence[Notes],
+) -> Array:
+    """Check K outcomes, each with its `residuals` and its `notes`. `outcomes` is (n, K) and
+    centred; it has no rows if they are not in memory.
 
+    Returns a mask of those whose warning lacks the estimates that their `statistics` would give.
+    """
+    rows, count = source if isinstance(source, Rows) else None, len(residuals)
+    grouped = rows is not None and rows.groups is not None
+    repeated = rows is not None and rows.copies is not None  # such a row has no single neighbour
+    serial, within_between = np.zeros(count), []
+    if rows is not None and grouped:
+        within_between = list(differences(design, rows, outcomes.T))
+    elif rows is not None and not repeated:
+        serial = assumptions.serial_correlations(rows, design.layout, outcomes)
 
-def review_adjustment(probe: Probe, schema: Schema, family: str, notes: Notes) -> None:
-    # Under a link, an effect that is constant there drifts on the scale of these residuals.
-    if family == "gaussian" and schema.fixed:
-        check_drift(probe, schema, notes)
+    incomplete = np.zeros(count, dtype=bool)
+    for number, ((probe, coarse, statistics), said) in enumerate(
+        zip(residuals, notes, strict=True)
+    ):
+        if coarse is not None:
+            assumptions.check_equal_variance(coarse, said)
+            assumptions.check_variance_by_term(probe, schema, said)
+        if not grouped and not repeated:
+            assumptions.check_independence(serial[number], probe, schema, said)
+        for difference in within_between:
+            if difference.beyond_chance[number]:
+                warn_of_difference(difference, number, statistics, schema, family, said)
+                incomplete[number] = statistics is None
+        # Under a link, an effect that is constant there drifts on the scale of these residuals.
+        # The cells of free knots are too narrow for a drift.
+        if family == "gaussian" and schema.fixed and fixed_knots:
+            check_drift(probe, schema, said)
+    return incomplete
 
 
 def review_cells(

@@ -17,11 +17,12 @@ from scipy import special
 
 from ..datatypes import Array, Rows, Schema
 from ..design.build import Design
-from ..design.cells.group_parts import varies_within
 from ..design.cut import ESTIMABLE_SHARE
 from ..design.linalg import blocks_of, membership, orthonormal_rows, orthonormaliser, regress
 from ..design.products import scaled_blocks
+from ..design.statistics import RegionStatistics
 from ..errors import Notes
+from ..plain.group_parts import varies_within
 
 _LEVEL = 0.005
 #: With less of its variance between groups, a column's estimate is as good as within them.
@@ -53,10 +54,10 @@ def _adjusted(design: Design, rows: Rows, means: Array, outcomes: Array) -> Arra
     return out
 
 
-def _pooled_estimates(design: Design, column: int) -> list[float]:
+def _pooled_estimates(statistics: list[RegionStatistics], column: int) -> list[float]:
     """At each resolution, a column's least-squares estimates averaged over the regions."""
     out = []
-    for stats in design.statistics:
+    for stats in statistics:
         solved = (np.linalg.pinv(stats.gram, ESTIMABLE_SHARE) @ stats.score[..., None])[..., 0]
         estimate = stats.blocks.apply(stats.basis, solved)[:, column * stats.powers]
         weights = stats.information[:, blocks_of(stats.widths).term[column]]
@@ -65,17 +66,19 @@ def _pooled_estimates(design: Design, column: int) -> list[float]:
     return out
 
 
-def _what_was_estimated(design: Design, column: int, within: float, between: float) -> str:
-    by_resolution = _pooled_estimates(design, column) if design.layout.cut else []
+def _what_was_estimated(by_resolution: list[float], within: float, between: float) -> str:
+    if not by_resolution:
+        return "This fit estimates a mixture of the two."
     shares = (np.array(by_resolution) - within) / (between - within)
-    if len(by_resolution) and (shares < _NEARLY).all():
+    if (shares < _NEARLY).all():
         return "This fit estimates the effect within groups."
-    if len(by_resolution) and (shares > 1 - _NEARLY).all():
+    if (shares > 1 - _NEARLY).all():
         return "This fit estimates the effect between groups."
-    values = f" ({', '.join(f'{value:.3g}' for value in by_resolution)} by resolution)" * bool(
-        by_resolution
+    values = ", ".join(f"{value:.3g}" for value in by_resolution)
+    return (
+        f"This fit estimates a mixture of the two ({values} by resolution), which changes with the "
+        "knots."
     )
-    return f"This fit estimates a mixture of the two{values}, which changes with the knots."
 
 
 def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Difference]:
@@ -112,21 +115,28 @@ def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Differe
         yield Difference(column, within, within + gap, abs(gap) > limit)
 
 
-def check_within_between(
-    design: Design, rows: Rows, schema: Schema, gaussian: bool, fixed_knots: bool, notes: Notes
+def warn_of_difference(
+    difference: Difference,
+    outcome: int,
+    statistics: list[RegionStatistics] | None,
+    schema: Schema,
+    family: str,
+    notes: Notes,
 ) -> None:
-    centred = rows.outcome[None] - design.layout.outcome_centre
-    for column, (within,), (between,), (beyond_chance,) in differences(design, rows, centred):
-        if not beyond_chance:
-            continue
-        # On another scale than the Gaussian, these coefficients are not the effects.
-        sizes = f" ({within:.3g} and {between:.3g})" * gaussian
-        outcome = "This fit estimates a mixture of the two."
-        if gaussian and fixed_knots:
-            outcome = _what_was_estimated(design, column, within, between)
-        notes.warn(
-            f"The effects of {schema.columns[column]!r} within groups and between groups "
-            f"differ{sizes}. {outcome} To ask for each, make a column m of its means by group, "
-            'with groupby(...).transform("mean"). Then local(x, ...) + fixed(m) gives the effect '
-            "within groups, and local(I(x - m) + m, ...) gives both."
-        )
+    """With the fit's `statistics`, the warning also says which of the two it estimates."""
+    column, within, between = (
+        difference.column,
+        difference.within[outcome],
+        difference.between[outcome],
+    )
+    sizes, by_resolution = "", []
+    if family == "gaussian":  # on another scale, these coefficients are not the effects
+        sizes = f" ({within:.3g} and {between:.3g})"
+        by_resolution = _pooled_estimates(statistics or [], column)
+    notes.warn(
+        f"The effects of {schema.columns[column]!r} within groups and between groups "
+        f"differ{sizes}. {_what_was_estimated(by_resolution, within, between)} To ask for each, "
+        'make a column m of its means by group, with groupby(...).transform("mean"). Then '
+        "local(x, ...) + fixed(m) gives the effect within groups, and local(I(x - m) + m, ...) "
+        "gives both."
+    )

@@ -156,15 +156,15 @@ def build_rows(
         notes.add(f"The outcome counts {name} = {labels[1]!r} as 1 and {labels[0]!r} as 0.")
     offsets = [form.format(keys[role]) for role, form in _OFFSETS.items() if role in keys]
     schema = Schema(
-        name,
-        tuple(terms),
-        tuple(column for names in fixed_names for column in names),
-        coordinates,
-        selection.total - size,
-        keys.get("weights"),
-        " + ".join(offsets) or None,
-        size * bool({"trials", "freq_weights"} & set(keys)),
-        logarithm_scale(name, recipe.context),
+        outcome=name,
+        terms=tuple(terms),
+        fixed=tuple(column for names in fixed_names for column in names),
+        coordinates=coordinates,
+        dropped=selection.total - size,
+        weights=keys.get("weights"),
+        offset=" + ".join(offsets) or None,
+        rows=0 if repeats is None else size,
+        log_scale=logarithm_scale(name, recipe.context),
     )
     return Rows(response, tested, fixed, by, **roles, levels=level_codes), schema
 

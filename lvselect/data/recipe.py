@@ -127,8 +127,8 @@ class Recipe:
         if categories is not None and self.categories.setdefault(name, categories) != categories:
             raise DataError(
                 f"{factor.text!r} reads the codes of {name!r}, whose categories are now "
-                f"{listing(categories)} and were {listing(self.categories[name])}. Give it the same "
-                "CategoricalDtype as in the fit."
+                f"{listing(categories)} and were {listing(self.categories[name])}. Give it the "
+                "same CategoricalDtype as in the fit."
             )
 
     def reads_other_rows(self, factor: Factor, value: Any, variables: Variables) -> bool:

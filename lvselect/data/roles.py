@@ -70,7 +70,7 @@ def check_sizes(values: Array, role: str, name: str) -> None:
             f"(down to {values.min():g}). They must be 0 or more."
         )
     if role != "weights" and (values % 1).any():
-        advice = " Sampling weights belong in weights=." * (role == "freq_weights")
+        advice = " Sampling weights belong in weights=." if role == "freq_weights" else ""
         raise DataError(
             f"The {role} {name!r} must be whole numbers, and {values[values % 1 > 0][0]:g} is "
             f"not.{advice}"

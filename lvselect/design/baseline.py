@@ -71,7 +71,7 @@ class Baseline:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple((len(places) + self.degree - 1) * (self.knots > 0) for places in self._places)
+        return tuple(len(places) + self.degree - 1 if self.knots else 0 for places in self._places)
 
     @property
     def size(self) -> int:
@@ -115,7 +115,7 @@ class Baseline:
         """For each region, the range of each coordinate's splines that can reach it."""
         start = self._spans(grid.corners[0], -3).T
         stop = self._spans(grid.corners[1], 3).T + self.degree + 1
-        return (start, stop) if self.knots else (0 * start, 0 * stop)
+        return (start, stop) if self.knots else (np.zeros_like(start), np.zeros_like(stop))
 
     def columns(self, start: Array, stop: Array) -> Array:
         """The numbers of the columns that `SplineValues.dense` returns."""

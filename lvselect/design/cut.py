@@ -195,8 +195,8 @@ def cut_statistics(
 
     # 2. Make each test's own columns orthonormal, and find those with no variation left.
     floor = noise[:, tested] + _SHARED_NOISE * noise[:, tested].mean(axis=0)
-    own_blocks = raw_gram[:, blocks.row, blocks.column]
-    basis, inverse, identified, estimable = orthonormalise(own_blocks, floor, blocks)
+    term_blocks = raw_gram[:, blocks.row, blocks.column]
+    basis, inverse, identified, estimable = orthonormalise(term_blocks, floor, blocks)
 
     # 3. In those columns, G_b is T' G T and c_b is T' c.
     basis_transposed = basis[:, blocks.transposed]

@@ -112,7 +112,7 @@ def _check_breaks(grid: Grid, low: Array, high: Array, coordinates: tuple[Coordi
             )
 
 
-def _own_regions(histogram: Histogram, finest: Grid) -> Array | None:
+def _breaks_by_value(histogram: Histogram, finest: Grid) -> Array | None:
     """Breaks that give each value its own region, if the values are few and `finest` does not.
 
     They are few if that takes no more regions than `finest` has; or up to twice as many, if they
@@ -137,7 +137,7 @@ def _place_knots(
     breaks = options.breaks or [[spaced(h, count) for h in histograms] for count in options.knots]
     grids = [Grid(tuple(positions), tolerance) for positions in breaks]
     if options.default_knots and len(histograms) == 1 and not options.degree:
-        if (breaks_by_value := _own_regions(histograms[0], grids[-1])) is not None:
+        if (breaks_by_value := _breaks_by_value(histograms[0], grids[-1])) is not None:
             grids[-1] = Grid((breaks_by_value,), tolerance)
     return tuple(grids)
 
@@ -182,16 +182,16 @@ def make_layout(
         knots, uneven, means[[0, 2 + dimensions]] = 0, (), 0.0
     tested, fixed = np.split(means[2 + dimensions :], [len(schema.columns)])
     layout = Layout(
-        grids,
-        Baseline(low, high, tolerance, knots, options.baseline_degree, uneven),
-        options.degree,
-        options.cut,
-        rows,
-        float(means[0]) if family == "gaussian" else 0.0,
-        tested,
-        fixed,
-        float(means[1]),
-        extent.unlogged,
+        grids=grids,
+        baseline=Baseline(low, high, tolerance, knots, options.baseline_degree, uneven),
+        degree=options.degree,
+        cut=options.cut,
+        rows=rows,
+        outcome_centre=float(means[0]) if family == "gaussian" else 0.0,
+        tested_centre=tested,
+        fixed_centre=fixed,
+        mean_weight=float(means[1]),
+        unlogged=extent.unlogged,
     )
     check_size(layout)
     return layout, histograms
@@ -213,8 +213,7 @@ def check_size_early(
 
 
 def check_size(layout: Layout) -> None:
-    remedy = _SMALLER
-    limits.check(layout.cells.size, limits.CELLS, "cells between all the knots", remedy)
+    limits.check(layout.cells.size, limits.CELLS, "cells between all the knots", _SMALLER)
     tested = len(layout.tested_centre)
     width = tested * layout.powers + len(layout.fixed_centre) + 1
     products = float(layout.cells.size * layout.powers * (tested + layout.powers))
@@ -223,6 +222,6 @@ def check_size(layout: Layout) -> None:
         products += float(((np.prod(stop - start, axis=1) + width) ** 2.0).sum())
         if not layout.cut:
             splines = float(np.prod(np.add(grid.shape, layout.degree)))
-            limits.check(splines * tested, limits.UNCUT_COLUMNS, "columns for cut=False", remedy)
+            limits.check(splines * tested, limits.UNCUT_COLUMNS, "columns for cut=False", _SMALLER)
             products += splines * grid.size * layout.powers
-    limits.check(products, limits.CROSS_PRODUCTS, "cross-products over all regions", remedy)
+    limits.check(products, limits.CROSS_PRODUCTS, "cross-products over all regions", _SMALLER)

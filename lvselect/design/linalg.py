@@ -120,7 +120,8 @@ class Blocks:
 
     def total(self, values: Array) -> Array:
         """Sum the last axis over each term's columns."""
-        return np.add.reduceat(values + 0, self.starts, axis=-1)
+        counts = values.astype(int) if values.dtype == bool else values
+        return np.add.reduceat(counts, self.starts, axis=-1)
 
     def apply(self, matrix: Array, vectors: Array) -> Array:
         """T v for each region's T (regions, entries) and its vectors (regions, ..., columns)."""

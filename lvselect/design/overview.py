@@ -31,7 +31,7 @@ def _constant_at_each_point(rows: Rows) -> Array:
         before, after = order[:-1][tied], order[1:][tied]
         constant = (part.tested[:, before] == part.tested[:, after]).all(axis=1)
         if points > 200 or not constant.any():
-            return constant & False
+            return np.zeros_like(constant)
     apart = (
         len(before) if rows.groups is None else (rows.groups[before] != rows.groups[after]).sum()
     )

@@ -173,13 +173,13 @@ def check_options(
         remedy = f"Use fewer than baseline(knots={baseline_knots})."
         limits.check(columns, limits.BASELINE_COLUMNS, "baseline columns", remedy)
     return BasisOptions(
-        _counts(knots, len(coordinates)) if breaks is None else [],
-        [] if breaks is None else _breaks(breaks, coordinates),
-        int(degree),
-        bool(cut),
-        baseline_knots,
-        int(baseline_degree),
-        check_choice("spacing", spacing, ("even", "quantile")),
-        cells,
-        knots is None and breaks is None,
+        knots=_counts(knots, len(coordinates)) if breaks is None else [],
+        breaks=[] if breaks is None else _breaks(breaks, coordinates),
+        degree=int(degree),
+        cut=bool(cut),
+        baseline_knots=baseline_knots,
+        baseline_degree=int(baseline_degree),
+        spacing=check_choice("spacing", spacing, ("even", "quantile")),
+        cells=cells,
+        default_knots=knots is None and breaks is None,
     )

@@ -7,17 +7,15 @@ An outcome that needs anything unusual, such as a finer baseline, is handed back
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import assumptions, review
-from ..checks.confounding import baseline_misses
-from ..checks.shortfalls import check_groups
-from ..checks.within_between import differences
+from ..checks.assumptions import RegionSquares, coarse_resolution
+from ..checks.baseline import missed_columns
+from ..checks.review import Residuals, review_outcomes
 from ..datatypes import Array, Rows
-from ..design.build import Likelihood, build_design, information_of
+from ..design.build import information_of
 from ..design.cut import cut_statistics, fit_null
 from ..design.linalg import orthonormaliser
 from ..design.products import plain_products, root_weights, scaled_blocks
@@ -25,7 +23,7 @@ from ..design.rowwise.calibration import calibrate
 from ..design.rowwise.regions import SortedRows
 from ..design.statistics import RegionStatistics
 from ..errors import Notes
-from ..fitting import settings_of
+from ..fitting import blank_fit, design_regions, likeliest_resolution
 from ..posterior.exact.batch import exact_posteriors, side_by_side
 from ..priors import Normal, TwoLevel
 from ..problem import Plan, Problem
@@ -65,7 +63,7 @@ def batch_size(problem: Problem, plan: Plan) -> int:
         and len(rows) <= rows.chunk_size
     )
     if rows.groups is not None:
-        usual &= plan.cov_type == "robust" and problem.cov_struct in list(_CANDIDATES)
+        usual &= plan.robust and problem.cov_struct in list(_CANDIDATES)
         usual &= rows.crossed is None and rows.weights is None
     if not usual:
         return 0
@@ -97,24 +95,17 @@ class SharedDesign:
     def __init__(self, problem: Problem, plan: Plan, notes: Notes) -> None:
         rows, schema = problem.dataset.rows, problem.dataset.schema
         assert isinstance(rows, Rows)
-        self._robust, self._offset, self._priors = (
-            plan.cov_type == "robust",
-            rows.offset,
-            plan.priors,
-        )
+        self._robust, self._offset, self._priors = plan.robust, rows.offset, plan.priors
         rows = dataclasses.replace(rows, offset=None)
 
-        # 1. The design, and what it cannot support.
-        if self._robust:
-            check_groups(rows, schema)
-        likelihood = Likelihood("gaussian", "local", "independent", self._robust)
-        self._design = design = build_design(rows, problem.layout, schema, likelihood)
-        review.review_design(design, rows, schema, notes)
+        # 1. The design, and what it cannot support. Each outcome will have its own correlation.
+        dataset = dataclasses.replace(problem.dataset, rows=rows)
+        unwhitened = dataclasses.replace(
+            problem, dataset=dataset, cov_struct="independent", adjust="local"
+        )
+        self._design = design = design_regions(unwhitened, plan, notes)
         self._warnings, layout = notes.pending, design.layout
-        self._blank = Fit(
-            schema, problem.dataset.recipe, settings_of(problem, plan, design), plan.priors,
-            layout, design.overview.trend, [], [], [],
-        )  # fmt: skip
+        self._blank = blank_fit(problem, plan, design, Notes())
 
         # 2. Each resolution's rows, in order of group, and their least-squares fit.
         self._order = np.arange(len(rows))
@@ -183,34 +174,46 @@ class SharedDesign:
         return statistics, usual
 
     def _review(
-        self, centred: Array, likeliest: Array, check_regions: Callable[[int, Notes], None]
+        self, centred: Array, likeliest: Array, coarse: list[RegionSquares | None]
     ) -> list[str | None]:
-        """Each outcome's warnings, in the order of a single fit, from its `likeliest` resolution.
-        None where it needs what only a single fit does: another baseline, or a second estimate."""
-        design, rows, schema = self._design, self._rows, self._blank.schema
-        warnings: list[str | None] = [None] * len(likeliest)
-        usual = np.ones(len(likeliest), dtype=bool)
-        if rows.groups is None:
-            serial = assumptions.serial_correlations(rows, design.layout, centred)
-        else:
-            for difference in differences(design, rows, centred.T):
-                usual &= ~difference.beyond_chance
-        has_baseline = len(schema.coordinates) == 1 and design.layout.baseline.size
-        for number in np.unique(likeliest[usual]):
-            these = np.flatnonzero(usual & (likeliest == number))
-            probes = self._probes[number](centred.take(these, axis=1) * self._scale[:, None])
+        """Each outcome's warnings, from its `likeliest` resolution. None where it needs what only a
+        single fit does: another baseline, or a second estimate."""
+        residuals = {}
+        for resolution in np.unique(likeliest):
+            these = np.flatnonzero(likeliest == resolution)
+            probes = self._probes[resolution](centred.take(these, axis=1) * self._scale[:, None])
             for outcome, probe in zip(these.tolist(), probes, strict=True):
-                if probe is None or (has_baseline and baseline_misses(probe).any()):
-                    continue
-                notes = Notes()
-                if not self._robust:
-                    check_regions(outcome, notes)
-                    assumptions.check_variance_by_term(probe, schema, notes)
-                if rows.groups is None:
-                    assumptions.check_independence(serial[outcome], probe, schema, notes)
-                review.review_adjustment(probe, schema, "gaussian", notes)
-                warnings[outcome] = " ".join(self._warnings + notes.pending)
+                if probe is not None and not missed_columns(probe, self._design.layout).any():
+                    residuals[outcome] = Residuals(probe, coarse[outcome], statistics=None)
+        notes = [Notes(pending=list(self._warnings)) for _ in residuals]
+        incomplete = review_outcomes(
+            self._design,
+            self._rows,
+            self._blank.schema,
+            centred[:, list(residuals)],
+            list(residuals.values()),
+            family="gaussian",
+            fixed_knots=True,
+            notes=notes,
+        )
+        warnings: list[str | None] = [None] * len(likeliest)
+        for outcome, said, lacking in zip(residuals, notes, incomplete, strict=True):
+            warnings[outcome] = None if lacking else " ".join(said.pending)
         return warnings
+
+    def _plain(self, scaled: Array, rss: Array) -> tuple[list[RegionStatistics], list[Any]]:
+        """Each resolution's nonrobust statistics, and each outcome's `RegionSquares`."""
+        scores = [to_scores(scaled) for to_scores in self._scores]
+        statistics = [
+            dataclasses.replace(repeated(stats, len(rss)), score=np.concatenate(score))
+            for stats, (score, _) in zip(self._design.statistics, scores, strict=True)
+        ]
+        number = coarse_resolution(self._fits)
+        shared, spare = self._fits[number].statistics, self._fits[number].spare
+        return statistics, [
+            RegionSquares(dataclasses.replace(shared, score=score, rss=total), spare, left)
+            for score, left, total in zip(*scores[number], rss, strict=True)
+        ]
 
     def solve(self, outcomes: Array) -> Solutions:
         """Fit the (n, K) `outcomes`."""
@@ -225,33 +228,19 @@ class SharedDesign:
         centred, scaled, rss = centred.take(fitted, 1), scaled.take(fitted, 1), rss[fitted]
 
         # 1. The statistics of each resolution's regions.
+        coarse, usual = [None] * count, np.ones(count, dtype=bool)
         if self._robust:
             statistics, usual = self._calibrated(scaled, rss / self._null_df)
         else:
-            scores, usual = (
-                [to_scores(scaled) for to_scores in self._scores],
-                np.ones(count, dtype=bool),
-            )
-            statistics = [
-                dataclasses.replace(repeated(stats, count), score=np.concatenate(score))
-                for stats, (score, _) in zip(self._design.statistics, scores, strict=True)
-            ]
+            statistics, coarse = self._plain(scaled, rss)
 
         # 2. Each resolution's posterior.
         statistics = [dataclasses.replace(stats, rss=rss) for stats in statistics]
         posteriors = [exact_posteriors(stats, self._priors) for stats in statistics]
 
         # 3. The assumptions, at the resolution that each outcome's results rest on most.
-        numbers, coarse = list(self._probes), assumptions.coarse_resolution(self._fits)
-        log_bf = np.array([posteriors[number].log_bf for number in numbers])
-        likeliest = np.take(numbers, log_bf[:, :: len(schema.terms)].argmax(axis=0))
-
-        def check_regions(outcome: int, notes: Notes) -> None:
-            (score, left), plain = scores[coarse], self._fits[coarse]
-            stats = dataclasses.replace(plain.statistics, score=score[outcome], rss=rss[outcome])
-            assumptions.check_equal_variance(stats, plain.spare, left[outcome], notes)
-
-        warnings = self._review(centred, likeliest, check_regions)
+        likeliest = likeliest_resolution(self._design, posteriors)[:: len(schema.terms)]
+        warnings = self._review(centred, likeliest, list(coarse))
         fit = dataclasses.replace(
             self._blank,
             schema=dataclasses.replace(schema, terms=schema.terms * count),

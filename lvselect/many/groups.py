@@ -96,7 +96,7 @@ class Correlations:
     def __init__(self, ordered: SortedRows, candidates: list[str]) -> None:
         regions, groups = ordered.flexible_regions(), ordered.rows.groups
         assert groups is not None
-        self._candidates, self._refits = candidates, REFITS * (not ordered.balanced(regions))
+        self._candidates, self._refits = candidates, 0 if ordered.balanced(regions) else REFITS
         self._first = np.concatenate([region.first for region in regions])
         self._regions = [
             _GroupSums(region.rows, orthonormal_rows(region.matrix[:-1]), groups)
@@ -114,7 +114,7 @@ class Correlations:
             return np.zeros(outcomes.shape[1])
         rho = self._fit(outcomes, np.zeros(1), self._candidates)
         again = rho > 0
-        for _ in range(self._refits * again.any()):
+        for _ in range(self._refits if again.any() else 0):
             rho[again] = self._fit(outcomes[:, again], rho[again], ["exchangeable"])
         return rho
 
@@ -228,11 +228,11 @@ class GroupJackknives:
             members for members in map(np.flatnonzero, (rho == 0, rho > 0)) if len(members)
         ):
             some = outcomes.take(alike, axis=1)
-            own_rho = rho[alike] if rho[alike].any() else np.zeros(1)
+            member_rho = rho[alike] if rho[alike].any() else np.zeros(1)
             for region, sums, maps in self._regions:
                 places = alike * len(plain.score) + region
                 again, stats.gram[places], jackknife = _region_jackknife(
-                    sums, maps, plain.gram[region], some, own_rho, blocks
+                    sums, maps, plain.gram[region], some, member_rho, blocks
                 )
                 basis, inverse = np.zeros((2, *again.shape[1:]))
                 basis[entries], inverse[entries] = plain.basis[region], plain.inverse[region]

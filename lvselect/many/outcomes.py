@@ -35,9 +35,9 @@ from ..formula.expressions import Factor
 from ..formula.parse import parse_formula
 from ..formula.split import split_formula
 from ..model import LocalSelection
-from ..posterior.engines import in_parallel, progress_bar
-from ..problem import check_running, make_plan, pose_problem
+from ..problem import make_plan, pose_problem
 from ..report.points import coordinate_columns, read_points
+from ..running import Running
 from .fitter import Fitter, Outcome
 from .q_values import q_values
 
@@ -105,7 +105,7 @@ def fit_many(
     from joblib import delayed, effective_n_jobs
 
     reject_unknown(options, LocalSelection.from_formula, LocalSelection.fit)
-    check_running(n_jobs, progress)
+    running = Running(n_jobs=n_jobs, progress=progress)
     alpha = check_probability("alpha", alpha)
     if is_dask(data) or "subset" in options:
         raise OptionError("fit_many does not support a Dask DataFrame or subset=. Select first.")
@@ -154,10 +154,9 @@ def fit_many(
 
     size = min(fitter.batch_size, -(-len(names) // effective_n_jobs(n_jobs)))
     tables, reports = [], []
-    with progress_bar(progress, total=len(names), unit=" outcomes") as bar:
-        for part, batch_reports in in_parallel(
-            map(delayed(fitter), _batches(prepare(), size)), n_jobs
-        ):
+    with running.bar(total=len(names), unit=" outcomes") as bar:
+        tasks = map(delayed(fitter), _batches(prepare(), size))
+        for part, batch_reports in running.in_parallel(tasks):
             tables.append(part)
             reports += batch_reports
             bar.update(len(batch_reports))
@@ -168,18 +167,7 @@ def fit_many(
         notes.warn(f"The fits of {listing(warned)} have warnings, in the column 'warnings'.")
     notes.issue()
 
-    order = [
-        "term",
-        "column",
-        *empty,
-        "estimate",
-        "sd",
-        "lower",
-        "upper",
-        "prob",
-        "log10_bf",
-        "nobs",
-    ]
+    order = ["term", "column", *empty, *"estimate sd lower upper prob log10_bf nobs".split()]
     joined = pd.concat(tables, ignore_index=True)
     tables.clear()
     joined = joined.reindex(columns=[*order, "term_prob", "term_log10_bf"])

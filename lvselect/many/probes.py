@@ -54,7 +54,7 @@ class Probes:
                 in_order = met[region_of[met] == region]
                 pairs.append(in_order[np.array(nearest_pairs(places[:, in_order], len(rows)))])
         self._pairs = np.hstack(pairs)
-        scale = root_weights(layout, rows, everything) * (len(rows.by) == 1)
+        scale = root_weights(layout, rows, everything) if len(rows.by) == 1 else np.zeros(len(rows))
         bin_of = shared.bins.locate(rows.by[:1])
         self._to_bins = sparse.csr_array(
             (scale, (bin_of, everything)), (shared.bins.size, len(rows))
@@ -68,7 +68,7 @@ class Probes:
             return np.repeat(shared[None], count, axis=0)
 
         variance, drift, by_bin, neighbours = map(
-            for_each, (0 * fits.variance, sums.drift, sums.by_bin, sums.neighbours)
+            for_each, (np.zeros_like(fits.variance), sums.drift, sums.by_bin, sums.neighbours)
         )
         spread, (errors, standard) = for_each(sums.spread), np.zeros((2, *outcomes.shape))
         spread[:, 0] = 0
@@ -96,7 +96,7 @@ class Probes:
         neighbours[..., -2] = np.einsum("nk,pnk->kp", pairs[0], pairs)
         exact = (variance[:, fits.variance > 0] < least[:, None]).any(axis=1)
 
-        own_sums = (
+        by_outcome = (
             ResidualSums(sums.moments, *parts)
             for parts in zip(drift, by_bin, spread, neighbours, strict=True)
         )
@@ -104,5 +104,5 @@ class Probes:
             None
             if exact[k]
             else Probe(fits._replace(variance=variance[k]), outcome_sums, grid, bins)
-            for k, outcome_sums in enumerate(own_sums)
+            for k, outcome_sums in enumerate(by_outcome)
         ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..design.layout import Layout
 from ..design.statistics import RegionStatistics
 from ..errors import LimitError, OptionError, check_choice
 from ..priors import ICAR, PMOM, Priors
+from ..running import Running
 from .exact.engine import exact_posterior
 from .groupings import option_counts
 from .posterior import Posterior
@@ -62,16 +63,8 @@ def choose_method(method: str, layout: Layout, schema: Schema, priors: Priors, a
     return "mcmc" if reason else "exact"
 
 
-def progress_bar(progress: bool | str, **options: Any) -> Any:
-    """A tqdm bar; "auto" shows it only once the work has taken a few seconds."""
-    from tqdm.auto import tqdm
-
-    auto = progress == "auto"
-    return tqdm(disable=not progress, delay=3 if auto else 0, leave=not auto, **options)
-
-
 @contextlib.contextmanager
-def sampling_bar(progress: bool | str, unit: str) -> Iterator[Any]:
+def sampling_bar(running: Running, unit: str) -> Iterator[Any]:
     """A bar for a sampler in this process, which says so while numba compiles."""
     from numba.core import event
 
@@ -89,31 +82,15 @@ def sampling_bar(progress: bool | str, unit: str) -> Iterator[Any]:
             if self.depth == 0 and not bar.disable:
                 bar.set_description_str(self.before)
 
-    with progress_bar(progress, unit=unit, unit_scale=True) as bar:
+    with running.bar(unit=unit, unit_scale=True) as bar:
         with event.install_listener("numba:compile", Announcer()):
             yield bar
 
 
-def in_parallel(tasks: Iterable[Any], n_jobs: int, **options: Any) -> Iterable[Any]:
-    """The results of joblib's `tasks`, in order: as they come, if the backend can do that."""
-    from joblib import Parallel
-
-    try:
-        parallel = Parallel(n_jobs, return_as="generator", **options)
-    except ValueError:  # the multiprocessing backend only returns lists
-        parallel = Parallel(n_jobs, **options)
-    return parallel(tasks)
-
-
 def find_posteriors(
-    statistics: Sequence[RegionStatistics],
-    priors: Priors,
-    method: str,
-    *,
-    seed: int,
-    n_jobs: int,
-    progress: bool | str,
+    statistics: Sequence[RegionStatistics], priors: Priors, method: str, running: Running
 ) -> list[Posterior]:
+    n_jobs, seed = running.n_jobs, running.seed
     if method == "exact" and n_jobs == 1:
         return [exact_posterior(stats, priors) for stats in statistics]
     from joblib import Parallel, delayed
@@ -124,10 +101,10 @@ def find_posteriors(
     seeded = list(zip(statistics, np.random.SeedSequence(seed).spawn(len(statistics)), strict=True))
     if n_jobs != 1:
         tasks = (delayed(sampled_posterior)(stats, priors, stream) for stats, stream in seeded)
-        done = in_parallel(tasks, n_jobs, max_nbytes=None)
-        return list(progress_bar(progress, iterable=done, total=len(seeded), unit=" resolutions"))
+        done = running.in_parallel(tasks, max_nbytes=None)
+        return list(running.bar(iterable=done, total=len(seeded), unit=" resolutions"))
     posteriors = []
-    with sampling_bar(progress, " sweeps") as bar:
+    with sampling_bar(running, " sweeps") as bar:
         for number, (stats, stream) in enumerate(seeded, start=1):
             bar.set_description_str(f"Sampling resolution {number} of {len(seeded)}", refresh=False)
             posteriors.append(sampled_posterior(stats, priors, stream, bar.update))

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datatypes import Array
-from ..design.cells.bands import Bands, Mean
 from ..design.grid import Grid
+from ..plain.bands import Bands, Mean
 from .fit_record import Fit
 
 LEVEL = 0.05

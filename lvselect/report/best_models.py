@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,29 +36,36 @@ def _in_words(fit: Fit, resolution: int, states: Array) -> str:
     return "; ".join(parts) or "no effect"
 
 
+class _FreeModel(NamedTuple):
+    log_probability: float
+    log_bf: float
+    stretches: int
+    words: tuple[str, ...]  # for each term that has an effect
+
+    def joined(self, other: _FreeModel) -> _FreeModel:
+        return _FreeModel(*map(operator.add, self, other))
+
+
 def _best_free(fit: Fit, free: FreePosterior, count: int) -> pd.DataFrame:
     """The terms are independent, so the best models combine each term's best patterns."""
-    best: list[tuple[float, float, int, tuple[str, ...]]] = [(0.0, 0.0, 0, ())]
-    for term, free_term, testable in zip(
-        fit.schema.terms, free.terms, np.isfinite(fit.answers.terms.prob), strict=True
-    ):
+    best = [_FreeModel(0.0, 0.0, 0, ())]
+    for number in np.flatnonzero(np.isfinite(fit.answers.terms.prob)).tolist():
         options = []
-        for pattern, share, log_bf in best_patterns(free_term, count) if testable else ():
+        for pattern, share, log_bf in best_patterns(free.terms[number], count):
             parts = [describe(fit, free.cells, part) for part in connected(free.cells, pattern)]
-            options.append(
-                (share, log_bf, len(parts), (f"{term.name}: {' and '.join(parts)}",) * bool(parts))
-            )
-        joined = [tuple(map(operator.add, old, new)) for old in best for new in options]
-        best = sorted(joined, key=lambda model: -model[0])[:count] or best  # type: ignore[arg-type]
+            words = f"{fit.schema.terms[number].name}: {' and '.join(parts)}"
+            options.append(_FreeModel(share, log_bf, len(parts), (words,) if parts else ()))
+        joined = [model.joined(option) for model in best for option in options]
+        best = sorted(joined, key=lambda model: -model.log_probability)[:count]
     rows = [
         (
             "free",
-            "; ".join(words) or "no effect",
-            size,
-            min(np.exp(share), 1),
-            (log_bf - best[0][1]) / np.log(10),
+            "; ".join(model.words) or "no effect",
+            model.stretches,
+            min(np.exp(model.log_probability), 1),
+            (model.log_bf - best[0].log_bf) / np.log(10),
         )
-        for share, log_bf, size, words in best
+        for model in best
     ]
     return pd.DataFrame(rows, columns=_COLUMNS)
 

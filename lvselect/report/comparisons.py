@@ -62,7 +62,7 @@ def change(
         estimate, draws = draws_of_sum(fit, columns, column, points, np.array([-1.0, 1.0]))
         lower, upper = np.quantile(draws, [alpha / 2, 1 - alpha / 2])
         sign = max((draws > 0).mean(), (draws < 0).mean())
-        values = np.array([estimate, draws.std(), lower, upper, sign]) + 0 * estimate  # NaN spreads
+        values = np.where(np.isnan(estimate), np.nan, [estimate, draws.std(), lower, upper, sign])
         rows.append([columns.names[column], *values])
     table = pd.DataFrame(rows, columns=["column", "estimate", "sd", "lower", "upper", "prob_sign"])
     return as_ratios(fit, table, exponentiate)

@@ -54,8 +54,8 @@ def _coding(fit: Fit, term: int) -> Array:
     if len(factor.levels) < 2 or not coding.any(axis=0).all():
         raise OptionError(
             f"Differences between levels need a single factor, written in a formula, and "
-            f"{factor.name!r} is not one. For numeric codes write C({factor.name}). A result saved in "
-            "format 1 must also have a reference level."
+            f"{factor.name!r} is not one. For numeric codes write C({factor.name}). A result "
+            "saved in format 1 must also have a reference level."
         )
     return coding.astype(float)
 

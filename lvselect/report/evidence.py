@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..datatypes import Array
-from ..design.cells.bands import Bands
 from ..errors import OptionError, suggest
+from ..plain.bands import Bands
 from ..posterior.answers import LEAST_INFORMATION
 from .absence import Judge, Verdict
 from .fit_record import Fit

@@ -45,7 +45,9 @@ class Settings:
     cov_step: float
     method: str
     seed: int
-    own_regions: bool  # whether some resolution gives each value of the coordinate its own region
+    region_by_value: (
+        bool  # whether some resolution gives each value of the coordinate its own region
+    )
 
 
 @dataclass(frozen=True)

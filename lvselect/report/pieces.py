@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datatypes import Array
-from ..design.cells.bands import Bands, can_estimate
 from ..design.grid import Grid, refine, runs_of
+from ..plain.bands import Bands, can_estimate
 from .estimands import Estimands
 from .fit_record import Fit
 

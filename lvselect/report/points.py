@@ -22,7 +22,9 @@ _RESERVED |= {"draw", "effect", "partition", "outcome", "nobs", "warnings", "err
 def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
     """Columns for a table, in the user's names and units."""
     return {
-        coordinate.name + "_" * (coordinate.name in _RESERVED): coordinate.to_values(values)
+        coordinate.name + ("_" if coordinate.name in _RESERVED else ""): coordinate.to_values(
+            values
+        )
         for coordinate, values in zip(schema.coordinates, points, strict=True)
     }
 

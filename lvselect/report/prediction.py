@@ -43,7 +43,7 @@ def fixed_terms(fit: Fit, refitted: Refit, alpha: float) -> pd.DataFrame:
     fixed = slice(fit.layout.baseline.size, None)
     estimate = np.where(refitted.aliased, np.nan, refitted.coefficients[fixed])
     moved = _moves(fit, refitted)[:, fixed].var(axis=0) if len(estimate) else 0
-    sd = np.sqrt(refitted.covariance.diagonal()[fixed] + moved) + 0 * estimate
+    sd = np.where(refitted.aliased, np.nan, np.sqrt(refitted.covariance.diagonal()[fixed] + moved))
     margin = _critical_value(fit, alpha) * sd
     table = {"estimate": estimate, "sd": sd, "lower": estimate - margin, "upper": estimate + margin}
     return pd.DataFrame(table, pd.Index(fit.schema.fixed, name="column"))

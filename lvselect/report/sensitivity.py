@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.cells.bands import Bands
 from ..errors import OptionError
+from ..plain.bands import Bands
 from ..posterior.engines import find_posteriors
 from ..posterior.free.engine import find_patterns
+from ..running import Running
 from .estimands import tested_columns
 from .fit_record import Fit
-from .stretches import describe, discover
+from .stretches import Discoveries, Stretch, describe, discover
 
 #: Multiples of the fit's g. The prior's standard deviation goes from a thirtieth to three times.
 _MULTIPLES = np.array([0.001, 0.01, 0.1, 1, 10])
@@ -26,14 +27,14 @@ def _with_g(fit: Fit, g: float) -> Fit:
         return fit
     priors = dataclasses.replace(fit.priors, effects=dataclasses.replace(fit.priors.effects, g=g))
     method = fit.settings.method
-    running: dict[str, Any] = {"seed": fit.settings.seed, "n_jobs": 1, "progress": "auto"}
+    running = Running(seed=fit.settings.seed)
     if fit.free is None:
-        posteriors = find_posteriors(fit.statistics, priors, method, **running)
+        posteriors = find_posteriors(fit.statistics, priors, method, running)
         return dataclasses.replace(fit, priors=priors, posteriors=posteriors)
     likelihoods = [
         term.likelihood.scaled(np.sqrt(g / fit.priors.effects.g)) for term in fit.free.terms
     ]
-    patterns = find_patterns(likelihoods, method, **running)
+    patterns = find_patterns(likelihoods, method, running)
     terms = [
         dataclasses.replace(term, likelihood=likelihood, patterns=term_patterns)
         for term, likelihood, term_patterns in zip(
@@ -41,6 +42,13 @@ def _with_g(fit: Fit, g: float) -> Fit:
         )
     ]
     return dataclasses.replace(fit, priors=priors, free=dataclasses.replace(fit.free, terms=terms))
+
+
+def _place(fit: Fit, discoveries: Discoveries, stretch: Stretch) -> str:
+    where = describe(fit, discoveries.pieces.grid, stretch.pieces)
+    if fit.schema.widths[stretch.term] == 1:
+        return where
+    return f"{fit.schema.columns[stretch.effect]}: {where}"
 
 
 def sensitivity(fit: Fit, bands: Bands | None, g: Any, threshold: float) -> pd.DataFrame:
@@ -55,8 +63,7 @@ def sensitivity(fit: Fit, bands: Bands | None, g: Any, threshold: float) -> pd.D
         )
         for number, term in enumerate(fit.schema.terms):
             places = [
-                f"{fit.schema.columns[stretch.effect]}: " * (len(term.columns) > 1)
-                + describe(other, discoveries.pieces.grid, stretch.pieces)
+                _place(other, discoveries, stretch)
                 for stretch in discoveries.stretches
                 if stretch.term == number
             ]

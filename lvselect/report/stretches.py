@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..datatypes import Array
-from ..design.cells.bands import Bands
 from ..design.grid import Grid
+from ..plain.bands import Bands
 from ..posterior.free.marginals import FreeMarginals
 from .estimands import Estimands, draws_of_sum
 from .fit_record import Fit
@@ -45,7 +45,7 @@ class Discoveries(NamedTuple):
     stretches: list[Stretch]
     threshold: float
 
-    def found(self) -> Array:
+    def in_stretch(self) -> Array:
         """(pieces, k): whether a piece is in a stretch of each effect."""
         mask = np.zeros(self.pieces.varies.shape, dtype=bool)
         for stretch in self.stretches:

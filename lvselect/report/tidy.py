@@ -10,8 +10,8 @@ import pandas as pd
 from .. import limits
 from ..datatypes import Array
 from ..design.build import describe_knots
-from ..design.cells.bands import Bands
 from ..errors import OptionError, check_whole
+from ..plain.bands import Bands
 from ..posterior.free.prior import NO_EFFECT
 from ..posterior.groupings import groupings, option_counts
 from .estimands import choose_terms, point_weights, tested_columns
@@ -31,9 +31,8 @@ def terms(fit: Fit) -> pd.DataFrame:
     anywhere, names = fit.answers.terms, [term.name for term in fit.schema.terms]
     table = {"prob": anywhere.prob, "log10_bf": anywhere.log10_bf}
     if fit.free is not None:
-        table["prob_constant"] = [
-            term.patterns.constant for term in fit.free.terms
-        ] + 0 * anywhere.prob
+        constant = [term.patterns.constant for term in fit.free.terms]
+        table["prob_constant"] = np.where(np.isnan(anywhere.prob), np.nan, constant)
     return pd.DataFrame(table, pd.Index(names, name="term"))
 
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 from ..data.frames import new_rows
 from ..datatypes import Array, Rows
-from ..design.cells.bands import Bands
 from ..design.refit import Refit
 from ..errors import DataError, reject_unknown
 from ..fitting import plain_estimates
+from ..plain.bands import Bands
 from ..problem import Problem
 from ..report import prediction
 from ..report.fit_record import Fit

@@ -51,9 +51,17 @@ class Plots(ResultsBase):
         from ..report.plots.effects import plot_effects
 
         return plot_effects(
-            self._fit, self._bands(), ax, strips=True, terms=terms, pairs=None,
-            threshold=threshold, alpha=alpha, exponentiate=exponentiate, labels=labels,
-        )  # fmt: skip
+            self._fit,
+            self._bands(),
+            ax,
+            strips=True,
+            terms=terms,
+            pairs=None,
+            threshold=threshold,
+            alpha=alpha,
+            exponentiate=exponentiate,
+            labels=labels,
+        )
 
     @strict
     def plot_effects(
@@ -83,9 +91,17 @@ class Plots(ResultsBase):
         from ..report.plots.effects import plot_effects
 
         return plot_effects(
-            self._fit, self._bands(), ax, strips=False, terms=terms, pairs=pairs,
-            threshold=threshold, alpha=alpha, exponentiate=exponentiate, labels=labels,
-        )  # fmt: skip
+            self._fit,
+            self._bands(),
+            ax,
+            strips=False,
+            terms=terms,
+            pairs=pairs,
+            threshold=threshold,
+            alpha=alpha,
+            exponentiate=exponentiate,
+            labels=labels,
+        )
 
     @strict
     def plot_probabilities(

@@ -236,7 +236,7 @@ def _two_ways(
         variance[entries] = two_way(*ways)
         # Satterthwaite's degrees of freedom, for a sum of the two groupings' variances.
         sizes = np.array([np.einsum("tii->t", way) for way in ways[:2]])
-        dfs = np.array([own_df[terms] for _, own_df in by_grouping[:2]])
+        dfs = np.array([way_df[terms] for _, way_df in by_grouping[:2]])
         shares = sizes / np.maximum(sizes.sum(axis=0), _TINY)
         combined = 1 / np.maximum((shares**2 / np.maximum(dfs, 1e-9)).sum(axis=0), 1e-9)
         df[terms] = np.minimum(combined, dfs.max(axis=0)) * dfs.all(axis=0)

@@ -177,7 +177,9 @@ class SortedRows:
 
         # In an unbalanced design, least squares spreads some of the groups' levels over the rows,
         # which hides part of their correlation. The residuals of the whitened fit do not.
-        for _ in range(REFITS * (covariance.name == "exchangeable" and not self.balanced(regions))):
+        if covariance.name != "exchangeable" or self.balanced(regions):
+            return covariance
+        for _ in range(REFITS):
             errors = np.concatenate(
                 [residuals(r.matrix, self._whiten(r, covariance, True)) for r in regions]
             )

@@ -54,10 +54,13 @@ class Average:
 
     def _combine(self, allowed: Array, logs: Array, information: Array, error: Array) -> Hypotheses:
         """Average the `logs` of on, off, prior on and prior off, each (resolutions, ...)."""
-        weights, equal = normalised(self.log_bf, allowed), normalised(0 * self.log_bf, allowed)
-        missing = np.where(allowed.any(axis=0), 0, np.nan)
-        on, off = log_sum(logs[:2] + weights, axis=1) + missing
-        prior_on, prior_off = log_sum(logs[2:] + equal, axis=1) + missing
+        weights, equal = (
+            normalised(self.log_bf, allowed),
+            normalised(np.zeros_like(self.log_bf), allowed),
+        )
+        known = allowed.any(axis=0)
+        on, off = np.where(known, log_sum(logs[:2] + weights, axis=1), np.nan)
+        prior_on, prior_off = np.where(known, log_sum(logs[2:] + equal, axis=1), np.nan)
         prob, shares = expit(on - off), np.exp(weights)
         errors = np.array([r.posterior.log_bf_error for r in self.resolutions])
         moved = (np.exp(logs[0]) - prob) * errors.reshape(-1, *[1] * (allowed.ndim - 1))
@@ -93,7 +96,9 @@ class Average:
         ]
         information = np.array([r.stats.information.sum(axis=0) for r in self.resolutions])
         allowed = self.can_test.any(axis=1)
-        return self._combine(allowed, np.swapaxes(logs, 0, 1), information, 0 * information)
+        return self._combine(
+            allowed, np.swapaxes(logs, 0, 1), information, np.zeros_like(information)
+        )
 
     def somewhere(self, term: int, cells: Array) -> Hypotheses:
         """Of an effect of `term` in any of the mask `cells`."""
@@ -105,7 +110,7 @@ class Average:
             regions[self.regions[i][cells & self.can_test[i, :, term]]] = True
             logs[:, i] = resolution.somewhere(term, regions)
             information[i] = resolution.stats.information[regions, term].sum()
-        return self._combine(allowed, logs, information, 0 * information)
+        return self._combine(allowed, logs, information, np.zeros_like(information))
 
     def options(self, term: int, first: int, count: int) -> Array:
         """(cells, 1 + count): the probability of no effect and of each of a term's options."""

@@ -150,11 +150,11 @@ class Mixture:
         # A grouping that puts two levels together adds to the atom at zero.
         weight = weight / weight.sum(axis=1, keepdims=True) * (spreads > 1e-10 * variance[:, None])
         share = np.maximum(weight.sum(axis=1), 1e-100)
-        own_mean = (weight * centres).sum(axis=1) / share
-        centres -= own_mean[:, None]
-        own_variance = np.maximum((weight * (spreads + centres**2)).sum(axis=1) / share, 1e-300)
+        mixed_mean = (weight * centres).sum(axis=1) / share
+        centres -= mixed_mean[:, None]
+        mixed_variance = np.maximum((weight * (spreads + centres**2)).sum(axis=1) / share, 1e-300)
         wanted = (variance - mean**2 * (1 - share) / share * (share < 1 - 1e-9)) / share
-        stretch = np.sqrt(np.where(wanted > 0, wanted, own_variance) / own_variance)[:, None]
+        stretch = np.sqrt(np.where(wanted > 0, wanted, mixed_variance) / mixed_variance)[:, None]
         return (
             mass[:, None] * weight,
             (mean / share)[:, None] + stretch * centres,
@@ -200,8 +200,9 @@ class Mixture:
             if (thin := thin & (lower == upper) & self.estimable[cells]).any():
                 allowed = self._interval(slabs, self._share[:, cells], thin, alpha)
                 lower, upper = lower + np.minimum(allowed[0], 0), upper + np.maximum(allowed[1], 0)
-        missing = np.where(self.estimable[cells], 0, np.nan)
-        return Effects(*((values + missing)[back] for values in (estimate, sd, lower, upper)))
+        return Effects(
+            *np.where(self.estimable[cells], [estimate, sd, lower, upper], np.nan)[:, back]
+        )
 
     def signs(self, points: Array) -> Array:
         cells, back, slabs = self._at(points)
@@ -210,7 +211,7 @@ class Mixture:
         for at, weight, mean, deviation in self._mixtures(slabs, mass, mass.sum(axis=0) > 1e-8):
             chances[0][at] = mass_below_zero(weight, mean, deviation, df)
             chances[1][at] = mass_below_zero(weight, -mean, deviation, df)
-        return (np.minimum(chances, 1) + np.where(self.estimable[cells], 0, np.nan))[:, back]
+        return np.where(self.estimable[cells], np.minimum(chances, 1), np.nan)[:, back]
 
     @functools.cached_property
     def to_cells(self) -> list[sparse.csr_array]:

@@ -25,7 +25,7 @@ from .engine import ByModel, effects_if_active, exact_probabilities
 from .enumeration import likely_tau
 from .model_sums import TwoLevelSum
 from .subsets import enumerate_subsets, model_states
-from .variance_integral import variance_rules
+from .variance_integral import variance_rule
 
 
 def _sum_within(logs: Array, terms: int) -> Array:
@@ -87,17 +87,20 @@ def exact_posteriors(stats: RegionStatistics, priors: Priors) -> Posterior:
         return np.ascontiguousarray(log_weight[outcome].T + tau / 2 * fit[outcome].T)
 
     # 2. Each outcome's nodes, and the posterior given each.
-    rule = variance_rules(
+    rule = variance_rule(
         lambda *pairs: log_sum(_joint(prior, log_weights(*pairs))[1], axis=(0, 1)),
-        rss, stats.df, fit.max(axis=2).sum(axis=1), likely_tau(log_weight, fit, active, stats),
-    )  # fmt: skip
+        rss=rss,
+        df=stats.df,
+        most=fit.max(axis=2).sum(axis=1),
+        guess=likely_tau(log_weight, fit, active, stats),
+    )
     outcome, node = np.nonzero(np.isfinite(rule.log_weights.T))
     tau = rule.nodes[node, outcome, 0]
     total, share, logs = _given_tau(prior, log_weights(outcome, tau), active)
 
     # 3. The integral over tau, of the sum over all models and over those of each hypothesis.
     joint = np.full((len(rule.nodes), count, 1 + logs[..., 0].size), -np.inf)
-    joint[node, outcome] = (total + np.vstack([0 * total, logs.reshape(-1, len(tau))])).T
+    joint[node, outcome] = (total + np.vstack([np.zeros(len(tau)), logs.reshape(-1, len(tau))])).T
     log_bf = log_sum(joint[..., 0] + rule.log_weights, axis=0)
     logs = np.minimum(rule.integrate(joint[..., 1:]) - log_bf[:, None], 0)
     logs = side_by_side(logs.reshape(-1, terms), count)

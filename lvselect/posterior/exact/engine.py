@@ -40,7 +40,7 @@ def _log_probabilities(enumeration: Enumeration) -> tuple[Array, Array, Array]:
         node.total + np.vstack([node.on, node.off, node.term_off]).ravel()
         for node in enumeration.nodes
     ]
-    logs = np.minimum(enumeration.rule.integrate(np.array(joint)) - enumeration.log_bf, 0)
+    logs = np.minimum(enumeration.rule.integrate(np.array(joint)[:, None]) - enumeration.log_bf, 0)
     regions, terms = enumeration.tests.shape
     logs = logs.reshape(2 * regions + 1, terms)
     return logs[:regions], logs[regions:-1], logs[-1]
@@ -49,9 +49,9 @@ def _log_probabilities(enumeration: Enumeration) -> tuple[Array, Array, Array]:
 def _tilt(mean: Array, covariance: Array, blocks: Blocks) -> None:
     """Turn each test's Normal moments into pMOM's, in place."""
     for _, columns, entries in blocks.groups:
-        own_mean = np.moveaxis(mean[columns], 1, -1)  # (terms, B, M, d)
-        own_covariance = np.moveaxis(covariance[entries], (1, 2), (3, 4))
-        centre, spread = moment_tilt(own_mean, own_covariance, np.ones(entries.shape[1:]))
+        test_mean = np.moveaxis(mean[columns], 1, -1)  # (terms, B, M, d)
+        test_covariance = np.moveaxis(covariance[entries], (1, 2), (3, 4))
+        centre, spread = moment_tilt(test_mean, test_covariance, np.ones(entries.shape[1:]))
         mean[columns] = np.moveaxis(centre, -1, 1)
         covariance[entries] = np.moveaxis(spread, (3, 4), (1, 2))
 
@@ -59,7 +59,7 @@ def _tilt(mean: Array, covariance: Array, blocks: Blocks) -> None:
 def _by_model(enumeration: Enumeration) -> ByModel:
     """Integrate over tau. It reuses the enumeration's tables, which may be very large."""
     given_tau = np.array([node.share.ravel() for node in enumeration.nodes])  # (nodes, B * M)
-    weights = np.array([enumeration.node_shares, enumeration.node_shares / enumeration.rule.nodes])
+    weights = np.array([enumeration.node_shares, enumeration.node_shares / enumeration.taus])
     share, share_times_variance = (weights @ given_tau).reshape(2, len(enumeration.tests), -1)
     mean, covariance = enumeration.subsets.mean, enumeration.subsets.variance
     covariance *= share_times_variance / np.maximum(share, _TINY)  # E[sigma^2 | model]
@@ -150,7 +150,7 @@ def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
     return Posterior(
         log_bf=enumeration.log_bf,
         options=models.share @ _has_option(enumeration),
-        scale=float((enumeration.node_shares / enumeration.rule.nodes).sum()),
+        scale=float((enumeration.node_shares / enumeration.taus).sum()),
         **probabilities,
         **effects_if_active(stats, models, enumeration.active),
     )

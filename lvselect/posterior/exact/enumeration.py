@@ -14,6 +14,7 @@ partition() term has several ways to be active; a *subset* says only which terms
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -68,8 +69,9 @@ class Enumeration:
     ----------
     states, active : (M, p)
         Each term's state in each model, and whether that is an effect.
-    nodes, node_shares
-        The posterior at each tau of the integration `rule`, and that tau's posterior probability.
+    taus, nodes, node_shares
+        Each tau of the integration `rule`, the posterior there, and that tau's posterior
+        probability.
     log_bf
         The log Bayes factor against no effects.
     """
@@ -101,20 +103,19 @@ class Enumeration:
         self._can_happen = np.hstack([possible, np.ones_like(possible)])  # (B, 2 p)
 
         # 3. The integral over tau. The rule chooses its nodes as it sees their totals.
-        visited: dict[float, Node] = {}
-
-        def log_total(tau: float) -> float:
-            visited[tau] = self._node(tau)
-            return visited[tau].total
-
-        most_explained = float(self.subsets.fit.max(axis=1).sum())
-        moment_degree = int(self.tests.sum()) if self.moments else 0
-        guess = float(likely_tau(self.subsets.log_weight, self.subsets.fit, self.active, stats))
+        node_at = functools.cache(self._node)
+        guess = likely_tau(self.subsets.log_weight, self.subsets.fit, self.active, stats)
         self.rule = variance_rule(
-            log_total, stats.rss, stats.df, most_explained, guess, moment_degree
+            lambda _, tau: node_at(float(tau[0])).total,
+            rss=np.array([stats.rss]),
+            df=stats.df,
+            most=self.subsets.fit.max(axis=1).sum(keepdims=True),
+            guess=np.reshape(guess, 1),
+            extra=int(self.tests.sum()) if self.moments else 0,
         )
-        self.nodes = [visited[float(tau)] for tau in self.rule.nodes]
-        weighted = np.array([node.total for node in self.nodes]) + self.rule.log_weights
+        self.taus = self.rule.nodes.ravel()
+        self.nodes = [node_at(tau) for tau in self.taus.tolist()]
+        weighted = np.array([node.total for node in self.nodes]) + self.rule.log_weights[:, 0]
         self.log_bf = float(log_sum(weighted))
         self.node_shares = np.exp(weighted - self.log_bf)
 
@@ -172,9 +173,9 @@ class Enumeration:
         nodes = rng.choice(len(self.nodes), size, p=self.node_shares / self.node_shares.sum())
         models = np.empty((size, len(self.tests)), dtype=np.intp)
         for node in np.unique(nodes):
-            by_model, by_subset = self._log_weights(self.rule.nodes[node])
+            by_model, by_subset = self._log_weights(self.taus[node])
             drawn = self._sum.draw(by_subset, int((nodes == node).sum()), rng)
             if by_subset.shape != by_model.shape:
                 drawn = self._choose_options(drawn, by_model, rng)
             models[nodes == node] = drawn
-        return self.states[models], 1 / self.rule.nodes[nodes]
+        return self.states[models], 1 / self.taus[nodes]

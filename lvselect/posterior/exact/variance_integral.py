@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaln
@@ -30,19 +30,19 @@ LEAST_RSS = 1e-13
 class VarianceRule:
     """Increasing nodes of tau, and the log weights that turn exp(g) into a Bayes factor.
 
-    For K outcomes at once, the nodes are (nodes, K, 1), the weights (nodes, K), and `rss` and
-    `most` are (K, 1). An outcome that needs fewer nodes has weights of zero for the last ones.
+    The nodes are (nodes, K, 1) for K outcomes, the weights (nodes, K), and `rss` and `most` are
+    (K, 1). An outcome that needs fewer nodes has weights of zero for the last ones.
     """
 
     nodes: Array
     log_weights: Array
     step: float
-    rss: float | Array
+    rss: Array
     df: float
-    most: float | Array
+    most: Array
 
     def integrate(self, logs: Array) -> Array:
-        """The log integral for each column of g, given as (nodes, ..., columns).
+        """The log integral for each column of g, given as (nodes, K, columns).
 
         Mass at larger variances than the nodes' is added by continuing g in a straight line,
         which keeps astronomically large Bayes factors near their true size.
@@ -69,8 +69,8 @@ class _Lattice(NamedTuple):
     step: float
 
 
-def _lattice(rss: Any, df: float, most: Any, guess: Any, extra: int) -> _Lattice:
-    """For one outcome, or for K of them if `rss`, `most` and `guess` are (K, 1)."""
+def _lattice(rss: Array, df: float, most: Array, guess: Array, extra: int) -> _Lattice:
+    """`rss`, `most` and `guess` are (K, 1)."""
     step = 1.3 * math.sqrt(2 / df) / (1 + 3 / math.sqrt(df))
     margin = 8 * math.sqrt(2 / df) + 60 / df
     first = np.floor((np.log(df / rss / guess) - margin) / step)
@@ -84,36 +84,11 @@ def _lattice(rss: Any, df: float, most: Any, guess: Any, extra: int) -> _Lattice
     return _Lattice(nodes, log_weights, needed, int(abs(offsets).argmin()), step)
 
 
-def variance_rule(
-    g: Callable[[float], float], rss: float, df: float, most: float, guess: float, extra: int = 0
-) -> VarianceRule:
-    """Choose the nodes, calling `g` once at each.
-
-    `most` is the full model's u and `guess` a likely tau. Under pMOM, exp(g) also holds a
-    polynomial in tau, of degree `extra` at most.
-    """
-    if math.isinf(df):
-        g(1.0)
-        return VarianceRule(np.ones(1), np.zeros(1), 0.0, rss, df, most)
-    most = min(most, rss * (1 - LEAST_RSS))
-    nodes, log_weights, _, at, step = _lattice(rss, df, most, guess, extra)
-    values, seen = np.zeros(len(nodes)), np.zeros(len(nodes), dtype=bool)
-    while True:
-        values[at], seen[at] = g(float(nodes[at])), True
-        known, heights = nodes[seen], values[seen]
-        beyond = np.maximum(nodes, known[-1])
-        bound = np.interp(nodes, np.append(0, known), np.append(0, heights)) + log_weights
-        bound += (beyond - known[-1]) * most / 2 + extra * np.log(beyond / known[-1])
-        peak = int(np.where(seen, bound, -np.inf).argmax())
-        depth = np.where(nodes < nodes[peak], _DEPTH_LARGE_VARIANCE, _DEPTH_SMALL_VARIANCE)
-        open_nodes = ~seen & (bound > bound[peak] - depth)
-        if not open_nodes.any():
-            return VarianceRule(known, log_weights[seen], step, rss, df, most)
-        at = int(np.where(open_nodes, bound, -np.inf).argmax())
-
-
 def _chord_bounds(nodes: Array, values: Array, seen: Array, most: Array) -> Array:
     """(K, nodes): the most that g can be, given its `values` at the nodes that were `seen`."""
+    if len(nodes) == 1:  # NumPy has a quicker way for one row
+        known, heights = np.append(0, nodes[seen]), np.append(0, values[seen])
+        return np.interp(nodes, known, heights) + np.maximum(nodes - known[-1], 0) * most / 2
     places, rows = np.arange(nodes.shape[1]), np.arange(len(nodes))[:, None]
     before = np.maximum.accumulate(np.where(seen, places, -1), axis=1)
     after = np.minimum.accumulate(np.where(seen, places, len(places))[:, ::-1], axis=1)[:, ::-1]
@@ -123,27 +98,39 @@ def _chord_bounds(nodes: Array, values: Array, seen: Array, most: Array) -> Arra
     return height + np.where(beyond, most / 2, slope) * (nodes - tau)
 
 
-def variance_rules(
-    g: Callable[[Array, Array], Array], rss: Array, df: float, most: Array, guess: Array
+def variance_rule(
+    g: Callable[[Array, Array], Array | float],
+    *,
+    rss: Array,
+    df: float,
+    most: Array,
+    guess: Array,
+    extra: int = 0,
 ) -> VarianceRule:
-    """The nodes that `variance_rule` would choose for each of K outcomes, found side by side.
+    """Choose the nodes of K outcomes side by side, visiting each time the one with the highest
+    bound.
 
-    `g` takes the numbers of some outcomes, and a tau for each.
+    `g` takes the numbers of some outcomes, and a tau for each. `most` is the full model's u and
+    `guess` a likely tau. Under pMOM, exp(g) also holds a polynomial in tau, of degree `extra` at
+    most.
     """
     count, rss, most = len(rss), rss[:, None], np.minimum(most, rss * (1 - LEAST_RSS))[:, None]
     if math.isinf(df):
         return VarianceRule(np.ones((1, count, 1)), np.zeros((1, count)), 0.0, rss, df, most)
-    nodes, log_weights, needed, start, step = _lattice(rss, df, most, guess[:, None], 0)
+    nodes, log_weights, needed, start, step = _lattice(rss, df, most, guess[:, None], extra)
     values, seen = np.zeros(nodes.shape), np.zeros(nodes.shape, dtype=bool)
     busy, at = np.arange(count), np.full(count, start)
     while len(busy):
         values[busy, at], seen[busy, at] = g(busy, nodes[busy, at]), True
-        bound = _chord_bounds(nodes[busy], values[busy], seen[busy], most[busy]) + log_weights[busy]
-        peak = np.where(seen[busy], bound, -np.inf).argmax(axis=1)[:, None]
-        left = np.arange(nodes.shape[1]) < peak
+        taus, visited = nodes[busy], seen[busy]
+        bound = _chord_bounds(taus, values[busy], visited, most[busy]) + log_weights[busy]
+        if extra:
+            last = (taus * visited).max(axis=1, keepdims=True)
+            bound += extra * np.log(np.maximum(taus / last, 1))
+        heights = np.where(visited, bound, -np.inf)
+        left = np.arange(nodes.shape[1]) < heights.argmax(axis=1)[:, None]
         depth = np.where(left, _DEPTH_LARGE_VARIANCE, _DEPTH_SMALL_VARIANCE)
-        high = bound > np.take_along_axis(bound, peak, axis=1) - depth
-        open_nodes = needed[busy] & ~seen[busy] & high
+        open_nodes = needed[busy] & ~visited & (bound > heights.max(axis=1, keepdims=True) - depth)
         more = open_nodes.any(axis=1)
         busy, at = busy[more], np.where(open_nodes, bound, -np.inf).argmax(axis=1)[more]
     chosen = np.argsort(~seen, axis=1, kind="stable")[:, : seen.sum(axis=1).max()]

@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.special import expit, log_expit
 
 from ...datatypes import Array
-from ...design.cells.bands import supported_cells
 from ...design.grid import Grid
+from ...plain.bands import supported_cells
 from ..answers import Contrasts, Hypotheses
 from ..draws import DrawnPart, Draws
 from ..logs import log
@@ -72,7 +72,7 @@ class FreeAnswers:
 
     @functools.cached_property
     def tests(self) -> Hypotheses:
-        return Hypotheses(*(self._by_cell + np.where(self._testable, 0, np.nan))[:, self._cell])
+        return Hypotheses(*np.where(self._testable, self._by_cell, np.nan)[:, self._cell])
 
     @functools.cached_property
     def terms(self) -> Hypotheses:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import expit
 
 from ...datatypes import Array
-from ...design.cells.likelihood import CellLikelihood
+from ...plain.likelihood import CellLikelihood
 from ..logs import log_sum
 from . import prior
 from .posterior import STATES, Patterns
@@ -132,9 +132,11 @@ def sampled_patterns(
         shares = np.cumsum(np.exp(pool.log_weights - log_sum(pool.log_weights)))
         shape = CHAINS, BATCHES, _KEPT
         trace = Trace(
-            np.zeros((*shape, cells), dtype=bool), np.zeros(shape, dtype=np.intp),
-            np.zeros(shape, dtype=np.int64), np.zeros(shape),
-        )  # fmt: skip
+            active=np.zeros((*shape, cells), dtype=bool),
+            settings=np.zeros(shape, dtype=np.intp),
+            keys=np.zeros(shape, dtype=np.int64),
+            log_weights=np.zeros(shape),
+        )
         for at in np.ndindex(CHAINS, BATCHES):  # batch by batch, so that Ctrl-C is heard
             walk(
                 target,

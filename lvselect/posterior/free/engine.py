@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...design.cells.likelihood import CellLikelihood
-from ..engines import in_parallel, sampling_bar
+from ...plain.likelihood import CellLikelihood
+from ...running import Running
+from ..engines import sampling_bar
 from .posterior import Patterns
 from .recursion import exact_patterns
 
@@ -28,28 +29,19 @@ def _patterns(
 
 
 def find_patterns(
-    likelihoods: Sequence[CellLikelihood],
-    method: str,
-    *,
-    seed: int,
-    n_jobs: int,
-    progress: bool | str,
+    likelihoods: Sequence[CellLikelihood], method: str, running: Running
 ) -> list[Patterns]:
     # Every term gets the same seed, so that the order of the terms changes nothing.
-    sequence = np.random.SeedSequence(seed)
-    if n_jobs != 1:
+    sequence = np.random.SeedSequence(running.seed)
+    if running.n_jobs != 1:
         from joblib import delayed
 
-        return list(
-            in_parallel(
-                (delayed(_patterns)(likelihood, method, sequence) for likelihood in likelihoods),
-                n_jobs,
-            )
-        )
+        tasks = (delayed(_patterns)(likelihood, method, sequence) for likelihood in likelihoods)
+        return list(running.in_parallel(tasks))
     if method == "exact":
         return [_patterns(likelihood, method, sequence) for likelihood in likelihoods]
     patterns = []
-    with sampling_bar(progress, " steps") as bar:
+    with sampling_bar(running, " steps") as bar:
         for number, likelihood in enumerate(likelihoods, start=1):
             bar.set_description_str(f"Sampling term {number} of {len(likelihoods)}", refresh=False)
             patterns.append(_patterns(likelihood, method, sequence, bar.update))

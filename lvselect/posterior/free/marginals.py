@@ -15,8 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from ...datatypes import Array
-from ...design.cells.bands import can_estimate, supported_cells
 from ...design.grid import Grid, refine
+from ...plain.bands import can_estimate, supported_cells
 from ..answers import LEAST_INFORMATION, Effects
 from .posterior import FreePosterior
 
@@ -147,7 +147,7 @@ class FreeMarginals:
                         low, high = _quantiles(draws[empty], np.ones(empty.sum()), levels)
                         ends[:, empty] = np.minimum(low, 0), np.maximum(high, 0)
                 columns.append([prob * mean, sd, *ends])
-        return Effects(*np.transpose(columns, (1, 2, 0)) + np.where(self._known[cell], 0, np.nan))
+        return Effects(*np.where(self._known[cell], np.transpose(columns, (1, 2, 0)), np.nan))
 
     @functools.cached_property
     def _cell_signs(self) -> Array:
@@ -156,7 +156,7 @@ class FreeMarginals:
             centres = term.draws[:, 1::3]
             counts = np.array([(centres < 0).sum(axis=2), (centres > 0).sum(axis=2)])
             by_term.append(term.prob * counts / np.maximum(counts.sum(axis=0), 1))
-        return np.concatenate(by_term, axis=1).swapaxes(1, 2) + np.where(self._known, 0, np.nan)
+        return np.where(self._known, np.concatenate(by_term, axis=1).swapaxes(1, 2), np.nan)
 
     def signs(self, points: Array) -> Array:
         """Those of each point's cell, at its centre."""

@@ -6,8 +6,8 @@ import dataclasses
 from dataclasses import dataclass
 
 from ...datatypes import Array
-from ...design.cells.likelihood import CellLikelihood
 from ...design.grid import Grid
+from ...plain.likelihood import CellLikelihood
 
 #: Draws of the pattern and the setting that are kept.
 STATES = 1000

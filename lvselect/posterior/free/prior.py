@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...datatypes import Array
-from ...design.cells.group_covariance import matern
+from ...plain.group_covariance import matern
 
 NO_EFFECT = 0.5
 LOG_PRIOR_ODDS = float(np.log(1 / NO_EFFECT - 1))  # of an effect anywhere
@@ -53,7 +53,10 @@ def stretch_precision(cells: int, size: int, length: int, left: bool, right: boo
     `right` edges. An infinite length makes the stretch one value, with a precision of 1."""
     if length == 0:
         return np.ones((1, 1))
-    places = np.concatenate([np.arange(size) + 0.5, [0] * left, [size] * right]) / cells
+    places = (
+        np.concatenate([np.arange(size) + 0.5, [0] if left else [], [size] if right else []])
+        / cells
+    )
     correlation = matern(abs(np.subtract.outer(places, places)) / LENGTHS[length])
     # Conditioning on the edges is taking a block of the joint precision.
     inverse = np.linalg.inv(correlation)[:size, :size]

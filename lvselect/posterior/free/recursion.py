@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...datatypes import Array
-from ...design.cells.likelihood import CellLikelihood
+from ...plain.likelihood import CellLikelihood
 from ..logs import draw_by_weight, log, log_sum
 from .posterior import STATES, Patterns
 from .prior import LENGTH, log_prior

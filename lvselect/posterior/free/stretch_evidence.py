@@ -15,8 +15,8 @@ from __future__ import annotations
 import numpy as np
 
 from ...datatypes import Array
-from ...design.cells.group_covariance import matern
-from ...design.cells.likelihood import CellLikelihood
+from ...plain.group_covariance import matern
+from ...plain.likelihood import CellLikelihood
 from .prior import AMPLITUDE, AMPLITUDES, LENGTH, LENGTHS, PINNED
 
 _VARIANCE = AMPLITUDES[AMPLITUDE] ** 2
@@ -43,10 +43,10 @@ def _observations(likelihood: CellLikelihood) -> list[list[tuple[Array, float]]]
     return [
         [
             (vector * np.sqrt(value), float(vector @ score / np.sqrt(value)))
-            for value, vector in zip(own_values, own_vectors.T, strict=True)
-            if value > 1e-10 * max(own_values[-1], 1e-200)
+            for value, vector in zip(cell_values, cell_vectors.T, strict=True)
+            if value > 1e-10 * max(cell_values[-1], 1e-200)
         ]
-        for own_values, own_vectors, score in zip(values, vectors, likelihood.score, strict=True)
+        for cell_values, cell_vectors, score in zip(values, vectors, likelihood.score, strict=True)
     ]
 
 

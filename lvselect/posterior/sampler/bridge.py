@@ -45,7 +45,7 @@ def _draw_reference(runner: Runner, size: int) -> kernel.Draws:
     chances = np.exp(reference.options)
     edges = np.cumsum(chances, axis=1)
     points = rng.random((size, *prior.tests.shape)) + (edges - chances)[:, first]
-    passed = np.add.reduceat((np.repeat(points, counts, axis=2) >= edges) + 0, first, axis=2)
+    passed = np.add.reduceat(np.repeat(points, counts, axis=2) >= edges, first, axis=2, dtype=int)
     included = rng.random((size, len(counts))) < np.exp(reference.terms[:, 1] * prior.two_level)
     states = np.where(passed < counts, passed + 1, 0) * included[:, None] * prior.tests
     rates = rng.choice(len(reference.rates), size, p=np.exp(reference.rates))

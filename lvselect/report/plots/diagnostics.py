@@ -56,7 +56,7 @@ def _correlations(rows: Rows, errors: Array) -> tuple[Array, str]:
         order = np.lexsort((rng.random(len(rows)), rows.by[0], groups))  # ties in random order
         pairs = [(order[:-lag], order[lag:]) for lag in range(1, _LAGS + 1)]
         pairs = [(a[groups[a] == groups[b]], b[groups[a] == groups[b]]) for a, b in pairs]
-        meaning = "rows apart" + ", within a group" * (rows.groups is not None)
+        meaning = "rows apart" if rows.groups is None else "rows apart, within a group"
     correlations = [
         errors[a] @ errors[b] / (np.linalg.norm(errors[a]) * np.linalg.norm(errors[b]))
         if len(a) > 2

@@ -12,9 +12,9 @@ from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from ...datatypes import Array
-from ...design.cells.bands import Bands
 from ...design.grid import Grid
 from ...errors import check_probability
+from ...plain.bands import Bands
 from ...posterior.answers import Effects
 from ..estimands import choose_estimands
 from ..fit_record import Fit
@@ -114,8 +114,8 @@ class _Painter:
             style["linestyle"] = style["linestyle"] if len(panel.numbers) > 1 else "-"
             # A curve is left out of the cells in which its column does not vary at all.
             drawn = known[inside, number].reshape(fit.layout.cells.size, -1).any(axis=1)
-            blank = np.repeat(np.where(drawn, 0, np.nan), len(self.x) // len(drawn))
-            estimate, _, lower, upper = (curve[:, number] + blank for curve in curves)
+            drawn = np.repeat(drawn, len(self.x) // len(drawn))
+            estimate, _, lower, upper = np.where(drawn, np.array(curves)[..., number], np.nan)
             band = self._shown(lower), self._shown(upper)
             shade = 0.28 if len(panel.numbers) == 1 else 0.5 / (len(panel.numbers) + 1)
             ax.fill_between(self.x, *band, color=style["color"], alpha=shade, linewidth=0)
@@ -189,12 +189,13 @@ def plot_probabilities(fit: Fit, ax: Any, terms: Any, threshold: float, labels: 
         panel.set_ylabel("probability of an effect")
     if ax is None:
         key: list[tuple[Any, str]] = [(Line2D([], [], **_THRESHOLD), f"threshold {threshold:g}")]
-        panels.key(figure, key + [(Patch(**MISSING), "not estimable")] * _hatched(axes))
+        panels.key(figure, key + _hatching_key(axes))
     return figure
 
 
-def _hatched(axes: list[Any]) -> bool:
-    return any(patch.get_hatch() for ax in axes for patch in ax.patches)
+def _hatching_key(axes: list[Any]) -> list[tuple[Any, str]]:
+    hatched = any(patch.get_hatch() for ax in axes for patch in ax.patches)
+    return [(Patch(**MISSING), "not estimable")] if hatched else []
 
 
 def _split(whole: list[_Panel], ax: Any) -> tuple[list[_Panel], str]:
@@ -249,14 +250,14 @@ def plot_effects(
         ]
     shown, cut_short = _split(whole, ax)
     figure, axes = panels.make_axes(ax, len(shown), 3.3 if strips else 2.6, remark or cut_short)
-    for panel, own_ax in zip(shown, axes, strict=True):
-        painter.effects(own_ax, panel)
+    for panel, effect_ax in zip(shown, axes, strict=True):
+        painter.effects(effect_ax, panel)
         if strips:
-            painter.probability_panel(strip := _strip_under(own_ax), panel.term, threshold)
+            painter.probability_panel(strip := _strip_under(effect_ax), panel.term, threshold)
             strip.set(ylabel="prob.", yticks=[0, 1])
-            own_ax.set_xlabel("")
-            own_ax.tick_params(labelbottom=False)
-            own_ax.xaxis.get_offset_text().set_visible(False)
+            effect_ax.set_xlabel("")
+            effect_ax.tick_params(labelbottom=False)
+            effect_ax.xaxis.get_offset_text().set_visible(False)
     if ax is None:
         # The levels of one factor are read against each other, so they share a scale.
         for term in {panel.term for panel in shown}:
@@ -271,10 +272,13 @@ def plot_effects(
             (Patch(color=colour, alpha=0.28, linewidth=0), f"{100 * (1 - alpha):.4g}% interval"),
             (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})"),
         ]
-        key += [(Line2D([], [], **_WHISKER), "interval of an end")] * (fit.free is not None)
-        key += [(Line2D([], [], color="0.55", **_POINTS), "plain estimates")] * (bands is not None)
-        key += [(Line2D([], [], **_THRESHOLD), "threshold")] * strips
-        panels.key(figure, key + [(Patch(**MISSING), "not estimable")] * _hatched(axes))
+        if fit.free is not None:
+            key.append((Line2D([], [], **_WHISKER), "interval of an end"))
+        if bands is not None:
+            key.append((Line2D([], [], color="0.55", **_POINTS), "plain estimates"))
+        if strips:
+            key.append((Line2D([], [], **_THRESHOLD), "threshold"))
+        panels.key(figure, key + _hatching_key(axes))
         if fit.free is None:
             meaning = "Estimates are averages over regions, shrunk toward zero."
             figure.legends[0].set_title(meaning, prop={"size": "small"})

@@ -176,7 +176,9 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, 
         parts = [how, f"{_MOST_LEVELS} of {levels} levels" if levels > _MOST_LEVELS else ""]
         how = "; ".join(filter(None, parts))
         panels.title(
-            panel, names.term(term) + (f" ({how})" if how else ""), entries * (len(entries) > 1)
+            panel,
+            names.term(term) + (f" ({how})" if how else ""),
+            entries if len(entries) > 1 else [],
         )
         panels.label_axis(fit, names, panel.xaxis, 0)
         panel.set_ylabel(names.outcome, **PLAIN)

@@ -75,7 +75,6 @@ def plot(
         *((axis_edges[1:] + axis_edges[:-1]) / 2 for axis_edges in edges), indexing="ij"
     )
     centres, occupied = np.reshape(middles, (2, -1)), row_shares(fit, cells) > 0
-    blank = np.where(occupied, 0, np.nan)
     estimates = [
         discoveries.estimands.marginals.effects(centres, None).estimate for discoveries in effects
     ]
@@ -85,25 +84,26 @@ def plot(
             wanted += [
                 (term, which, int(k)) for k in np.flatnonzero(discoveries.estimands.term_of == term)
             ]
-        wanted += [(term, -1, -1)] * probabilities
+        if probabilities:
+            wanted.append((term, -1, -1))
     in_pairs = effects and probabilities and len(wanted) == 2 * len(terms)
     across = (2 if len(terms) < 4 else 4) if in_pairs else None
     figure, axes = panels.make_axes(ax, len(wanted), 2.9, remark, across)
     for (term, which, number), panel in zip(wanted, axes, strict=True):
         if which < 0:
-            prob = fit.answers.tests.prob[:, term]
-            image = _paint(fit, panel, cells.breaks, prob + blank, cmap="cividis", vmin=0, vmax=1)
+            prob = np.where(occupied, fit.answers.tests.prob[:, term], np.nan)
+            image = _paint(fit, panel, cells.breaks, prob, cmap="cividis", vmin=0, vmax=1)
             label_map(fit, names, panel, image, names.conditional(term), "probability of an effect")
-            _outline(fit, panel, (prob >= threshold) & occupied)
+            _outline(fit, panel, prob >= threshold)
             continue
-        values = estimates[which][:, number] + blank[cells.locate(centres)]
+        values = np.where(occupied[cells.locate(centres)], estimates[which][:, number], np.nan)
         colours, *ends = _colour_scale(values)
         low, high = exponential(fit, ends) if exponentiate else ends
         values = exponential(fit, values) if exponentiate else values
         image = _paint(fit, panel, edges, values, cmap=colours, vmin=low, vmax=high)
         title = names.heading(term, effects[which].estimands.captions(fit, names)[number])
         label_map(fit, names, panel, image, title, names.scale(exponentiate))
-        _outline(fit, panel, effects[which].found()[:, number] & occupied)
+        _outline(fit, panel, effects[which].in_stretch()[:, number] & occupied)
     if ax is None:
         outline = Line2D([], [], color="black"), f"effect found (prob. ≥ {threshold:g})"
         panels.key(figure, [outline, (Patch(**MISSING), "no rows, or not estimable")])

@@ -20,9 +20,9 @@ from ... import limits
 from ...data.objects import digest
 from ...data.recipe import Recipe
 from ...datatypes import Array
-from ...design.cells.bands import Bands
 from ...design.refit import Refit
 from ...errors import LVSelectError, SavedFileError
+from ...plain.bands import Bands
 from ...version import __version__
 from ..fit_record import Fit
 from .encoding import decode, encode

@@ -17,14 +17,14 @@ from ... import priors
 from ...data.recipe import Recipe
 from ...datatypes import Coordinate, Schema, Term
 from ...design.baseline import Baseline
-from ...design.cells.bands import Bands
-from ...design.cells.likelihood import CellLikelihood
 from ...design.grid import Grid
 from ...design.layout import Layout
 from ...design.refit import Refit
 from ...design.statistics import RegionStatistics
 from ...formula.expressions import Factor
 from ...formula.logarithms import logarithm_scale
+from ...plain.bands import Bands
+from ...plain.likelihood import CellLikelihood
 from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
 from ..fit_record import Fit, Settings
@@ -51,8 +51,8 @@ RECORDS = {
     ),
     "Settings": _record(
         Settings,
-        "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed "
-        "own_regions crossed",
+        "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed crossed",
+        own_regions="region_by_value",
     ),
     "Schema": _record(
         Schema, "outcome terms fixed coordinates dropped weights offset rows log_scale"

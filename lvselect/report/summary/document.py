@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ...design.cells.bands import Bands
 from ...design.refit import Refit
 from ...errors import OptionError, suggest
+from ...plain.bands import Bands
 from .. import prediction
 from ..absence import Judge
 from ..estimands import tested_columns

@@ -59,8 +59,11 @@ def _data(fit: Fit, names: Names) -> str:
         if schema.dropped
         else "."
     )
-    text += " Rows had sampling weights." * bool(schema.weights)
-    return text + " The linear predictor had an offset." * bool(schema.offset)
+    if schema.weights:
+        text += " Rows had sampling weights."
+    if schema.offset:
+        text += " The linear predictor had an offset."
+    return text
 
 
 def _adjustment(fit: Fit, names: Names) -> str:
@@ -99,9 +102,9 @@ def _fixed_knots(fit: Fit) -> str:
             else f"a Complexity prior (c = {models.c:g})"
         )
         which += f", with at most {models.max_size} active" if models.max_size else ""
+    averaged = ", and the results average over these resolutions" if len(layout.grids) > 1 else ""
     text = (
-        f" The range was cut into regions at {knots} knots"
-        f"{', and the results average over these resolutions' * (len(layout.grids) > 1)}. Within a "
+        f" The range was cut into regions at {knots} knots{averaged}. Within a "
         f"region each effect was either zero or {shape}, in "
         f"{'an orthogonal cut basis' if layout.cut else 'an ordinary spline basis'}. Effects had a "
         f"{prior} prior with g = {effects.g:g}, and which of them are zero had {which}."
@@ -121,9 +124,8 @@ def _free_knots(fit: Fit, cells: int) -> str:
         else "assumed one error variance"
     )
     errors = "was estimated from the groups, with shrinkage" if fit.settings.groups else errors
-    scale = f" Its amplitudes were scaled by g = {fit.priors.effects.g:g}." * (
-        fit.priors.effects.g != 1
-    )
+    g = fit.priors.effects.g
+    scale = "" if g == 1 else f" Its amplitudes were scaled by g = {g:g}."
     return (
         f" We used the package's extension with free knots. Effects were estimated in {cells} "
         f"cells, and their covariance {errors}. Under the prior, each term had no effect with "
@@ -136,9 +138,8 @@ def methods(fit: Fit, threshold: float, labels: Any) -> str:
     names = Names(fit, labels)
     text = _data(fit, names) + _adjustment(fit, names)
     text += _fixed_knots(fit) if fit.free is None else _free_knots(fit, fit.free.cells.size)
-    text += " The likelihood was approximated by a quadratic expansion." * (
-        fit.recipe.family != "gaussian"
-    )
+    if fit.recipe.family != "gaussian":
+        text += " The likelihood was approximated by a quadratic expansion."
     if fit.settings.method == "exact":
         text += " Posterior probabilities were computed by summing over all models."
     else:

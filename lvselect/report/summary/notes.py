@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ...design.cells.bands import Bands
 from ...errors import listing
+from ...plain.bands import Bands
 from ...priors import PMOM
 from ..fit_record import Fit, sampler_errors
 from ..names import Names
@@ -16,7 +16,7 @@ _NEARLY_ALL = 0.95
 
 
 def _or_free(fit: Fit) -> str:
-    return ', or knots="free"' * (len(fit.schema.coordinates) == 1)
+    return ', or knots="free"' if len(fit.schema.coordinates) == 1 else ""
 
 
 def _resolution_at_edge(fit: Fit) -> list[str]:
@@ -33,7 +33,7 @@ def _resolution_at_edge(fit: Fit) -> list[str]:
             f"{opening} coarsest resolution. Fewer knots may suit the data better, and find small "
             f"effects more easily: try knots={fewer}{_or_free(fit)}."
         ]
-    if sizes[best] == max(sizes) and not fit.settings.own_regions:
+    if sizes[best] == max(sizes) and not fit.settings.region_by_value:
         return [
             f"{opening} finest resolution. The effects may change within its regions: add more "
             f"knots, such as {2 * knots - 1}{_or_free(fit)}."

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...datatypes import Array
-from ...design.cells.bands import Bands
 from ...design.grid import Grid, refine
 from ...errors import OptionError
+from ...plain.bands import Bands
 from ..estimands import choose_terms, tested_columns
 from ..fit_record import Fit
 from ..names import Names

@@ -79,7 +79,9 @@ def header(fit: Fit) -> Table:
     }
     if fit.free is not None:
         items["Basis"] = f"free knots, {fit.free.cells.size} cells"
-        items["Effect prior"] = "smooth stretches" + f", g = {effects.g:g}" * (effects.g != 1)
+        items["Effect prior"] = "smooth stretches"
+        if effects.g != 1:
+            items["Effect prior"] = f"smooth stretches, g = {effects.g:g}"
         items["Model prior"] = None
         items["Within groups"] = "estimated" if settings.groups else None
     pairs = [(f"{key}:", value) for key, value in items.items() if value is not None]
@@ -91,7 +93,7 @@ def header(fit: Fit) -> Table:
 def terms(fit: Fit, verdicts: list[str]) -> Table:
     anywhere, names = fit.answers.terms, Names(fit)
     conditions = enumerate(map(names.condition, range(len(fit.schema.terms))))
-    shown = [fit.schema.terms[j].name + f" ({text})" * bool(text) for j, text in conditions]
+    shown = [fit.schema.terms[j].name + (f" ({text})" if text else "") for j, text in conditions]
     rows: list[list[Cell]] = [
         [name, probability(prior), probability(prob), log10(bf), words]
         for name, prob, prior, bf, words in zip(

@@ -9,8 +9,8 @@ from collections import defaultdict
 import numpy as np
 
 from ...datatypes import Array
-from ...design.cells.bands import Bands
 from ...design.grid import Grid
+from ...plain.bands import Bands
 from ...posterior.answers import LEAST_INFORMATION
 from ..absence import LEVEL, Judge, overlaps
 from ..evidence import NO_EFFECT, NOT_ESTIMABLE, TOO_LITTLE, checked_wording
@@ -82,7 +82,8 @@ def _claim(
 ) -> str:
     """The sentence on some stretches of one term that have the same extent."""
     term, on_link, sizes = alike[0].term, fit.recipe.family in RATIOS, []
-    kind = names.scale(True) if on_link else "mean" + " effect" * (not fit.schema.tests_the_mean)
+    kind = "mean" if fit.schema.tests_the_mean else "mean effect"
+    kind = names.scale(True) if on_link else kind
     for stretch in alike[:_MOST_LISTED]:
         size, low, high = (shown.text for shown in map(ratio if on_link else number, stretch.size))
         caption = names.column(stretch.effect)
@@ -98,7 +99,8 @@ def _claim(
     claim = f"{names.conditional(term)} has an effect"
     if fit.schema.tests_the_mean:
         claim = f"The mean differs from {'the offset' if fit.schema.offset else 'zero'}"
-        claim += " on the link scale" * (on_link and not fit.schema.offset)
+        if on_link and not fit.schema.offset:
+            claim += " on the link scale"
     return f"{claim} {where}, with probability {sure}: {'; '.join(sizes)}."
 
 
@@ -107,7 +109,7 @@ def _conditions(fit: Fit, discoveries: Discoveries, term: int) -> dict[str, Arra
     pieces, in_term = discoveries.pieces, discoveries.estimands.term_of == term
     prob, _, log10_bf, information, _ = (values[pieces.cell, term] for values in fit.answers.tests)
     return {
-        "": discoveries.found()[:, in_term].any(axis=1),
+        "": discoveries.in_stretch()[:, in_term].any(axis=1),
         NOT_ESTIMABLE: np.isnan(prob) | ~pieces.varies[:, in_term].any(axis=1),
         _UNSIGNED if in_term.sum() > 1 else "an effect, but of no sure sign": prob
         >= discoveries.threshold,
@@ -141,7 +143,7 @@ def readings(fit: Fit, discoveries: Discoveries, judge: Judge, term: int) -> lis
 
 def _band_only(fit: Fit, names: Names, bands: Bands, discoveries: Discoveries) -> list[str]:
     """Where the simultaneous band excludes zero, and less than half of the cell was found."""
-    excluded, discovered, lines = bands.excludes_zero(LEVEL) != 0, discoveries.found(), []
+    excluded, discovered, lines = bands.excludes_zero(LEVEL) != 0, discoveries.in_stretch(), []
     for column in map(int, np.flatnonzero(excluded.any(axis=0))):
         covered = overlaps(
             bands.grid, discoveries.pieces.grid, np.flatnonzero(discovered[:, column])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-from lvselect.design.cells.likelihood import CellLikelihood
+from lvselect.plain.likelihood import CellLikelihood
 from lvselect.posterior.free import chains, given_pattern, prior
 from lvselect.posterior.free.recursion import exact_patterns, prior_silent
 

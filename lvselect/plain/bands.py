@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ...datatypes import Array, Rows
-from ..grid import Grid, runs_of
-from ..histogram import Histogram
-from ..linalg import transpose, two_way
+from ..datatypes import Array, Rows
+from ..design.grid import Grid, runs_of
+from ..design.histogram import Histogram
+from ..design.linalg import transpose, two_way
 from .estimates import LEAST_DF, CellEstimates, TermCells
 from .group_parts import in_order
 
@@ -193,14 +193,14 @@ def _in_columns(term: TermCells) -> _Columns:
             for parts in by_column[:2]
         ]
         tails = np.min(flipped, axis=0)
-    missing = np.where(estimable, 0, np.nan)
     estimate = (to_user @ fit.score[..., None])[..., 0]
     information = estimable / np.maximum((to_user**2).sum(axis=2), 1e-300)
     # Where all curves are equal, both the estimate and its error are rounding.
     se = np.sqrt(
         np.maximum(variance, 1e-16 * (variance * information).mean() / (information + 1e-300))
     )
-    return _Columns(estimate + missing, se + missing, df, information, covariance, tails, silent)
+    estimate, se = np.where(estimable, [estimate, se], np.nan)
+    return _Columns(estimate, se, df, information, covariance, tails, silent)
 
 
 def _varying_parts(estimates: CellEstimates, columns: Array) -> Array:
@@ -248,10 +248,18 @@ def make_bands(estimates: CellEstimates) -> Bands:
     whole = _data_ends(grid, estimates.histogram)
     varying = np.repeat(whole[:, None], estimate.shape[1], axis=1)
     bands = Bands(
-        grid, estimates.rows, estimate, se, df, information,
-        _stacked(term.covariance for term in terms), _stacked(term.least_tails for term in terms),
-        [term.silent for term in terms], varying, estimates.adjusted,
-    )  # fmt: skip
+        grid=grid,
+        rows=estimates.rows,
+        estimate=estimate,
+        se=se,
+        df=df,
+        information=information,
+        covariance=_stacked(term.covariance for term in terms),
+        least_tails=_stacked(term.least_tails for term in terms),
+        silent=[term.silent for term in terms],
+        varying=varying,
+        adjusted=estimates.adjusted,
+    )
     # Beside a real absence, the variation ends at the last row that shows it.
     absent = ~np.column_stack([bands.support(estimable) for estimable in np.isfinite(estimate).T])
     absent &= estimates.rows[:, None] > 0

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ...datatypes import Array
-from ..linalg import membership, transpose
+from ..datatypes import Array
+from ..design.linalg import membership, transpose
 from .group_parts import MOST_GROUPS, Levels, varies_within
 from .regression import CellFit, CellRows, TermFit
 

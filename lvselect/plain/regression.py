@@ -20,12 +20,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...datatypes import Array, Rows, Source, add_arrays
-from ..baseline import MOST_KNOTS
-from ..grid import Grid
-from ..layout import Layout
-from ..linalg import regress, transpose
-from ..products import Block, Products, region_blocks, row_scale
+from ..datatypes import Array, Rows, Source, add_arrays
+from ..design.baseline import MOST_KNOTS
+from ..design.grid import Grid
+from ..design.layout import Layout
+from ..design.linalg import regress, transpose
+from ..design.products import Block, Products, region_blocks, row_scale
 from .partition import ROWS_A_COLUMN
 
 #: A cell fits its slope when it has this many rows.
@@ -179,7 +179,9 @@ def _term_fit(
     root = (vectors * lengths * varies[:, None]) @ transpose(vectors)
     inverse_root = (vectors / lengths * varies[:, None]) @ transpose(vectors)
     weights = inverse_root @ whitening.T @ weights
-    influence = [own_weights @ own_cut for own_weights, own_cut in zip(weights, cut, strict=True)]
+    influence = [
+        cell_weights @ cell_cut for cell_weights, cell_cut in zip(weights, cut, strict=True)
+    ]
     return TermFit(whitening, root, inverse_root, (weights @ score[..., None])[..., 0], influence)
 
 
@@ -229,8 +231,8 @@ def fit_cells(
     terms, usable = {}, products.units > 0 if cells.summed else df > 0
     for term in wanted:
         places = np.flatnonzero(term_of[columns] == term)
-        own_squares = squares[:, places][:, :, places] * usable[:, None, None]
-        term_fit = _term_fit(precision, _RIDGE * size**2, cut, score, places, own_squares)
+        term_squares = squares[:, places][:, :, places] * usable[:, None, None]
+        term_fit = _term_fit(precision, _RIDGE * size**2, cut, score, places, term_squares)
         terms[term] = without_cells(term_fit, ~usable)
     return CellFit(terms, columns, bases, residuals, rss, df)
 

@@ -10,9 +10,9 @@ import dataclasses
 
 import numpy as np
 
-from ...datatypes import Array, Rows
-from ..histogram import Histogram
-from ..rowwise.families import mean_of, null_predictor, statsmodels_family
+from ..datatypes import Array, Rows
+from ..design.histogram import Histogram
+from ..design.rowwise.families import mean_of, null_predictor, statsmodels_family
 from .partition import ROWS_A_COLUMN
 
 #: In a robust fit, a row of a table counts as one more row for each so many expected events.

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from ...datatypes import Array
-from ..linalg import membership, transpose
-from ..products import Block
+from ..datatypes import Array
+from ..design.linalg import membership, transpose
+from ..design.products import Block
 from .regression import CellFit, TermFit
 
 #: Keeps a part finite where its group has nearly all the leverage.

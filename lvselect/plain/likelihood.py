@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from ...datatypes import Array
-from ..linalg import transpose, two_way
-from ..rowwise.calibration import widening
+from ..datatypes import Array
+from ..design.linalg import transpose, two_way
+from ..design.rowwise.calibration import widening
 from .borrowing import Borrowed, at_least
 from .estimates import CellEstimates, TermCells
 from .group_covariance import Coordinates, covariance_of_groups
@@ -43,10 +43,12 @@ class CellLikelihood:
 
     def scaled(self, factor: float) -> CellLikelihood:
         """The same likelihood, under a prior whose amplitudes are `factor` times as large."""
-        return CellLikelihood(
-            self.precision * factor**2, self.score * factor, self.to_user * factor,
-            self.information, self.independent,
-        )  # fmt: skip
+        return dataclasses.replace(
+            self,
+            precision=self.precision * factor**2,
+            score=self.score * factor,
+            to_user=self.to_user * factor,
+        )
 
     @property
     def leans_left(self) -> bool:
@@ -151,7 +153,10 @@ def cell_likelihood(estimates: CellEstimates, number: int) -> CellLikelihood:
     near = abs(np.subtract.outer(places, places)) <= _NEIGHBOURHOOD / 2 * len(alone)
     # A group's errors may be alike in neighbouring cells, so then they do not add up.
     information = near @ alone if term.errors is not None else (near * alone).max(axis=1)
-    symmetric = (precision + precision.T) / 2
     return CellLikelihood(
-        symmetric, score, term.fit.whitening * unit, information, term.errors is not None
+        precision=(precision + precision.T) / 2,
+        score=score,
+        to_user=term.fit.whitening * unit,
+        information=information,
+        independent=term.errors is not None,
     )

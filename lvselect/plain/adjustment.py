@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ...datatypes import Array
-from ..statistics import RegionStatistics
+from ..datatypes import Array
+from ..design.statistics import RegionStatistics
 
 #: Adjusting is cheap while it inflates no term's variance by more than this.
 _CHEAP = 1.25

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ... import limits
-from ...datatypes import Array, Rows, Schema, Source
-from ..grid import Grid
-from ..histogram import Histogram, histogram_of
-from ..layout import Layout
-from ..linalg import blocks_of
-from ..rowwise.families import count_events, statsmodels_family, units_with_events
-from ..statistics import RegionStatistics
+from .. import limits
+from ..datatypes import Array, Rows, Schema, Source
+from ..design.grid import Grid
+from ..design.histogram import Histogram, histogram_of
+from ..design.layout import Layout
+from ..design.linalg import blocks_of
+from ..design.rowwise.families import count_events, statsmodels_family, units_with_events
+from ..design.statistics import RegionStatistics
 from . import group_parts
 from .adjustment import terms_to_adjust_for
 from .borrowing import Borrowed, borrow

@@ -1,0 +1,1 @@
+"""Columns in; estimates that use no prior, their covariance and their bands out."""
