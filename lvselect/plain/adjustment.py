@@ -21,6 +21,8 @@ _BESIDE_ALL = 0.05
 _BESIDE_KEPT = 0.01
 #: A term that passes this level only while others are left out may owe its effect to them.
 _DISCOVERY = 0.001
+#: With this many rows or groups for each tested column, all terms can be afforded in case of doubt.
+_UNITS_A_COLUMN = 10
 _RIDGE = 1e-8  # on G, whose diagonal is 1
 
 
@@ -78,20 +80,23 @@ def _shifted(stats: RegionStatistics, kept: Array, doubtful: Array, grouped: boo
 
     This is Hausman's test: if they have no effect, the shift has the variance of the estimate with
     them less that of the estimate without them. A `doubtful` term showed an effect only once some
-    were left out, so it needs no test.
+    were left out, so a milder test does if the shift is what made that effect. It needs none
+    where there are units enough to afford all the terms.
     """
     (gram,), (score,) = _pooled(stats)
     gram, term = gram + _RIDGE * np.eye(len(gram)), stats.blocks.term
     variance = 1.0 if stats.known_variance else stats.rss / stats.df
-    if grouped:  # as in _p_values
-        variance *= stats.estimable.any(axis=1).sum()
+    regions = max(stats.estimable.any(axis=1).sum(), 1) if grouped else 1  # as in _p_values
+    variance, affordable = variance * regions, stats.size / regions >= _UNITS_A_COLUMN * len(gram)
     short = kept[term]
     with_all, with_kept = np.linalg.inv(gram), np.linalg.inv(gram[np.ix_(short, short)])
     shift = with_kept @ score[short] - (with_all @ score)[short]
     excess = (with_all.diagonal()[short] - with_kept.diagonal()) * variance
     matters = abs(shift) > np.sqrt(with_kept.diagonal() * variance)  # by a standard error
     tails = special.chdtrc(1, shift**2 / np.maximum(excess, 1e-12 * variance))
-    return bool((matters & ((tails * short.sum() < _BESIDE_KEPT) | doubtful[term][short])).any())
+    outward = shift * (with_kept @ score[short]) > 0
+    suspect = doubtful[term][short] & outward & (affordable | (tails / 2 < _BESIDE_ALL))
+    return bool((matters & ((tails * short.sum() < _BESIDE_KEPT) | suspect)).any())
 
 
 def terms_to_adjust_for(
