@@ -1,6 +1,8 @@
 """Free knots beside fixed knots and the peers: accuracy, error rates and power."""
 
 import itertools
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -163,15 +165,62 @@ def other_cases(runs):
     show("Other cases", {name: [over_seeds(run, runs)] for name, run in studies.items()}, ["share"])
 
 
+def beside_plain_cells(data, truth, formula=FREE):
+    """The squared error of the estimate, that of the plain cells, and the intervals' coverage, at
+    the data's values where both are estimable. `truth` is a function of z."""
+    results, at = (
+        fit_case(data, formula)[0],
+        np.unique(data.z.quantile(AT, interpolation="nearest")),
+    )
+    table, bands, true = results.effects(at), results.bands(), truth(at)
+    plain = bands.estimate.to_numpy()[np.searchsorted(bands.end.to_numpy()[:-1], at)]
+    kncurves = np.isfinite(plain + table.estimate.to_numpy())
+    covered = ((table.lower <= true) & (true <= table.upper)).to_numpy()
+    errors = (np.array([table.estimate, plain]) - true) ** 2
+    return *mean_over(errors, kncurves), mean_over(covered, kncurves & (abs(true) > 1e-9))
+
+
+def estimates(runs, folder):
+    def ramp(seed, curves):
+        data = cases.planted(seed, curves, "ramp")
+        height = (data.y - cases.planted(seed, curves, "null").y).max()
+        return beside_plain_cells(data, lambda z: height * np.clip((z - 0.43) / 0.3, 0, 1))
+
+    studies = {
+        "large_with_trend": lambda seed: beside_plain_cells(
+            cases.large_with_trend(seed), lambda z: 3 + z / 2
+        ),
+        "personal_gain": lambda seed: beside_plain_cells(
+            cases.personal_gain(seed),
+            lambda z: np.exp(-(((z - 50) / 15) ** 2)),
+            FREE.replace("(x", "(1"),
+        ),
+    }
+    if folder:
+        sparse = {
+            "cd4": pd.read_csv(Path(folder, "curves", "cd4.csv.gz")),
+            "wage histories": real_curves(folder)["nlsy_wages"],
+        }
+        studies |= {
+            f"{name}, ramp": partial(ramp, curves=curves) for name, curves in sparse.items()
+        }
+    rows = {}
+    for name, run in studies.items():
+        ours, plain, coverage = over_seeds(run, runs)
+        rows[name] = np.sqrt(ours / plain), coverage
+    show("Estimates", rows, ["RMSE over the plain cells'", "coverage"])
+
+
 if __name__ == "__main__":
     given = options(
         __doc__, 200,
-        data="a folder with knee.csv.gz and nlsy_wages.csv.gz",
-        only="one of shaped, paper, planted and cases",
+        data="a folder with knee.csv.gz, nlsy_wages.csv.gz and curves/cd4.csv.gz",
+        only="one of shaped, paper, estimates, planted and cases",
     )  # fmt: skip
     studies = {
         "shaped": lambda: [shaped(given.runs, n) for n in (5000, 500, 50_000)],
         "paper": lambda: paper_curves(given.runs),
+        "estimates": lambda: estimates(given.runs, given.data),
         "cases": lambda: other_cases(given.runs),
         "planted": lambda: planted(given.runs, given.data),
     }

@@ -6,6 +6,7 @@ A batch of ``fit_many`` takes the public steps here too, with the outcomes as co
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,14 @@ from .design.layout import Layout
 from .errors import Notes
 from .formula.basis_options import DEFAULT_CELLS
 from .plain.bands import Bands, make_bands
+from .plain.curves import PlainCurve, curves_of_groups
 from .plain.estimates import CellOptions, cell_estimates
 from .plain.likelihood import cell_likelihood
+from .plain.places import shared_grid
 from .posterior.engines import find_posteriors
 from .posterior.free.engine import find_patterns
-from .posterior.free.marginals import half_cells
+from .posterior.free.kinds import find_kinds
+from .posterior.free.nodes import straight_pieces
 from .posterior.free.posterior import FreePosterior, FreeTerm
 from .posterior.posterior import Posterior
 from .problem import Plan, Problem
@@ -101,17 +105,25 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     likelihoods = [cell_likelihood(cells, j).scaled(amplitude) for j in range(len(schema.terms))]
     review.review_cells(cells, likelihoods, options.excluded, schema, notes)
 
-    # 3. Each term's posterior. Its curves are straight lines on halves of the cells.
+    # 3. With groups, the plain estimates that the sizes will follow.
+    curves: Sequence[PlainCurve | None] = [None] * len(likelihoods)
+    points = np.zeros(0)
+    if "groups" in recipe.roles:
+        curves, points = curves_of_groups(cells, schema, shared_grid(cells, schema))
+
+    # 4. Each term's posterior: the patterns of stretches, and the two other kinds of effect.
     patterns = find_patterns(likelihoods, plan.method, plan.running)
+    kinds = [find_kinds(likelihood, plan.priors.effects.g) for likelihood in likelihoods]
     free = FreePosterior(
         cells=bands.grid,
         centres=cells.centres[0],
-        terms=list(map(FreeTerm, likelihoods, patterns, bands.silent)),
+        terms=list(map(FreeTerm, likelihoods, patterns, bands.silent, kinds, curves)),
         residual_variance=cells.residual_variance,
         occupied=cells.rows > 0,
+        points=points,
     )
-    halves = dataclasses.replace(layout, grids=(half_cells(free.cells, free.centres),), degree=1)
-    fit = dataclasses.replace(blank_fit(problem, plan, design, notes), layout=halves, free=free)
+    curved = dataclasses.replace(layout, grids=(straight_pieces(free),), degree=1)
+    fit = dataclasses.replace(blank_fit(problem, plan, design, notes), layout=curved, free=free)
     return Solution(fit, notes, bands)
 
 

@@ -17,6 +17,7 @@ BASELINE_COLUMNS = 2_500
 PARTITION_LEVELS = 5
 FREE_CELLS = 128
 FREE_COLUMNS = 50  # of one term
+PLACES = 2_000  # of a shared grid; more points are pooled
 PAIRS = 2_000
 UNCUT_COLUMNS = 3_000
 CROSS_PRODUCTS = 40_000_000

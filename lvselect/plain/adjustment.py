@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ..datatypes import Array
+from ..datatypes import Array, Schema
 from ..design.statistics import RegionStatistics
 
 #: Adjusting is cheap while it inflates no term's variance by more than this.
@@ -24,6 +24,13 @@ _DISCOVERY = 0.001
 #: With this many rows or groups for each tested column, all terms can be afforded in case of doubt.
 _UNITS_A_COLUMN = 10
 _RIDGE = 1e-8  # on G, whose diagonal is 1
+
+
+def interacting(schema: Schema) -> Array:
+    """The terms that are part of another, or have another as a part. Leaving one of those out would
+    change what the other means."""
+    factors = [set(term.name.split(":")) for term in schema.terms]
+    return np.array([any(a < b or b < a for b in factors) for a in factors])
 
 
 def _wald(gram: Array, score: Array, tested: Array, others: Array) -> Array:

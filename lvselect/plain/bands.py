@@ -167,8 +167,7 @@ class _Columns(NamedTuple):
 def _in_columns(term: TermCells) -> _Columns:
     fit, width = term.fit, term.fit.score.shape[1]
     to_user = fit.to_user
-    silent = np.eye(width) - fit.root @ fit.inverse_root
-    silent = fit.whitening @ (silent * (abs(silent) > 1e-9))
+    silent = fit.silent
     estimable = can_estimate(silent, np.eye(width))
     covariance = tails = None
     if term.errors is not None:
@@ -193,13 +192,12 @@ def _in_columns(term: TermCells) -> _Columns:
             for parts in by_column[:2]
         ]
         tails = np.min(flipped, axis=0)
-    estimate = (to_user @ fit.score[..., None])[..., 0]
     information = estimable / np.maximum((to_user**2).sum(axis=2), 1e-300)
     # Where all curves are equal, both the estimate and its error are rounding.
     se = np.sqrt(
         np.maximum(variance, 1e-16 * (variance * information).mean() / (information + 1e-300))
     )
-    estimate, se = np.where(estimable, [estimate, se], np.nan)
+    estimate, se = np.where(estimable, [fit.estimate, se], np.nan)
     return _Columns(estimate, se, df, information, covariance, tails, silent)
 
 

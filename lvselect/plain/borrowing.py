@@ -31,6 +31,7 @@ class Borrowed(NamedTuple):
     others: Array | None  # (G, C): all groups' parts of a mean; None if the term varies within them
     white: float  # the variance that stands in for those parts then
     unseen: Array  # (C, d, d): the least variance: the model's, from the rows with few events
+    kurtosis: Array  # (C,): the excess kurtosis of each cell's estimate, in its own direction
 
 
 def _root_share(influence: Array, total: Array) -> Array:
@@ -61,6 +62,7 @@ def borrow(
     bundles, dispersion = groups % MOST_GROUPS, max(fit.residual_variance, 1)
     root_share, unseen = np.zeros((2, *term.root.shape))
     others = np.zeros((bundles.max() + 1, cells.grid.size))
+    concentration, fourth_powers = np.zeros(cells.grid.size), []
     for cell, index, _, matrix in cells.held:
         influence, scale = term.influence[cell] @ matrix, matrix[0]
         present, total = membership(bundles[index])
@@ -68,6 +70,11 @@ def borrow(
         spare = max(1 - (len(fit.columns) + 1) / len(present), 0.5)
         residual_sums = total @ (scale * (fit.residual[cell] @ matrix))
         others[present, cell] = residual_sums / np.sqrt(spare * (scale @ scale))
+        shares = total @ (term.score[cell] @ influence) ** 2
+        concentration[cell] = (shares @ shares) / max(shares.sum() ** 2, 1e-300)
+        squares = residual_sums**2 / np.maximum(total @ scale**2, 1e-300)
+        if squares.any():
+            fourth_powers.append((squares / squares.mean()) ** 2)
         if cells.of_events:
             leverage = ((fit.basis[cell] @ matrix) ** 2).sum(axis=0)
             events = scale**2 / np.maximum(leverage, 1e-100) / dispersion
@@ -78,7 +85,8 @@ def borrow(
     if levels is not None:
         white = sum(block @ block for block in levels.residuals) / max(fit.df.sum(), 1)
     within = varies_within(columns, groups).any()
-    return Borrowed(root_share, None if within else others, white, unseen)
+    kurtosis = max(np.concatenate(fourth_powers or [[0.0]]).mean() - 3, 0) * concentration
+    return Borrowed(root_share, None if within else others, white, unseen, kurtosis)
 
 
 def at_least(covariance: Array, floor: Array) -> Array:

@@ -18,19 +18,19 @@ from ..design.linalg import blocks_of
 from ..design.rowwise.families import count_events, statsmodels_family, units_with_events
 from ..design.statistics import RegionStatistics
 from . import group_parts
-from .adjustment import terms_to_adjust_for
+from .adjustment import interacting, terms_to_adjust_for
 from .borrowing import Borrowed, borrow
 from .events import as_small_rows, robust_sizes
 from .group_parts import Parts
 from .partition import ROWS_A_COLUMN, line_cells, map_cells
-from .regression import CellFit, CellRows, TermFit, cell_products, fit_cells, without_cells
+from .regression import CellFit, CellRows, TermFit, cell_products, fit_sets, without_cells
 from .row_errors import FEW_RESIDUALS, RowErrors, dispersion_between_cells, model_errors, row_errors
 from .working import working_rows
 
 #: With fewer degrees of freedom, a cell's estimate rests on one group and has no standard error.
 LEAST_DF = 0.75
 #: A cell has at least this many events for each tested column, and a knot of the smooth fit too.
-_EVENTS_A_COLUMN = 8
+EVENTS_A_COLUMN = 8
 #: The share of the outcome's variance that a perfect fit may leave, through rounding.
 _ROUNDING = 1e-12
 
@@ -41,6 +41,7 @@ class CellOptions:
     most: int  # cells
     excluded: Array  # (terms,): those that are known not to be estimable
     robust: bool  # otherwise all rows have one variance, or the variance that their family implies
+    adjusted: Array | None = None  # (terms,): those to adjust for, if that is not left to the data
     cut_tails: bool = False  # whether an end that very few groups reach gets a cell of its own
 
 
@@ -59,6 +60,8 @@ class TermCells(NamedTuple):
 
 @dataclass(frozen=True)
 class CellEstimates:
+    source: Source  # the rows, before any expansion of their likelihood
+    options: CellOptions
     cells: CellRows
     histogram: Histogram  # of the first coordinate
     terms: list[TermCells]
@@ -113,7 +116,7 @@ def _independent(
     return {number: TermCells(term, errors[number]) for number, term in fit.terms.items()}, variance
 
 
-def _events(source: Source, family: str) -> float:
+def total_events(source: Source, family: str) -> float:
     if family == "gaussian" or not isinstance(source, Rows):
         return np.inf
     return count_events(statsmodels_family(family), source.outcome, source.observations())
@@ -123,7 +126,7 @@ def _smooth_layout(layout: Layout, events: float) -> Layout:
     """Step effects, and a baseline with no more knots than the events can bear."""
     baseline = layout.baseline
     if baseline.knots and not baseline.breaks:
-        room = (events / _EVENTS_A_COLUMN) ** (1 / len(baseline.low)) - baseline.degree
+        room = (events / EVENTS_A_COLUMN) ** (1 / len(baseline.low)) - baseline.degree
         baseline = dataclasses.replace(baseline, knots=int(np.clip(room, 2, baseline.knots)))
     return dataclasses.replace(layout, degree=0, baseline=baseline)
 
@@ -135,7 +138,7 @@ def _most_cells(source: Source, schema: Schema, tested: int, events: float, most
     if isinstance(source, Rows) and source.groups is not None:
         if group_parts.varies_within(source.tested, source.groups).any():
             affordable = min(affordable, group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2))
-    return max(1, int(min(most, affordable, events / (_EVENTS_A_COLUMN * (tested + 1)))))
+    return max(1, int(min(most, affordable, events / (EVENTS_A_COLUMN * (tested + 1)))))
 
 
 def _eventless(source: Source, layout: Layout, grid: Grid, options: CellOptions) -> Array:
@@ -158,7 +161,7 @@ def cell_estimates(
 ) -> CellEstimates:
     """Estimate each term in narrow cells. The regions' `statistics` say which terms may matter."""
     family, widths, fixed = options.family, np.array(schema.widths), len(schema.fixed)
-    events, of_events = _events(source, family), family != "gaussian"
+    events, of_events = total_events(source, family), family != "gaussian"
     groups = source.group_count if isinstance(source, Rows) else 0
     if isinstance(source, Rows) and of_events and not options.robust:
         source = as_small_rows(source, family, histogram)
@@ -168,7 +171,9 @@ def cell_estimates(
 
     # 1. The terms to adjust for, and cells that have room for them.
     units = min(histogram.count.sum() / min(options.most, len(histogram.count)), groups or np.inf)
-    adjusted = terms_to_adjust_for(statistics, units / ROWS_A_COLUMN - fixed - 1, groups > 0)
+    if (adjusted := options.adjusted) is None:
+        adjusted = terms_to_adjust_for(statistics, units / ROWS_A_COLUMN - fixed - 1, groups > 0)
+        adjusted = adjusted | interacting(schema)
     tested, sizes = int(widths[adjusted].sum() + widths[~adjusted].max(initial=0)), None
     if len(schema.coordinates) > 1:
         grid = map_cells(layout, [stats.rows for stats in statistics], fixed + tested)
@@ -188,23 +193,20 @@ def cell_estimates(
 
     # 2. The cross-products of each cell, on the scale of least squares.
     layout, eventless = _smooth_layout(layout, events), _eventless(source, layout, grid, options)
+    linear = source
     if isinstance(source, Rows) and of_events:
-        source = working_rows(source, layout, grid, family, events)
+        linear = working_rows(source, layout, grid, family, events)
     summed = sizes is not None or (of_events and not options.robust)
-    cells = CellRows(source, layout, grid, schema.weights is not None, of_events, summed)
+    cells = CellRows(linear, layout, grid, schema.weights is not None, of_events, summed)
     products = cell_products(cells)
     weights = np.array([gram[0, 0] for gram in products.grams])
     squares = np.sum([gram.diagonal()[-1 - widths.sum() : -1] for gram in products.grams], axis=0)
     spread = np.sqrt(np.maximum(squares / weights.sum(), 1e-300))
 
     # 3. The kept terms together, and each of the others beside them.
-    term_of, numbers = blocks_of(schema.widths).term, np.arange(len(widths))
-    sets = [(adjusted, numbers[adjusted])] if adjusted.any() else []
-    sets += [(adjusted | (numbers == j), numbers[[j]]) for j in numbers[~adjusted]]
+    term_of, variances = blocks_of(schema.widths).term, []
     terms: dict[int, TermCells] = {}
-    variances = []
-    for included, wanted in sets:
-        fit = fit_cells(cells, products, term_of, included, wanted.tolist())
+    for fit in fit_sets(cells, products, term_of, adjusted):
         if isinstance(source, Rows) and groups:
             fitted, variance = _grouped(cells, source, fit, term_of), fit.residual_variance
         else:
@@ -217,6 +219,8 @@ def cell_estimates(
     total = float(weights.sum())
     rounding = _ROUNDING * sum(gram[-1, -1] for gram in products.grams) / total
     return CellEstimates(
+        source=source,
+        options=options,
         cells=cells,
         histogram=histogram,
         terms=[

@@ -36,6 +36,8 @@ _BANDWIDTH = 0.15
 #: V must cover the left-out variance for boxes and bumps of these widths, about these middles.
 _PROBE_WIDTHS, _PROBE_MIDDLES = (0.1, 0.2, 0.4, 0.8, 2), np.linspace(0, 1, 11)
 _PROBE_STEPS = 5
+#: Leaving out an ordinary group raises a probe's claim by less than this. So many folds may be odd.
+_USUAL_RISE, _ODD_FOLDS = 1.25, 2
 #: More groups are added up in bundles, and left out in folds.
 _MOST_GROUPS = 1000
 _MOST_FOLDS = 50
@@ -148,18 +150,29 @@ def _cover_probes(covariances: Array, folds: list[Array], probes: Array, kinds: 
     parts u show the variance of a' inv(V) u to be r c. Adding (r - 1) a a' / c to V brings r to 1,
     and costs the probes of other widths little. A few groups measure one probe's r badly, so it
     is the mean of its kind. Probes that overlap share the addition.
+
+    Without one odd group, such as the only curve that does not start at zero, V may claim far more
+    than with it. That group's a' inv(V) u then grows by the same factor, though the estimate, which
+    is divided by the claim, does not. So that factor is taken out.
     """
     width, flat = probes.shape[1], probes.reshape(-1, probes.shape[2])
+
+    def by_probe(values: Array) -> Array:
+        return values.reshape(len(probes), -1).sum(axis=1)
 
     def measure(covariances: Array) -> tuple[Array, Array]:
         """Each probe's r, and a' inv(V) b for each pair of probes."""
         solved = [np.linalg.solve(v, u.T) for v, u in zip(covariances[1:], folds, strict=True)]
         cross = flat @ np.linalg.solve(covariances[0], flat.T)
-        actual = ((flat @ np.hstack(solved)) ** 2).reshape(len(probes), -1).sum(axis=1)
-        ratios = actual / cross.diagonal().reshape(len(probes), -1).sum(axis=1)
-        return np.repeat(
-            np.bincount(kinds, ratios)[kinds] / np.bincount(kinds)[kinds], width
-        ), cross
+        claims = by_probe(cross.diagonal())
+        actual = np.array([by_probe((flat @ u) ** 2) for u in solved])
+        for fold in np.argsort(-(actual / claims).sum(axis=1))[:_ODD_FOLDS]:
+            without = by_probe(flat * np.linalg.solve(covariances[1 + fold], flat.T).T)
+            actual[fold] /= np.maximum(without / claims / _USUAL_RISE, 1) ** 2
+        by_kind = np.bincount(kinds, actual.sum(axis=0) / claims) / np.maximum(
+            np.bincount(kinds), 1
+        )
+        return np.repeat(by_kind[kinds], width), cross
 
     for _ in range(_PROBE_STEPS):
         ratio, cross = measure(covariances)

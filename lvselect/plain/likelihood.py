@@ -18,6 +18,7 @@ from ..design.rowwise.calibration import widening
 from .borrowing import Borrowed, at_least
 from .estimates import CellEstimates, TermCells
 from .group_covariance import Coordinates, covariance_of_groups
+from .row_errors import tail_df
 
 #: An estimated variance is widened until the Normal agrees with Student's t at this two-sided
 #: level, which is about where a stretch is found.
@@ -51,6 +52,17 @@ class CellLikelihood:
         )
 
     @property
+    def blocks(self) -> Array:
+        """(C, d, d): each cell's own block of Q."""
+        return np.einsum("cicj->cij", self.precision.reshape(*self.score.shape * 2))
+
+    @property
+    def informed(self) -> Array:
+        """(C d, m): an orthonormal basis of the directions that the data bear on, cell by cell."""
+        values, vectors = np.linalg.eigh(self.blocks)
+        return linalg.block_diag(*vectors)[:, (values > 1e-10 * values[:, -1:] + 1e-200).ravel()]
+
+    @property
     def leans_left(self) -> bool:
         """Which way the data face. Draws are made facing one way, so that a mirrored coordinate
         gets the mirrored draws."""
@@ -67,6 +79,18 @@ class CellLikelihood:
         )
 
 
+def _outlying(estimate: Array, blocks: Array, kurtosis: Array) -> tuple[Array, Array]:
+    """Each cell's Wald statistic, from its (C, d, d) precision; and a factor for its variance.
+
+    An estimate that rests on a few rows or groups with long tails may be one outlier. Where it is
+    beyond the usual, the variance along it is widened as far as Student's t would have it.
+    """
+    rank = np.maximum(np.linalg.matrix_rank(blocks, hermitian=True), 1)
+    usual, df, one = special.chdtri(rank, _USUAL_LEVEL), tail_df(kurtosis), np.ones(len(rank))
+    statistic = np.maximum(np.einsum("ci,cij,cj->c", estimate, blocks, estimate), usual)
+    return statistic, np.maximum(widening(statistic, one, df) / widening(usual, one, df), 1)
+
+
 def _of_rows(term: TermCells, floor: float) -> tuple[Array, Array]:
     """inv(V) for the standardised estimates, and each cell's own block of it."""
     assert term.errors is not None
@@ -77,15 +101,9 @@ def _of_rows(term: TermCells, floor: float) -> tuple[Array, Array]:
     padding = (identity - varies) * np.einsum("cii->c", variance)[:, None, None]
     blocks = varies @ np.linalg.inv(variance + padding) @ varies
 
-    # An estimate that rests on a few rows with long tails may be one outlier. Where it is beyond
-    # the usual, the variance along it is widened as far as Student's t would have it.
-    weighted = (blocks @ estimate[..., None])[..., 0]
-    rank, tail_df = np.maximum(np.einsum("cii->c", varies).round(), 1), term.errors.tail_df
-    usual = special.chdtri(rank, _USUAL_LEVEL)
-    statistic, one = np.maximum((weighted * estimate).sum(axis=1), usual), np.ones(len(rank))
-    kept = widening(usual, one, tail_df) / widening(statistic, one, tail_df)
-    lost = (1 - np.minimum(kept, 1)) / statistic
-    blocks = blocks - lost[:, None, None] * weighted[:, :, None] * weighted[:, None]
+    statistic, factor = _outlying(estimate, blocks, term.errors.kurtosis[:, -1])
+    weighted = blocks @ estimate[..., None]
+    blocks = blocks - ((1 - 1 / factor) / statistic)[:, None, None] * weighted @ transpose(weighted)
     return linalg.block_diag(*blocks), blocks
 
 
@@ -107,7 +125,8 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
     cells, width = term.fit.score.shape
     values, vectors = np.linalg.eigh(term.fit.root @ term.fit.inverse_root)
     cell, which = np.nonzero(values > 0.5)  # the directions that vary
-    if not len(cell):
+    # Fewer groups cannot show how the columns vary together.
+    if not len(cell) or min(len(way.standard) for way in term.parts) < width + 2:
         return np.zeros((cells * width,) * 2), np.zeros((cells, width, width))
     direction = vectors[cell, :, which]
     # Smooth noise is not averaged away by a group's rows in a cell, so take their number out.
@@ -119,6 +138,10 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
     select = by_cell.reshape(len(cell), -1)  # takes the standardised estimates to those directions
     at = Coordinates((cell + 0.5) / cells, direction, share / share.mean())
 
+    def cell_precisions(covariance: Array) -> Array:
+        alone = select.T @ np.linalg.solve(covariance * np.equal.outer(cell, cell), select)
+        return np.einsum("cicj->cij", alone.reshape(cells, width, cells, width))
+
     ways = []
     for parts, borrowed in zip(term.parts, term.borrowed, strict=True):
         flat = parts.standard.reshape(-1, cells * width) @ select.T
@@ -128,12 +151,13 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
         if np.linalg.eigvalsh(borrowed.root_share[cell]).max() ** 2 > _LEAST_BORROWED:
             least = _borrowed_covariance(borrowed, cell_share, np.unique(cell), columns)
             way = at_least(way, select @ least @ select.T)
+            statistic, factor = _outlying(term.fit.score, cell_precisions(way), borrowed.kurtosis)
+            along = borrowed.root_share @ term.fit.score[..., None]
+            added = ((factor - 1) / statistic)[:, None, None] * along @ transpose(along)
+            way += select @ linalg.block_diag(*added) @ select.T
         ways.append(way)
     covariance = ways[0] if len(ways) == 1 else two_way(*ways)
-
-    alone = select.T @ np.linalg.solve(covariance * np.equal.outer(cell, cell), select)
-    blocks = np.einsum("cicj->cij", alone.reshape(cells, width, cells, width))
-    return select.T @ np.linalg.solve(covariance, select), blocks
+    return select.T @ np.linalg.solve(covariance, select), cell_precisions(covariance)
 
 
 def cell_likelihood(estimates: CellEstimates, number: int) -> CellLikelihood:

@@ -119,6 +119,17 @@ class TermFit(NamedTuple):
         """(C, d, d): takes b to the estimate in the user's columns."""
         return self.whitening @ self.inverse_root
 
+    @property
+    def estimate(self) -> Array:
+        """(C, d): in the user's columns."""
+        return (self.to_user @ self.score[..., None])[..., 0]
+
+    @property
+    def silent(self) -> Array:
+        """(C, d, d): a contrast a of the user's columns is estimable where a @ this is 0."""
+        silent = np.eye(self.score.shape[1]) - self.root @ self.inverse_root
+        return self.whitening @ (silent * (abs(silent) > 1e-9))
+
 
 class CellFit(NamedTuple):
     """One set of tested columns, fitted in all cells."""
@@ -235,6 +246,17 @@ def fit_cells(
         term_fit = _term_fit(precision, _RIDGE * size**2, cut, score, places, term_squares)
         terms[term] = without_cells(term_fit, ~usable)
     return CellFit(terms, columns, bases, residuals, rss, df)
+
+
+def fit_sets(
+    cells: CellRows, products: CellProducts, term_of: Array, adjusted: Array
+) -> Iterator[CellFit]:
+    """The terms in the mask `adjusted` together, and then each of the others beside them."""
+    numbers = np.arange(len(adjusted))
+    if adjusted.any():
+        yield fit_cells(cells, products, term_of, adjusted, numbers[adjusted].tolist())
+    for other in numbers[~adjusted].tolist():
+        yield fit_cells(cells, products, term_of, adjusted | (numbers == other), [other])
 
 
 def without_cells(fit: TermFit, dropped: Array) -> TermFit:

@@ -57,11 +57,10 @@ class RowErrors(NamedTuple):
         df = 1 / (1 / self.df[:, None] + self.kurtosis[:, :-1] / _KURTOSIS_OF_T)
         return np.maximum(df, np.minimum(self.df[:, None], _FEWEST_TAIL_DF))
 
-    @property
-    def tail_df(self) -> Array:
-        """(C,): of one that covers the errors' tails, in the direction of the estimate."""
-        df = _KURTOSIS_OF_T / np.maximum(self.kurtosis[:, -1], 1 / _KNOWN_DF)
-        return np.maximum(df, _FEWEST_TAIL_DF)
+
+def tail_df(kurtosis: Array) -> Array:
+    """Of a Student's t whose tails cover those of an estimate with this excess `kurtosis`."""
+    return np.maximum(_KURTOSIS_OF_T / np.maximum(kurtosis, 1 / _KNOWN_DF), _FEWEST_TAIL_DF)
 
 
 def _smoother(grid: Grid, df: Array) -> tuple[Array, Array]:
@@ -135,8 +134,9 @@ def dispersion_between_cells(fit: CellFit) -> tuple[float, float]:
     """
     squares = []
     for term in fit.terms.values():
-        estimates = (term.to_user @ term.score[..., None])[..., 0]
-        for estimate, variance in zip(estimates.T, (term.to_user**2).sum(axis=2).T, strict=True):
+        for estimate, variance in zip(
+            term.estimate.T, (term.to_user**2).sum(axis=2).T, strict=True
+        ):
             estimate, variance = estimate[variance > 0], variance[variance > 0]
             expected = variance[:-2] + 4 * variance[1:-1] + variance[2:]
             squares += list(np.diff(estimate, 2) ** 2 / expected)

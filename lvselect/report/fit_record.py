@@ -62,7 +62,7 @@ class Fit:
     posteriors: list[Posterior]
     notes: list[str]
     #: With free knots. There are then no statistics and no posteriors of resolutions, and the
-    #: layout's cells are halves of the free ones.
+    #: layout's cells are the pieces on which the curves are straight.
     free: FreePosterior | None = None
 
     def __getstate__(self) -> dict[str, Any]:

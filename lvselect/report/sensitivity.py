@@ -12,6 +12,7 @@ from ..errors import OptionError
 from ..plain.bands import Bands
 from ..posterior.engines import find_posteriors
 from ..posterior.free.engine import find_patterns
+from ..posterior.free.kinds import find_kinds
 from ..running import Running
 from .estimands import tested_columns
 from .fit_record import Fit
@@ -36,7 +37,12 @@ def _with_g(fit: Fit, g: float) -> Fit:
     ]
     patterns = find_patterns(likelihoods, method, running)
     terms = [
-        dataclasses.replace(term, likelihood=likelihood, patterns=term_patterns)
+        dataclasses.replace(
+            term,
+            likelihood=likelihood,
+            patterns=term_patterns,
+            kinds=term.kinds and find_kinds(likelihood, g),
+        )
         for term, likelihood, term_patterns in zip(
             fit.free.terms, likelihoods, patterns, strict=True
         )

@@ -123,6 +123,8 @@ def _signs(fit: Fit, estimands: Estimands, pieces: Pieces, threshold: float) -> 
     if fit.free is not None:  # a curve may be all but zero, and yet active
         discovered = (one_sign >= threshold) & pieces.varies & (discovered | ~several)
     sign = np.where(chances[1] > chances[0], 1, -1)
+    if isinstance(estimands.marginals, FreeMarginals):  # never against the estimate
+        discovered &= sign * estimands.marginals.cell_estimates(pieces.grid.centres) > 0
     return sign * discovered, np.where(several, np.minimum(one_sign, active), active)
 
 

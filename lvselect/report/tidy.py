@@ -12,6 +12,7 @@ from ..datatypes import Array
 from ..design.build import describe_knots
 from ..errors import OptionError, check_whole
 from ..plain.bands import Bands
+from ..posterior.free.kinds import STRETCHES
 from ..posterior.free.prior import NO_EFFECT
 from ..posterior.groupings import groupings, option_counts
 from .estimands import choose_terms, point_weights, tested_columns
@@ -31,14 +32,16 @@ def terms(fit: Fit) -> pd.DataFrame:
     anywhere, names = fit.answers.terms, [term.name for term in fit.schema.terms]
     table = {"prob": anywhere.prob, "log10_bf": anywhere.log10_bf}
     if fit.free is not None:
-        constant = [term.patterns.constant for term in fit.free.terms]
+        constant = [
+            term.kind_chances[STRETCHES] * term.patterns.constant for term in fit.free.terms
+        ]
         table["prob_constant"] = np.where(np.isnan(anywhere.prob), np.nan, constant)
     return pd.DataFrame(table, pd.Index(names, name="term"))
 
 
 def resolutions(fit: Fit) -> pd.DataFrame:
     if fit.free is not None:  # the terms are independent, and each has an effect or has none
-        log_bfs = np.array([term.patterns.log_bf for term in fit.free.terms])
+        log_bfs = np.array([term.log_bf for term in fit.free.terms])
         evidence = np.logaddexp(np.log(NO_EFFECT), np.log1p(-NO_EFFECT) + log_bfs).sum() / np.log(
             10
         )

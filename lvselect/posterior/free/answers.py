@@ -15,10 +15,12 @@ from ...plain.bands import supported_cells
 from ..answers import Contrasts, Hypotheses
 from ..draws import DrawnPart, Draws
 from ..logs import log
-from .given_pattern import curves
-from .marginals import FreeMarginals, TermCurves, estimable_cells, to_nodes, to_polynomials
+from .curves import Drawn, draw_curves, draw_stretches_alone
+from .kinds import STRETCHES
+from .marginals import FreeMarginals, TermCurves, estimable_cells
+from .nodes import to_polynomials
 from .posterior import FreePosterior, FreeTerm
-from .prior import LOG_PRIOR_ODDS, PINNED
+from .prior import LOG_PRIOR_ODDS
 from .recursion import prior_silent
 
 #: The marginals rest on this many of the kept states, each with twice _PAIRS curves.
@@ -32,9 +34,16 @@ def _log_odds(anywhere: float, silent: Array) -> Array:
     return on - np.logaddexp(log_expit(-anywhere), log_expit(anywhere) + log(silent))
 
 
+def _with_mirrors(values: Array) -> Array:
+    """(d, nodes, draws): the draws in (S, 1 + k, nodes, d), and each one's mirror about its
+    mean."""
+    draws = np.concatenate([values[:, 1:], 2 * values[:, :1] - values[:, 1:]], axis=1)
+    return np.ascontiguousarray(draws.reshape(-1, *values.shape[2:]).T)
+
+
 class FreeAnswers:
-    def __init__(self, free: FreePosterior, halves: Grid) -> None:
-        self.free, self._halves, self._cell = free, halves, free.cells.locate(halves.centres)
+    def __init__(self, free: FreePosterior, pieces: Grid) -> None:
+        self.free, self._pieces, self._cell = free, pieces, free.cells.locate(pieces.centres)
         widths = [len(term.likelihood.to_user) for term in free.terms]
         self.term_of = np.repeat(np.arange(len(widths)), widths)
         # A term can be tested wherever any direction of it varies.
@@ -49,10 +58,10 @@ class FreeAnswers:
     def _hypotheses(self, term: int, first: Array, last: Array) -> Hypotheses:
         """Of an effect in any of the cells from `first` to `last`."""
         free_term, cells = self.free.terms[term], self.free.cells.size
-        odds = _log_odds(
-            free_term.patterns.log_bf + LOG_PRIOR_ODDS, free_term.patterns.silent[first, last]
-        )
-        prior_odds = _log_odds(LOG_PRIOR_ODDS, prior_silent(cells)[first, last])
+        silent = free_term.kind_chances[STRETCHES] * free_term.patterns.silent[first, last]
+        odds = _log_odds(free_term.log_bf + LOG_PRIOR_ODDS, silent)
+        silent = free_term.prior_of_stretches * prior_silent(cells)[first, last]
+        prior_odds = _log_odds(LOG_PRIOR_ODDS, silent)
         information = free_term.likelihood.information
         most = np.array([information[a : b + 1].max() for a, b in zip(first, last, strict=True)])
         if free_term.likelihood.independent:  # each entry is for a quarter of the cells
@@ -76,7 +85,7 @@ class FreeAnswers:
 
     @functools.cached_property
     def terms(self) -> Hypotheses:
-        everywhere = np.ones(self._halves.size, dtype=bool)
+        everywhere = np.ones(self._pieces.size, dtype=bool)
         by_term = [self.somewhere(term, everywhere) for term in range(len(self.free.terms))]
         return Hypotheses(*np.transpose(by_term))
 
@@ -88,7 +97,7 @@ class FreeAnswers:
         if not cells.all():
             return in_range
         # Given an effect, the whole range is never silent.
-        log_bf = self.free.terms[term].patterns.log_bf
+        log_bf = self.free.terms[term].log_bf
         chances = expit(np.array([log_bf, 0]) + LOG_PRIOR_ODDS)
         return in_range._replace(
             prob=chances[0], prior_prob=chances[1], log10_bf=log_bf / np.log(10)
@@ -96,21 +105,27 @@ class FreeAnswers:
 
     def _term_curves(self, number: int) -> TermCurves:
         term, rng = self.free.terms[number], np.random.default_rng(0)
-        likelihood, active = term.likelihood, term.patterns.active[:_STATES]
-        noise = rng.standard_normal((_STATES, _PAIRS, likelihood.score.size))
-        means, drawn = curves(likelihood, active, term.patterns.settings[:_STATES], noise)
-        pinned = PINNED[term.patterns.settings[:_STATES]] == 1
-        means = to_nodes(self.free, means, active, pinned)
-        drawn = to_nodes(self.free, drawn, active[:, None], pinned[:, None])
-        drawn = np.concatenate([drawn, 2 * means[:, None] - drawn], axis=1)  # and each one's mirror
-        mean = means.sum(axis=0) / np.maximum(active.sum(axis=0), 1)[:, None, None]
-        width = len(likelihood.to_user)
+        prob = self._by_cell[0, :, number] * self._testable[:, number].any()
+        if term.kinds is None:  # its sizes were not given an effect
+            drawn = draw_stretches_alone(self.free, term, np.arange(_STATES), _PAIRS, rng)
+            nonzero = prob
+        else:
+            drawn = draw_curves(self.free, term, _STATES, _PAIRS, rng)
+            nonzero = 1 - term.kind_chances[STRETCHES] * term.patterns.silent.diagonal()
+        states = np.maximum(drawn.active.sum(axis=0), 1).repeat(3)[:, None]  # behind each node
+        if term.plain is not None:
+            nonzero, states = np.ones(len(prob)), np.full((1, 1), _STATES)
+        width = len(term.likelihood.to_user)
         return TermCurves(
-            self._by_cell[0, :, number] * self._testable[:, number].any(),
-            likelihood.information,
-            estimable_cells(self.free, number, np.eye(width)) & self._testable[:, [number]],
-            mean.reshape(-1, width),
-            np.ascontiguousarray(drawn.reshape(2 * _PAIRS * _STATES, -1, width).T),
+            prob=prob,
+            nonzero=nonzero * self._testable[:, number].any(),
+            information=term.likelihood.information,
+            estimable=estimable_cells(self.free, number, np.eye(width))
+            & self._testable[:, [number]],
+            mean=drawn.sizes[:, 0].sum(axis=0) / states,
+            draws=_with_mirrors(drawn.sizes),
+            centre_mean=drawn.centre_means.mean(axis=0),
+            sign_draws=_with_mirrors(drawn.for_signs),
         )
 
     @functools.cached_property
@@ -119,40 +134,46 @@ class FreeAnswers:
 
     @functools.cached_property
     def columns(self) -> FreeMarginals:
-        return FreeMarginals(self.free, self._halves, self._curves)
+        return FreeMarginals(self.free, self._pieces, self._curves)
 
     def contrasts(self, contrasts: Contrasts) -> FreeMarginals:
         term, weights = contrasts
         estimable = estimable_cells(self.free, term, weights)
         combined = self._curves[term].combined(weights, estimable & self._testable[:, [term]])
-        return FreeMarginals(self.free, self._halves, {term: combined})
+        return FreeMarginals(self.free, self._pieces, {term: combined})
 
     @property
     def largest(self) -> int:
-        return self.free.cells.size * len(self.term_of)
+        return (self.free.cells.size + len(self.free.points)) * len(self.term_of)
+
+    def _draw_term(
+        self, number: int, size: int, rng: np.random.Generator
+    ) -> tuple[Array, Drawn | None]:
+        """Which of `size` draws have a curve of this term, and those curves."""
+        term, chance = self.free.terms[number], np.nan_to_num(self.terms.prob[number])
+        if term.kinds is not None:
+            testable = self._testable[:, number].any()
+            return np.arange(size), draw_curves(self.free, term, size, 1, rng) if testable else None
+        if not len(which := np.flatnonzero(rng.random(size) < chance)):
+            return which, None
+        states = rng.integers(len(term.patterns.active), size=len(which))
+        return which, draw_stretches_alone(self.free, term, states, 1, rng)
 
     def draw(self, size: int, rng: np.random.Generator) -> Draws:
         columns, parts = len(self.term_of), []
-        polynomials = to_polynomials(self.free, self._halves).tocoo()
-        half, power = np.divmod(polynomials.row, 2)
-        for number, term in enumerate(self.free.terms):
-            chance = np.nan_to_num(self.terms.prob[number])
-            if not len(which := np.flatnonzero(rng.random(size) < chance)):
+        polynomials = to_polynomials(self.free, self._pieces).tocoo()
+        piece, power = np.divmod(polynomials.row, 2)
+        for number in range(len(self.free.terms)):
+            which, drawn = self._draw_term(number, size, rng)
+            if drawn is None:
                 continue
-            states = rng.integers(len(term.patterns.active), size=len(which))
-            noise = rng.standard_normal((len(which), 1, term.likelihood.score.size))
-            active = term.patterns.active[states]
-            drawn = curves(term.likelihood, active, term.patterns.settings[states], noise)[1][:, 0]
-            pinned = PINNED[term.patterns.settings[states]] == 1
-            nodes = (
-                to_nodes(self.free, drawn, active, pinned).reshape(len(which), -1).T
-            )  # (3 C d, draws)
+            nodes = drawn.sizes[:, 1].reshape(len(which), -1).T  # (nodes * d, draws)
             term_columns = np.flatnonzero(self.term_of == number)[:, None]
             source = polynomials.col * len(term_columns) + term_columns - term_columns[0]
-            target = (half * columns + term_columns) * 2 + power
+            target = (piece * columns + term_columns) * 2 + power
             entries = np.tile(polynomials.data, len(term_columns)), (source.ravel(), target.ravel())
             to_cells = sparse.csr_array(
-                entries, shape=(len(nodes), self._halves.size * columns * 2)
+                entries, shape=(len(nodes), self._pieces.size * columns * 2)
             )
             parts.append(DrawnPart(which, np.ascontiguousarray(nodes), to_cells))
-        return Draws(size, self._halves.size * columns * 2, parts)
+        return Draws(size, self._pieces.size * columns * 2, parts)

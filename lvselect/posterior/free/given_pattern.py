@@ -81,9 +81,6 @@ def curves(
 ) -> tuple[Array, Array]:
     """For each of S states, the mean curve (S, C, d) and k draws (S, k, C, d), in the user's
     columns. `noise` is (S, k, C d) standard Normal."""
-    if likelihood.leans_left:
-        means, draws = curves(likelihood.mirrored(), active[:, ::-1], settings, noise)
-        return means[:, ::-1], draws[:, :, ::-1]
     count, repeats, size = noise.shape
     # States that are alike are put side by side, and share one factorisation.
     keys = np.column_stack([active, settings]).astype(np.int8)

@@ -1,10 +1,4 @@
-"""The marginal posterior of effects under free knots, from draws of the curves.
-
-A curve has a value at each cell's centre. Between the centres of two active cells it is a straight
-line. At the end of a stretch it stays level up to the cell's edge, or goes to zero there if that
-end is pinned. So it is described by three *nodes* a cell: its left edge, its centre and its right
-edge.
-"""
+"""The marginal posterior of effects under free knots, from draws of the curves."""
 
 from __future__ import annotations
 
@@ -12,70 +6,35 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ...datatypes import Array
-from ...design.grid import Grid, refine
+from ...design.grid import Grid
 from ...plain.bands import can_estimate, supported_cells
 from ..answers import LEAST_INFORMATION, Effects
+from .nodes import interpolation, to_polynomials
 from .posterior import FreePosterior
 
 
-def half_cells(cells: Grid, centres: Array) -> Grid:
-    """The grid on which every curve is a polynomial of degree 1."""
-    (edges,), margin = cells.breaks, 100 * cells.tolerance[0]
-    inside = (centres > edges[:-1] + margin) & (centres < edges[1:] - margin)
-    return refine([cells, Grid((centres[inside],), cells.tolerance)])
-
-
-def to_nodes(free: FreePosterior, values: Array, active: Array, pinned: Array) -> Array:
-    """(..., C, 3, d) nodes, from (..., C, d) values at the centres and (..., C) patterns.
-    `pinned` says, as (...), whether each pattern's inner ends are zero."""
-    inner, centres = free.cells.breaks[0][1:-1], free.centres
-    share = ((inner - centres[:-1]) / np.diff(centres))[:, None]  # of the way to the next centre
-    rise = np.diff(values, axis=-2) * (active[..., 1:] & active[..., :-1])[..., None]
-    nodes = np.repeat(values[..., None, :], 3, axis=-2)
-    nodes[..., :-1, 2, :] += share * rise
-    nodes[..., 1:, 0, :] -= (1 - share) * rise
-    ends = ((active[..., 1:] != active[..., :-1]) & pinned[..., None])[..., None]
-    nodes[..., :-1, 2, :] *= ~ends
-    nodes[..., 1:, 0, :] *= ~ends
-    return nodes
-
-
-def interpolation(free: FreePosterior, points: Array) -> sparse.csr_array:
-    """(points, 3 C): takes the nodes to the values at (1, points) `points`."""
-    cell, z = free.cells.locate(points), points[0]
-    side = (z > free.centres[cell]).astype(int)
-    reach = free.cells.breaks[0][cell + side] - free.centres[cell]
-    share = np.clip((z - free.centres[cell]) / np.where(reach == 0, 1, reach), 0, 1)
-    entries = (
-        np.append(1 - share, share),
-        (np.tile(np.arange(len(z)), 2), np.append(3 * cell + 1, 3 * cell + 2 * side)),
-    )
-    return sparse.csr_array(entries, shape=(len(z), 3 * free.cells.size))
-
-
-def to_polynomials(free: FreePosterior, halves: Grid) -> sparse.csr_array:
-    """(2 halves, 3 C): takes the nodes to each half cell's two coefficients."""
-    points, _, projection = halves.quadrature(1)
-    return sparse.csr_array(
-        sparse.kron(sparse.identity(halves.size), projection) @ interpolation(free, points)
-    )
-
-
 class TermCurves(NamedTuple):
-    """k effects of one term, given that it has an effect somewhere."""
+    """k effects of one term. Sizes and signs have draws of their own: see curves.py."""
 
-    prob: Array  # (C,): of an effect in each cell, not given anything
+    prob: Array  # (C,): of an effect in each cell
+    nonzero: Array  # (C,): the probability that the size there is not exactly zero
     information: Array  # (C,)
     estimable: Array  # (C, k)
-    mean: Array  # (3 C, k): the nodes' means, given an effect in their cell
-    draws: Array  # (k, 3 C, draws): of the nodes; exactly 0 in silent cells
+    mean: Array  # (nodes, k): the nodes' means, given that they are not zero
+    draws: Array  # (k, nodes, draws): of the nodes
+    centre_mean: Array  # (C, k): of the size at the cells' centres, before any finer detail
+    sign_draws: Array  # (k, C, draws): exactly 0 in silent cells
 
     def combined(self, weights: Array, estimable: Array) -> TermCurves:
-        draws = np.tensordot(weights, self.draws, axes=1)
-        return self._replace(estimable=estimable, mean=self.mean @ weights.T, draws=draws)
+        return self._replace(
+            estimable=estimable,
+            mean=self.mean @ weights.T,
+            draws=np.tensordot(weights, self.draws, axes=1),
+            centre_mean=self.centre_mean @ weights.T,
+            sign_draws=np.tensordot(weights, self.sign_draws, axes=1),
+        )
 
 
 def estimable_cells(free: FreePosterior, term: int, weights: Array) -> Array:
@@ -107,21 +66,19 @@ def _quantiles(draws: Array, prob: Array, levels: tuple[float, float]) -> Array:
 class FreeMarginals:
     """The `Marginals` of some effects of some terms."""
 
-    def __init__(self, free: FreePosterior, halves: Grid, terms: dict[int, TermCurves]) -> None:
-        self._free, self._halves, self._terms = free, halves, list(terms.values())
+    def __init__(self, free: FreePosterior, pieces: Grid, terms: dict[int, TermCurves]) -> None:
+        self._free, self._pieces, self._terms = free, pieces, list(terms.values())
         self.term_of = np.repeat(list(terms), [len(term.draws) for term in self._terms])
         self._known = np.hstack([term.estimable for term in self._terms])
-        self.estimable: Array = self._known[free.cells.locate(halves.centres)]
+        self.estimable: Array = self._known[free.cells.locate(pieces.centres)]
 
     @functools.cached_property
     def mean(self) -> Array:
-        nodes = np.hstack([term.mean * term.prob.repeat(3)[:, None] for term in self._terms])
-        coefficients = to_polynomials(self._free, self._halves) @ nodes
-        return (
-            coefficients.reshape(self._halves.size, 2, -1)
-            .swapaxes(1, 2)
-            .reshape(self._halves.size, -1)
-        )
+        cell = self._free.cells.locate(self._pieces.centres).repeat(2)
+        to_pieces = to_polynomials(self._free, self._pieces)
+        coefficients = np.hstack([to_pieces @ t.mean * t.nonzero[cell, None] for t in self._terms])
+        by_piece = coefficients.reshape(self._pieces.size, 2, -1)
+        return by_piece.swapaxes(1, 2).reshape(self._pieces.size, -1)
 
     def effects(self, points: Array, alpha: float | None) -> Effects:
         cell, weights, columns = (
@@ -130,7 +87,7 @@ class FreeMarginals:
             [],
         )
         for term in self._terms:
-            prob, thin = term.prob[cell], term.information[cell] < LEAST_INFORMATION
+            prob, thin = term.nonzero[cell], term.information[cell] < LEAST_INFORMATION
             for mean, nodes in zip((weights @ term.mean).T, term.draws, strict=True):
                 draws = weights @ nodes  # (points, N)
                 count = np.maximum(np.count_nonzero(draws, axis=1), 1)
@@ -153,7 +110,7 @@ class FreeMarginals:
     def _cell_signs(self) -> Array:
         by_term = []
         for term in self._terms:
-            centres = term.draws[:, 1::3]
+            centres = term.sign_draws
             counts = np.array([(centres < 0).sum(axis=2), (centres > 0).sum(axis=2)])
             by_term.append(term.prob * counts / np.maximum(counts.sum(axis=0), 1))
         return np.where(self._known, np.concatenate(by_term, axis=1).swapaxes(1, 2), np.nan)
@@ -162,11 +119,16 @@ class FreeMarginals:
         """Those of each point's cell, at its centre."""
         return self._cell_signs[:, self._free.cells.locate(points)]
 
+    def cell_estimates(self, points: Array) -> Array:
+        """(points, k): the estimate at the centre of each point's cell."""
+        means = np.hstack([term.centre_mean for term in self._terms])
+        return means[self._free.cells.locate(points)]
+
     def end_intervals(self, effect: int, first: int, last: int, sign: int, alpha: float) -> Array:
         """(2, 2): intervals for the start and for the end of a stretch found in the cells `first`
         to `last`. Among the draws that have its sign at its strongest cell, they are quantiles of
         where that run of one sign begins and ends, widened by a cell."""
-        centres = [nodes[1::3] for term in self._terms for nodes in term.draws][effect]
+        centres = [draws for term in self._terms for draws in term.sign_draws][effect]
         inside = sign * centres[first : last + 1]
         strongest = first + int((inside.mean(axis=1) / (inside.std(axis=1) + 1e-300)).argmax())
         same = (sign * centres > 0)[:, sign * centres[strongest] > 0]  # (C, draws)

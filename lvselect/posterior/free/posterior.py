@@ -5,9 +5,14 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass
 
+import numpy as np
+
 from ...datatypes import Array
 from ...design.grid import Grid
+from ...plain.curves import PlainCurve
 from ...plain.likelihood import CellLikelihood
+from ..logs import log_sum
+from .kinds import STRETCHES, Kinds
 
 #: Draws of the pattern and the setting that are kept.
 STATES = 1000
@@ -15,7 +20,7 @@ STATES = 1000
 
 @dataclass(frozen=True)
 class Patterns:
-    """All but the first are given that the term has an effect somewhere."""
+    """Of the kind of effect that has stretches. All but the first are given such an effect."""
 
     log_bf: float  # of an effect, against none
     silent: Array  # (C, C): the probability of no effect in any cell from the row's to the column's
@@ -39,6 +44,29 @@ class FreeTerm:
     likelihood: CellLikelihood
     patterns: Patterns
     silent_columns: Array  # (C, d, d): a contrast a is estimable where a @ this is 0
+    kinds: Kinds | None  # None in a file of format 2, whose prior had only stretches
+    plain: PlainCurve | None  # with groups: in the cells, and then the detail at the fine points
+
+    @property
+    def log_weights(self) -> Array:
+        """(3,): each kind's log prior, given an effect, times its Bayes factor."""
+        if self.kinds is None:
+            return np.array([self.patterns.log_bf, -np.inf, -np.inf])
+        return self.kinds.log_weights(self.patterns.log_bf)
+
+    @property
+    def log_bf(self) -> float:
+        """Of an effect, against none."""
+        return float(log_sum(self.log_weights))
+
+    @property
+    def kind_chances(self) -> Array:
+        """(3,): given an effect."""
+        return np.exp(self.log_weights - self.log_bf)
+
+    @property
+    def prior_of_stretches(self) -> float:
+        return 1.0 if self.kinds is None else float(self.kinds.prior[STRETCHES])
 
 
 @dataclass(frozen=True)
@@ -50,3 +78,4 @@ class FreePosterior:
     terms: list[FreeTerm]
     residual_variance: float
     occupied: Array  # (C,): False for a gap in the coordinate
+    points: Array  # of a shared grid that is finer than the cells; otherwise empty

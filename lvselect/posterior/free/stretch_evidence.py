@@ -37,9 +37,7 @@ def _moved(move: Array, values: Array) -> Array:
 
 def _observations(likelihood: CellLikelihood) -> list[list[tuple[Array, float]]]:
     """Each cell's likelihood as observations y = r' theta + N(0, 1): a list of (r, y)."""
-    cells, width = likelihood.score.shape
-    blocks = np.einsum("cicj->cij", likelihood.precision.reshape(cells, width, cells, width))
-    values, vectors = np.linalg.eigh(blocks)
+    values, vectors = np.linalg.eigh(likelihood.blocks)
     return [
         [
             (vector * np.sqrt(value), float(vector @ score / np.sqrt(value)))

@@ -24,7 +24,9 @@ from ...design.statistics import RegionStatistics
 from ...formula.expressions import Factor
 from ...formula.logarithms import logarithm_scale
 from ...plain.bands import Bands
+from ...plain.curves import PlainCurve
 from ...plain.likelihood import CellLikelihood
+from ...posterior.free.kinds import Kinds
 from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
 from ..fit_record import Fit, Settings
@@ -84,8 +86,12 @@ RECORDS = {
     ),
     "Chain": _record(Chain, "states variance on off"),
     "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale"),
-    "FreePosterior": _record(FreePosterior, "cells centres terms residual_variance occupied"),
-    "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns"),
+    "FreePosterior": _record(
+        FreePosterior, "cells centres terms residual_variance occupied points"
+    ),
+    "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns kinds plain"),
+    "Kinds": _record(Kinds, "prior by_setting like_the_noise"),
+    "PlainCurve": _record(PlainCurve, "estimate shared separate df"),
     "CellLikelihood": _record(CellLikelihood, "precision score to_user information independent"),
     "Patterns": _record(Patterns, "log_bf silent constant active settings error log_bf_error"),
     "Bands": _record(
@@ -115,6 +121,10 @@ def _refit_from_1(fields: Fields) -> Fields:
     }
 
 
+def _free_from_2(fields: Fields) -> Fields:
+    return fields | {"occupied": np.ones(len(fields["centres"]), dtype=bool), "points": np.zeros(0)}
+
+
 #: For each old format, how its records become those of the next one.
 _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     1: {
@@ -130,9 +140,8 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Recipe": _with(outcome_labels=lambda: None, coded_together=bool),
         "Schema": lambda fields: fields | {"log_scale": logarithm_scale(fields["outcome"], {})},
         "Layout": _with(unlogged=bool),
-        "FreePosterior": lambda fields: (
-            fields | {"occupied": np.ones(len(fields["centres"]), bool)}
-        ),
+        "FreePosterior": _free_from_2,
+        "FreeTerm": _with(kinds=lambda: None, plain=lambda: None),
     },
 }
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, special, stats
 
 from lvselect.plain.likelihood import CellLikelihood
-from lvselect.posterior.free import chains, given_pattern, prior
+from lvselect.posterior.free import chains, given_pattern, kinds, prior
 from lvselect.posterior.free.recursion import exact_patterns, prior_silent
 
 sampler = pytest.mark.xdist_group("free sampler")
@@ -127,3 +127,32 @@ def test_the_sampler_on_correlated_cells(cells, width):
     expected, ranges = silent(patterns, posterior)
     np.testing.assert_allclose(found.silent[ranges], expected, atol=0.02)
     assert (found.log_bf, found.constant) == pytest.approx((log_bf, constant), abs=0.02)
+
+
+@pytest.mark.parametrize("width", [1, 2])
+def test_a_level_and_a_curve(width):
+    likelihood, estimate, covariance = case(6, width, 1, dense=True)
+    distance, logs = np.sqrt(3) * abs(np.subtract.outer(*[np.arange(6) / 6] * 2)), []
+    for level, length, size in itertools.product(
+        (0.3, 2), (1.5, 0.5, 0.2, 0.07), (0.03, 0.1, 0.3, 1)
+    ):
+        k = level**2 + size**2 * (1 + distance / length) * np.exp(-distance / length)
+        total = covariance + np.kron(k, np.eye(width))
+        logs.append(stats.multivariate_normal.logpdf(estimate.ravel(), cov=total))
+    null = stats.multivariate_normal.logpdf(estimate.ravel(), cov=covariance)
+    np.testing.assert_allclose(kinds.find_kinds(likelihood, 1).by_setting, logs - null, atol=1e-6)
+
+
+def test_an_effect_like_the_noise():
+    likelihood, estimate, covariance = case(3, 1, 2, dense=True)
+    values, vectors = np.linalg.eigh(covariance)
+    factors, total = {0.1: 0.35, 1: 0.45, 10: 0.15, 100: 0.05}, 0
+    for size, decay in itertools.product((3, 10, 30, 100, 300), (0, 0.5, 1, 2)):
+        for chosen in itertools.product(factors, repeat=3):
+            spread = values * size * (values / values.max()) ** decay * chosen
+            density = stats.multivariate_normal.pdf(
+                estimate.ravel(), cov=covariance + vectors * spread @ vectors.T
+            )
+            total += density * np.prod([factors[factor] for factor in chosen]) / 20
+    expected = np.log(total) - stats.multivariate_normal.logpdf(estimate.ravel(), cov=covariance)
+    assert kinds.find_kinds(likelihood, 1).like_the_noise == pytest.approx(expected)

@@ -1,0 +1,167 @@
+"""A term's plain estimates along the range, with their joint error in a form that can be saved.
+
+The covariance is kept as a few principal components and a remainder at each place, and never as
+the groups' own parts. Below, P is the number of places, G the groups and d the width of a term.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..datatypes import Array, Rows, Schema
+from ..design.grid import Grid
+from ..design.linalg import blocks_of, transpose
+from .bands import Mean
+from .estimates import LEAST_DF, CellEstimates, TermCells
+from .group_parts import MOST_GROUPS, in_order
+from .places import RowScores, Units, contrast_influence, row_scores, rows_by_place, spare_and_df
+from .regression import cell_products, fit_sets
+
+_COMPONENTS = 128
+_MOST_BUNDLES = 1000
+#: With fewer degrees of freedom, draws from Student's t have no variance to speak of.
+_FEWEST_DF = 2
+
+
+@dataclass(frozen=True)
+class PlainCurve:
+    """In the user's columns. What is not estimable has no error, and any estimate."""
+
+    estimate: Array  # (P, d)
+    shared: Array  # (components, P, d): the error is the sum of these times standard Normals,
+    separate: Array  # (P, d, d): plus this times other ones, independently in each place
+    df: Array  # (P, d)
+
+    def draw_errors(self, size: int, rng: np.random.Generator) -> Array:
+        """(size, P, d), with Student's tails at each column's typical degrees of freedom."""
+        errors = np.tensordot(rng.standard_normal((size, len(self.shared))), self.shared, axes=1)
+        levels = rng.permutation(np.arange(size) + 0.5) / size
+        if self.separate.any():
+            noise = rng.standard_normal((len(self.estimate), self.estimate.shape[1], size))
+            errors += (self.separate @ noise).transpose(2, 0, 1)
+        for column, df in enumerate(self.df.T):
+            typical = max(np.median(df[df > 0]), _FEWEST_DF) if df.any() else _FEWEST_DF
+            grid = np.linspace(-4, 4, 65)  # the quantile function is smooth on this scale
+            stretch = np.sqrt(typical / special.chdtri(typical, special.ndtr(grid)))
+            errors[..., column] *= np.interp(special.ndtri(levels), grid, stretch)[:, None]
+        return errors
+
+    def mean(self, contrast: Array, weights: Array) -> Mean:
+        """Of a contrast of the columns, with (P,) `weights` that add up to 1."""
+        variance = ((self.shared @ contrast @ weights) ** 2).sum()
+        variance += weights**2 @ ((contrast @ self.separate) ** 2).sum(axis=1)
+        df = weights @ self.df[:, contrast != 0].min(axis=1)
+        if not len(self.shared):  # independent places add up their degrees of freedom
+            df = df / (weights @ weights)
+        return Mean(float(weights @ self.estimate @ contrast), float(np.sqrt(variance)), max(df, 1))
+
+
+def of_parts(estimate: Array, parts: Array, df: Array, least: Array | float = 0.0) -> PlainCurve:
+    """From the groups' (G, P, d) `parts` of the error. No variance is below `least`."""
+    variance, components = (parts**2).sum(axis=0), np.zeros((0, *estimate.shape))
+    if variance.any():
+        sd = np.sqrt(np.maximum(variance, 1e-12 * variance.max(axis=0) + 1e-300))
+        flat = in_order(parts / sd, _MOST_BUNDLES).reshape(-1, estimate.size)
+        if len(flat) <= flat.shape[1]:
+            values, vectors = np.linalg.eigh(flat @ flat.T)
+            components = vectors.T @ flat
+        else:
+            values, vectors = np.linalg.eigh(flat.T @ flat)
+            components = (vectors * np.sqrt(np.maximum(values, 0))).T
+        components = components[values > 1e-10 * values[-1]][::-1][:_COMPONENTS]
+        components *= np.where((components**3).sum(axis=1, keepdims=True) < 0, -1, 1)
+        components = components.reshape(-1, *estimate.shape) * sd
+    left = np.maximum(variance, least) - (components**2).sum(axis=0)
+    left = np.where(left > 1e-6 * variance, left, 0)
+    return PlainCurve(estimate, components, np.sqrt(left)[..., None] * np.eye(left.shape[1]), df)
+
+
+def _parts_in_cells(term: TermCells) -> tuple[Array, Array, Array, Array]:
+    """The arguments of `of_parts`. The parts of two crossed groupings follow one another."""
+    to_user = term.fit.to_user
+    return (
+        term.fit.estimate,
+        np.concatenate([way.by_column for way in term.parts[:2]]),
+        np.min([way.column_df for way in term.parts], axis=0),
+        np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user)),
+    )
+
+
+def in_cells(term: TermCells) -> PlainCurve:
+    if term.errors is None:
+        return of_parts(*_parts_in_cells(term))
+    to_user = term.fit.to_user
+    values, vectors = np.linalg.eigh(term.errors.variance)
+    return PlainCurve(
+        estimate=term.fit.estimate,
+        shared=np.zeros((0, *term.fit.score.shape)),
+        separate=to_user @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]),
+        df=term.errors.column_df,
+    )
+
+
+def parts_at_places(scores: RowScores, groupings: list[Array]) -> tuple[Array, Array, Array]:
+    """The (P, d) estimate, its (G, P, d) parts and their (P, d) degrees of freedom. The parts of
+    two crossed `groupings` follow one another."""
+    estimate = (scores.to_user @ scores.standardised[..., None])[..., 0]
+    parts, dfs, residual = [], [], scores.residual
+    for groups in groupings:
+        units, by_column = Units(scores, groups[scores.index] % MOST_GROUPS), []
+        for contrast in np.eye(estimate.shape[1]):
+            influence, length = contrast_influence(scores, contrast)
+            spare, df = spare_and_df(scores, units, influence)
+            to_user = np.where(df >= LEAST_DF, length / np.sqrt(spare), 0)
+            by_column.append(units.dense(units.sums(influence * residual)) * to_user)
+            dfs.append(df)
+        parts.append(np.stack(by_column, axis=2))
+    df = np.reshape(dfs, (len(groupings), -1, scores.size)).min(axis=0).T
+    return estimate, np.concatenate(parts), df
+
+
+def _detail(values: Array, known: Array, cell: Array, points: Array) -> Array:
+    """What the (..., P) `values` have beyond a line through their cells' means; 0 where not
+    `known`."""
+    detail = np.zeros(values.shape)
+    if known.any():
+        values, points = values[..., known], points[known]
+        _, first, count = np.unique(cell[known], return_index=True, return_counts=True)
+        means = np.add.reduceat(values, first, axis=-1) / count
+        centres = np.add.reduceat(points, first) / count
+        lines = np.array([np.interp(points, centres, unit) for unit in np.eye(len(first))])
+        detail[..., known] = values - means @ lines
+    return detail
+
+
+def curves_of_groups(
+    estimates: CellEstimates, schema: Schema, grid: Grid | None
+) -> tuple[list[PlainCurve], Array]:
+    """Each term's estimates in the cells, followed by their detail at the points of a finer shared
+    `grid`, if there is one; and those points."""
+    rows, points, fine = estimates.source, np.zeros(0), {}
+    assert isinstance(rows, Rows)
+    if grid is not None:
+        cells = rows_by_place(estimates, grid)
+        place = grid.locate(rows.by)
+        occupied = np.bincount(place, minlength=grid.size) > 0
+        points = np.bincount(place, rows.by[0])[occupied] / np.bincount(place)[occupied]
+        term_of, cell = blocks_of(schema.widths).term, estimates.cells.grid.locate(points[None])
+        for fit in fit_sets(cells, cell_products(cells), term_of, estimates.adjusted):
+            for number in fit.terms:
+                at_places = parts_at_places(row_scores(cells, fit, number), rows.groupings()[:2])
+                fine[number] = [values[..., occupied, :] for values in at_places]
+
+    curves = []
+    for number, term in enumerate(estimates.terms):
+        estimate, parts, df, least = _parts_in_cells(term)
+        if fine:
+            fine_estimate, fine_parts, fine_df = fine[number]
+            stacked = np.concatenate([fine_estimate[None], fine_parts])
+            by_column = zip(np.moveaxis(stacked, 2, 0), (fine_df >= LEAST_DF).T, strict=True)
+            detail = np.stack([_detail(*column, cell, points) for column in by_column], axis=2)
+            estimate, parts = np.vstack([estimate, detail[0]]), np.hstack([parts, detail[1:]])
+            df, least = np.vstack([df, fine_df]), np.vstack([least, np.zeros(fine_df.shape)])
+        curves.append(of_parts(estimate, parts, df, least))
+    return curves, points

@@ -1,0 +1,230 @@
+"""The plain estimates at the points of a grid that curves share, or else in the cells.
+
+Here each row's influence and residual are kept, since the permutation test rearranges them.
+Below, P is the number of places, n the rows, G the groups and d the width of a term.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .. import limits
+from ..datatypes import Array, Rows, Schema
+from ..design.grid import Grid
+from ..design.linalg import blocks_of, orthonormal_rows, orthonormaliser, transpose
+from .estimates import EVENTS_A_COLUMN, CellEstimates, total_events
+from .partition import line_cells
+from .regression import CellFit, CellRows
+from .working import working_rows
+
+#: Curves share a grid when the typical point has this share of them.
+_SHARING = 0.8
+#: A term is compared within groups at each place, if that keeps this share of its information.
+_PAIRED = 0.5
+
+
+def shared_grid(estimates: CellEstimates, schema: Schema) -> Grid | None:
+    """A place for each point, if curves share a grid that is finer than the cells."""
+    rows, cells, histogram = estimates.source, estimates.cells, estimates.histogram
+    if not isinstance(rows, Rows) or rows.groups is None or len(rows.by) > 1:
+        return None
+    if len(histogram.count) <= np.count_nonzero(estimates.rows):
+        return None
+    steps = np.round((rows.by[0] - histogram.low[0]) / (100 * cells.grid.tolerance[0]))
+    point = np.unique(steps, return_inverse=True)[1]
+    pairs = np.unique(point * rows.group_count + rows.groups)
+    if np.median(np.bincount(pairs // rows.group_count)) < _SHARING * rows.group_count:
+        return None
+    most = min(len(histogram.count), limits.PLACES)
+    if total_events(rows, estimates.options.family) < EVENTS_A_COLUMN * most:
+        return None
+    grid = line_cells(
+        rows,
+        cells.layout,
+        histogram,
+        blocks_of(schema.widths),
+        most=most,
+        columns=0,
+        sizes=None,
+        cut_tails=False,
+    )
+    return grid if grid.size > cells.grid.size else None
+
+
+def rows_by_place(estimates: CellEstimates, grid: Grid, without: Array | None = None) -> CellRows:
+    """The rows in the places of `grid`. A likelihood of events is expanded about a fit `without`
+    some tested columns, given as a mask, so that their estimates are those of a score test."""
+    rows, layout, family = estimates.source, estimates.cells.layout, estimates.options.family
+    if grid is estimates.cells.grid and (family == "gaussian" or without is None):
+        return estimates.cells
+    if isinstance(rows, Rows) and family != "gaussian":
+        null = rows
+        if without is not None:
+            tested = np.where(without[:, None], layout.tested_centre[:, None], rows.tested)
+            null = dataclasses.replace(rows, tested=tested)
+        working = working_rows(null, layout, grid, family, total_events(rows, family))
+        rows = dataclasses.replace(working, tested=rows.tested)
+    return dataclasses.replace(estimates.cells, source=rows, grid=grid)
+
+
+@dataclass(frozen=True)
+class RowScores:
+    """One term's least squares, row by row, in order of place."""
+
+    index: Array  # (n,): among the model's rows
+    place: Array  # (n,)
+    scale: Array  # (n,): what each row was multiplied by, for its weights
+    basis: Array  # (k, n): orthonormal within each place, and spanning all of its regressors
+    influence: Array  # (d, n): likewise orthonormal; times the outcome, the standardised estimate
+    null_residual: Array  # (n,): of the fit without the term
+    to_user: Array  # (P, d, d): takes the standardised estimate to the user's columns
+    silent: Array  # (P, d, d): a contrast a of those is estimable where a @ this is 0
+
+    @property
+    def size(self) -> int:
+        return len(self.to_user)
+
+    def by_place(self, values: Array) -> Array:
+        """(P, k): the sums of (k, n) `values`."""
+        return np.column_stack([np.bincount(self.place, row, self.size) for row in values])
+
+    @property
+    def standardised(self) -> Array:
+        """(P, d): the estimate."""
+        return self.by_place(self.influence * self.null_residual)
+
+    @property
+    def residual(self) -> Array:
+        """(n,): of the fit with the term."""
+        return self.null_residual - (self.standardised[self.place].T * self.influence).sum(axis=0)
+
+
+def _without_group_means(values: Array, scale: Array, group: Array) -> Array:
+    """(k, n) scaled `values`, less their weighted means in each `group`."""
+    size = np.maximum(np.bincount(group, scale**2), 1e-300)
+    means = np.array([np.bincount(group, row * scale) / size for row in values])
+    return values - means[:, group] * scale
+
+
+def _within_groups(scores: RowScores, groups: Array) -> RowScores:
+    """The same fit with a level for each group in each place, if that suits the term.
+
+    Groups with unequal numbers of rows in each condition would otherwise add their levels' noise.
+    """
+    pair = np.unique(scores.place * (groups.max() + 1) + groups, return_inverse=True)[1]
+    centred = _without_group_means(scores.influence, scores.scale, pair)
+    kept = np.vdot(centred, centred) / ((scores.influence**2).sum() + 1e-300)
+    if not _PAIRED < kept < 1 - 1e-9:
+        return scores
+    basis, influence = np.zeros(scores.basis.shape), np.zeros(centred.shape)
+    null_residual = _without_group_means(scores.null_residual[None], scores.scale, pair)[0]
+    all_centred = _without_group_means(scores.basis, scores.scale, pair)
+    to_user, silent = np.zeros(scores.to_user.shape), scores.silent.copy()
+    bounds = np.searchsorted(scores.place, np.arange(scores.size + 1))
+    for place, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
+        along_term = scores.basis[:, rows] @ scores.influence[:, rows].T
+        others = all_centred[:, rows] - along_term @ centred[:, rows]
+        others = orthonormal_rows(others[(others**2).sum(axis=1) > 1e-10])
+        left = centred[:, rows] - centred[:, rows] @ others.T @ others
+        null_residual[rows] -= null_residual[rows] @ others.T @ others
+        values, vectors = np.linalg.eigh(left @ left.T)
+        inverse_root = (vectors * (values > 1e-8) / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T
+        influence[:, rows], to_user[place] = (
+            inverse_root @ left,
+            scores.to_user[place] @ inverse_root,
+        )
+        silent[place] += scores.to_user[place] @ (vectors * (values <= 1e-8)) @ vectors.T
+        both = np.vstack([others, influence[:, rows]])
+        both = (orthonormaliser(both @ both.T).T @ both)[: len(basis)]
+        basis[: len(both), rows] = both
+    return dataclasses.replace(
+        scores,
+        basis=basis,
+        influence=influence,
+        null_residual=null_residual,
+        to_user=to_user,
+        silent=silent,
+    )
+
+
+def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
+    """Of the term `number`, from rows that are held in memory."""
+    rows, blocks, term = cells.source, cells.held, fit.terms[number]
+    assert isinstance(rows, Rows) and blocks is not None
+    index = np.concatenate([block.rows for block in blocks])
+    basis = np.zeros((max(map(len, fit.basis)), len(index)))
+    influence, residual = np.zeros((term.score.shape[1], len(index))), np.zeros(len(index))
+    start = 0
+    for cell, members, _, matrix in blocks:
+        here, start = slice(start, start + len(members)), start + len(members)
+        basis[: len(fit.basis[cell]), here] = fit.basis[cell] @ matrix
+        influence[:, here], residual[here] = (
+            term.influence[cell] @ matrix,
+            fit.residual[cell] @ matrix,
+        )
+    place = np.repeat([block.region for block in blocks], [len(block.rows) for block in blocks])
+    scores = RowScores(
+        index=index,
+        place=place,
+        scale=np.concatenate([block.matrix[0] for block in blocks]),
+        basis=basis,
+        influence=influence,
+        null_residual=residual + (term.score[place].T * influence).sum(axis=0),
+        to_user=term.to_user,
+        silent=term.silent,
+    )
+    if rows.groups is None or rows.crossed is not None:
+        return scores
+    return _within_groups(scores, rows.groups[index])
+
+
+class Units:
+    """Sums over the rows that each unit, which is a group or a row, has in each place."""
+
+    def __init__(self, scores: RowScores, unit: Array) -> None:
+        self.count, self.places = int(unit.max()) + 1, scores.size
+        pairs, self._pair = np.unique(scores.place * self.count + unit, return_inverse=True)
+        #: For each pair of a place and a unit that has rows there.
+        self.place, self.unit = np.divmod(pairs, self.count)
+
+    def sums(self, values: Array) -> Array:
+        """(pairs,): of (n,) `values`."""
+        return np.bincount(self._pair, values, len(self.place))
+
+    def by_place(self, values: Array) -> Array:
+        """(P,): the sums of the pairs' `values`."""
+        return np.bincount(self.place, values, self.places)
+
+    def table(self, values: Array) -> Any:
+        """The pairs' `values` as a (units, P) matrix, which is sparse if most are absent."""
+        if 4 * len(values) < self.count * self.places:
+            return sparse.csr_array((values, (self.unit, self.place)), (self.count, self.places))
+        return self.dense(values)
+
+    def dense(self, values: Array) -> Array:
+        table = np.zeros((self.count, self.places))
+        table[self.unit, self.place] = values
+        return table
+
+
+def contrast_influence(scores: RowScores, contrast: Array) -> tuple[Array, Array]:
+    """Each row's influence on a contrast of the user's columns, with a sum of squares of 1 in each
+    place; and the (P,) factors that take such an estimate to the user's units."""
+    direction = transpose(scores.to_user) @ contrast  # (P, d)
+    length = np.linalg.norm(direction, axis=1)
+    direction = direction / np.maximum(length, 1e-300)[:, None]
+    return (direction[scores.place].T * scores.influence).sum(axis=0), length
+
+
+def spare_and_df(scores: RowScores, units: Units, influence: Array) -> tuple[Array, Array]:
+    """In each place, the share of an estimate's variance that the residuals still show, which is 1
+    less the units' mean leverage; and Satterthwaite's degrees of freedom."""
+    leverage = sum(units.by_place(units.sums(influence * row) ** 2) for row in scores.basis)
+    concentration = units.by_place(units.sums(influence**2) ** 2)
+    spare = np.maximum(1 - leverage, 0) * (concentration > 1e-12)
+    return np.maximum(spare, 1e-12), spare / np.maximum(concentration, 1e-12)
