@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from . import peers
 from .common import fit_case, options, over_seeds, show
 
 #: The files in the folder of curves, and the number of curves to draw from each.
@@ -66,6 +67,7 @@ def score(signs, true):
     return power, ((signs != 0) & (signs * true <= 0)).mean()
 
 
+METHODS = ["fixed findings", "free findings", "free regions", "largest t", "cluster mass"]
 FREE, FIXED = 'y ~ local(x, by=z, knots="free")', "y ~ local(x, by=z)"
 
 
@@ -81,11 +83,15 @@ def one_run(seed, parts, size, strength):
     data, true = draw(seed, parts, size, strength)
     grid, wide = parts[0], data.y.to_numpy().reshape(size, -1)
     plain = wide[1::2].mean(axis=0) - wide[::2].mean(axis=0)
-    free = fit_case(data, FREE)[0]
-    table, signs = free.effects(grid), signs_at(free.regions(), grid)
+    fixed, free = (fit_case(data, formula)[0] for formula in (FIXED, FREE))
+    table = free.effects(grid)
     covered = (table.lower <= true + 1e-12) & (true - 1e-12 <= table.upper)
     errors = [np.mean((estimate - true) ** 2) for estimate in (table.estimate, plain)]
-    return *errors, covered.mean(), *score(signs, true), signs.any()
+    tables = fixed.findings(), free.findings(), free.regions()
+    claims = [(*score(signs_at(found, grid), true), len(found) > 0) for found in tables]
+    for found in peers.permutation_tests(data, seed)[1:]:
+        claims.append((*score(found * np.sign(plain), true), found.any()))
+    return *errors, covered.mean(), *np.ravel(claims, order="F")
 
 
 if __name__ == "__main__":
@@ -106,6 +112,10 @@ if __name__ == "__main__":
             )
             rows[name] = [np.sqrt(ours / plain), *rest]
         rows["mean"] = np.mean(list(rows.values()), axis=0)
-        show(
-            f"{strength} standard errors", rows, ["RMSE ratio", "coverage", "power", "wrong", "any"]
-        )
+        titles = ["Power", "Range claimed wrongly", "Runs with any claim"]
+        estimates = {name: row[:2] for name, row in rows.items()}
+        show(f"Free knots at {strength} standard errors", estimates, ["RMSE ratio", "coverage"])
+        for number, title in enumerate(titles):
+            if (number == 2) == (strength == 0):
+                part = {name: np.reshape(row[2:], (3, -1))[number] for name, row in rows.items()}
+                show(title, part, METHODS)

@@ -90,7 +90,7 @@ class Coordinate:
         # Days since 1970 hold a time to a few microseconds, so prefer a whole millisecond.
         micro, milli = np.round(numbers * 86_400e6), 1000 * np.round(numbers * 86_400e3)
         micro = np.where(abs(micro - milli) <= 4, milli, micro)
-        times = pd.DatetimeIndex(micro.astype("int64").astype("M8[us]"))
+        times = pd.DatetimeIndex(micro.astype("m8[us]") + np.datetime64(0, "us"))
         return times if self.zone is None else times.tz_localize("UTC").tz_convert(self.zone)
 
     def show(self, number: float, span: float) -> str:

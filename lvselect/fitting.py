@@ -23,7 +23,8 @@ from .errors import Notes
 from .formula.basis_options import DEFAULT_CELLS
 from .plain.bands import Bands, make_bands
 from .plain.curves import PlainCurve, curves_of_groups
-from .plain.estimates import CellOptions, cell_estimates
+from .plain.estimates import CellEstimates, CellOptions, cell_estimates
+from .plain.group_parts import varies_within
 from .plain.likelihood import cell_likelihood
 from .plain.places import shared_grid
 from .posterior.engines import find_posteriors
@@ -39,6 +40,8 @@ from .report.fit_record import Fit, Settings, note_sampler_errors
 #: With groups it is less, since their sampler factorises such a matrix at each step.
 _MOST_UNKNOWNS, _MOST_UNKNOWNS_WITH_GROUPS = 480, 128
 _FEWEST_CELLS = 6
+#: With fewer than these for each column, a test is adjusted only for the terms that may matter.
+_ROWS_A_TESTED_COLUMN, _GROUPS_A_TESTED_COLUMN = 10, 2
 
 
 class Solution(NamedTuple):
@@ -127,19 +130,33 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     return Solution(fit, notes, bands)
 
 
-def plain_estimates(problem: Problem, fit: Fit) -> Bands:
-    """The unshrunk estimates of a fit with fixed knots, with the baseline that it ended with."""
-    excluded = ~np.any([stats.estimable.any(axis=0) for stats in fit.statistics], axis=0)
+def plain_cells(problem: Problem, fit: Fit, adjusted: Array | None = None) -> CellEstimates:
+    """The unshrunk estimates, with the baseline that a fit ended with. Unless they are given, the
+    terms to adjust for are chosen from the statistics of fixed knots."""
     # The likelihood of events fixes their variance, so a nonrobust fit of those keeps to it.
     trusted = fit.settings.cov_type == "nonrobust" and fit.recipe.family != "gaussian"
     trusted = trusted and not fit.settings.groups and not fit.schema.weights
     options = CellOptions(
-        family=fit.recipe.family, most=DEFAULT_CELLS, excluded=excluded, robust=not trusted
+        family=fit.recipe.family,
+        most=DEFAULT_CELLS,
+        excluded=fit.excluded,
+        robust=not trusted,
+        adjusted=adjusted,
     )
-    cells = cell_estimates(
+    return cell_estimates(
         _rows(problem), fit.layout, fit.schema, fit.statistics, problem.histograms[0], options
     )
-    return make_bands(cells)
+
+
+def terms_held_in_tests(problem: Problem, bands: Bands) -> Array:
+    """The terms that the permutation test adjusts for. A choice by the data would bear on its
+    p-values, so they are all kept unless the groups or the rows cannot afford that."""
+    rows, columns = problem.dataset.rows, len(problem.dataset.schema.columns)
+    affordable = problem.layout.rows >= _ROWS_A_TESTED_COLUMN * columns
+    if isinstance(rows, Rows) and rows.groups is not None:
+        between = np.count_nonzero(~varies_within(rows.tested, rows.groups))
+        affordable = affordable and rows.group_count >= _GROUPS_A_TESTED_COLUMN * int(between)
+    return bands.adjusted | affordable
 
 
 def design_regions(problem: Problem, plan: Plan, notes: Notes) -> Design:
@@ -189,6 +206,7 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
         statistics=[],
         posteriors=[],
         notes=notes.lines,
+        excluded=design.overview.excluded,
     )
 
 

@@ -18,6 +18,7 @@ PARTITION_LEVELS = 5
 FREE_CELLS = 128
 FREE_COLUMNS = 50  # of one term
 PLACES = 2_000  # of a shared grid; more points are pooled
+DRAWS = 100_000  # of a permutation test
 PAIRS = 2_000
 UNCUT_COLUMNS = 3_000
 CROSS_PRODUCTS = 40_000_000

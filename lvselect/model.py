@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.base.model import Model
 
+from .analysis import Analysis
 from .data.arrays import load_arrays
 from .data.containers import Table
 from .data.frames import load_frame
@@ -245,7 +246,8 @@ class LocalSelection(Model):
         n_jobs : int, default 1
             Resolutions fitted at once, through joblib; -1 for all cores. It changes no result.
         progress : bool or "auto", default "auto"
-            Whether the sampler shows a bar. "auto" shows one after a few seconds.
+            Whether the sampler and the permutation test show a bar. "auto" shows one after a few
+            seconds.
 
         Returns
         -------
@@ -264,7 +266,9 @@ class LocalSelection(Model):
         )
         fit, notes, bands = solve(self._problem, plan)
         notes.issue()
-        return LocalSelectionResults(fit, self, self._problem, bands=bands)
+        return LocalSelectionResults(
+            Analysis(fit, self._problem, progress, saved_bands=bands), self
+        )
 
 
 lvs = LocalSelection.from_formula

@@ -38,7 +38,7 @@ def test_growth(run):
 def test_brain_signal(run):
     printed = run("brain_signal_simulated")
     assert (
-        "regret has an effect at ms 700 to 900" in printed and printed.count("has an effect") == 1
+        "places it at 700 to 900" in " ".join(printed.split()) and printed.count("has an effect") == 1
     )
 
 

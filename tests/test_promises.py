@@ -13,7 +13,7 @@ from .helpers import DATA
 
 RELEASED = json.loads((DATA / "public.json").read_text())
 ORDER = "version errors limits priors running datatypes formula data design plain checks".split()
-ORDER += "posterior report problem fitting results model many datasets __init__".split()
+ORDER += "posterior report problem fitting analysis results model many datasets __init__".split()
 
 
 @pytest.mark.parametrize("name", RELEASED)

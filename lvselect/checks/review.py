@@ -20,6 +20,7 @@ from ..plain.likelihood import CellLikelihood
 from . import assumptions, shortfalls
 from .assumptions import RegionSquares
 from .confounding import Probe, check_drift
+from .minority import check_minority, minorities
 from .within_between import differences, warn_of_difference
 
 
@@ -71,9 +72,10 @@ def review_outcomes(
     rows, count = source if isinstance(source, Rows) else None, len(residuals)
     grouped = rows is not None and rows.groups is not None
     repeated = rows is not None and rows.copies is not None  # such a row has no single neighbour
-    serial, within_between = np.zeros(count), []
+    serial, within_between, small_levels = np.zeros(count), [], []
     if rows is not None and grouped:
         within_between = list(differences(design, rows, outcomes.T))
+        small_levels = list(minorities(rows, schema, outcomes)) if family == "gaussian" else []
     elif rows is not None and not repeated:
         serial = assumptions.serial_correlations(rows, design.layout, outcomes)
 
@@ -90,6 +92,8 @@ def review_outcomes(
             if difference.beyond_chance[number]:
                 warn_of_difference(difference, number, statistics, schema, family, said)
                 incomplete[number] = statistics is None
+        for minority in small_levels:
+            check_minority(minority, number, schema, said)
         # Under a link, an effect that is constant there drifts on the scale of these residuals.
         # The cells of free knots are too narrow for a drift.
         if family == "gaussian" and schema.fixed and fixed_knots:
@@ -111,7 +115,12 @@ def review_cells(
     source, cause = estimates.cells.source, "no cell leaves it enough variation"
     if estimates.eventless.all():
         cause = "no cell has events in more than one row or group"
-    elif (empty | excluded).all() and isinstance(source, Rows) and source.group_count:
-        shortfalls.check_groups(source, schema, nothing_left=True)
+    elif isinstance(source, Rows) and source.group_count:
+        shortfalls.check_groups(source, schema, nothing_left=(empty | excluded).all())
+        varying = np.array([term.fit.root.any() for term in estimates.terms])
+        if (empty & varying).any():
+            shortfalls.warn_uncalibrated(empty & varying, source, schema, notes)
+        if not (empty := empty & ~varying).any():
+            return
     names = listing(schema.terms[term].name for term in np.flatnonzero(empty))
     notes.warn(f"{names} is not estimable anywhere: {cause}.")

@@ -13,6 +13,7 @@ from ..design.rowwise.families import FEW_EVENTS
 from ..design.rowwise.regions import Events
 from ..design.statistics import RegionStatistics
 from ..errors import DataError, Notes, counted, listing
+from ..plain.group_parts import varies_within
 
 #: The posterior probability of a separated estimate, above which it shows in the results.
 _BEARS_ON_RESULTS = 0.1
@@ -115,16 +116,34 @@ def _lone_level(rows: Rows, schema: Schema) -> str:
 
 
 def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None:
+    """Refuse what neither the posterior nor the permutation test can answer. A column that varies
+    within groups needs no group of its own. With `nothing_left`, no posterior could be
+    calibrated."""
     groups = min((grouping.max() + 1 for grouping in rows.groupings()[:2]), default=len(rows))
-    needed, noun = len(schema.columns) + 2, "row" if rows.groups is None else "group"
-    if nothing_left or (rows.groups is not None and groups < needed):
-        if groups >= needed and (lone := _lone_level(rows, schema)):
-            raise DataError(f"There are too few {noun}s for a robust fit. {lone}")
+    columns, noun = len(schema.columns), "row" if rows.groups is None else "group"
+    if rows.groups is not None:
+        columns = int(np.count_nonzero(~varies_within(rows.tested, rows.groups)))
+    needed, too_few = max(columns, 1) + 2, f"There are too few {noun}s for a robust fit"
+    if nothing_left and groups >= needed and (lone := _lone_level(rows, schema)):
+        raise DataError(f"{too_few}. {lone}")
+    if nothing_left if rows.groups is None else groups < needed:
         raise DataError(
-            f"There are too few {noun}s for a robust fit: {counted(groups, noun)} for "
+            f"{too_few}: {counted(groups, noun)} for "
             f"{counted(len(schema.columns), 'tested column')}. A region needs at least {needed}, "
             f"and two {noun}s or more at each level of a term. Test fewer terms."
         )
+
+
+def warn_uncalibrated(terms: Array, rows: Rows, schema: Schema, notes: Notes) -> None:
+    """Of the `terms` in the mask, which have no posterior anywhere."""
+    names = listing(schema.terms[term].name for term in np.flatnonzero(terms))
+    groups = min(grouping.max() + 1 for grouping in rows.groupings()[:2])
+    notes.warn(
+        f"The posterior of {names} cannot be calibrated: {counted(groups, 'group')} are too few "
+        "for "
+        "its columns. It has no probabilities or effects(), and its findings rest on the "
+        f"permutation test alone. {_lone_level(rows, schema)}".strip()
+    )
 
 
 def note_calibration(
@@ -144,6 +163,11 @@ def note_calibration(
     if failed.any():
         if rows is not None:
             check_groups(rows, schema, nothing_left=not served.any())
+            nowhere = failed.any(axis=0) & ~served.any(axis=0)
+            if rows.groups is not None and nowhere.any():
+                warn_uncalibrated(nowhere, rows, schema, notes)
+                failed = failed & ~nowhere
+    if failed.any():
         names = listing(schema.terms[j].name for j in np.flatnonzero(failed.any(axis=0)))
         noun = "rows" if rows is None or rows.groups is None else "groups"
         text = f"Some regions have too few {noun} to calibrate {names}"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..analysis import Analysis
 from ..data.frames import Dataset
 from ..datatypes import Array, Rows
 from ..errors import LVSelectError, Notes
@@ -42,16 +43,24 @@ class Report(NamedTuple):
 class Fitter:
     """A function from outcomes to their table and their reports, which can be sent to a worker.
 
-    `problem` has no outcome, and `count` is how many there will be.
+    `problem` has no outcome, and `count` is how many there will be. The permutation test behind
+    `p_values` takes each outcome alone.
     """
 
     def __init__(
-        self, problem: Problem, plan: Plan, basis: dict[str, Any], at: Any, alpha: float, count: int
+        self,
+        problem: Problem,
+        plan: Plan,
+        basis: dict[str, Any],
+        at: Any,
+        alpha: float,
+        count: int,
+        p_values: bool,
     ) -> None:
         self._problem, self._plan, self._basis = problem, plan, basis
-        self._at, self._alpha = at, alpha
+        self._at, self._alpha, self._p_values = at, alpha, p_values
         self._design, self.batch_size = None, 1
-        if count >= FEWEST and (size := batch_size(problem, plan)):
+        if count >= FEWEST and not p_values and (size := batch_size(problem, plan)):
             noise, notes = np.random.default_rng(_SEED).normal(size=problem.layout.rows), Notes()
             try:
                 stand_in = self._pose(Outcome("noise", noise), notes)
@@ -83,8 +92,15 @@ class Fitter:
         message, reading_notes = outcome.error, outcome.notes or Notes()
         if message is None:
             try:
-                fit, notes, _ = solve(self._pose(outcome, reading_notes), self._plan)
+                problem = self._pose(outcome, reading_notes)
+                fit, notes, bands = solve(problem, self._plan)
                 table = self._table(fit)
+                if self._p_values:
+                    test = Analysis(fit, problem, progress=False, saved_bands=bands).test()
+                    names = [term.name for term in fit.schema.terms]
+                    table["p_value"] = table["term"].map(
+                        dict(zip(names, test.p_values, strict=True))
+                    )
                 return table, Report(
                     len(table), " ".join(reading_notes.pending + notes.pending) or None, None
                 )

@@ -59,6 +59,7 @@ def fit_many(
     *,
     at: Any = None,
     alpha: float = 0.05,
+    p_values: bool = False,
     n_jobs: int = 1,
     progress: bool | str = "auto",
     **options: Any,
@@ -78,6 +79,9 @@ def fit_many(
         The outcomes' columns.
     at, alpha
         As in :meth:`LocalSelectionResults.effects`.
+    p_values : bool, default False
+        Add a last column ``p_value``, with each term's :attr:`LocalSelectionResults.p_values`. It
+        is not corrected for the other outcomes. The outcomes are then fitted one at a time.
     n_jobs : int, default 1
         Processes that share the outcomes; -1 for all cores. The work runs through joblib, so
         ``joblib.parallel_config(backend="dask")`` spreads it over a cluster.
@@ -132,7 +136,7 @@ def fit_many(
     plan = make_plan(problem, **fitting)
     empty = coordinate_columns(shared.schema, read_points(shared.schema, problem.layout, at)[:, :0])
 
-    fitter = Fitter(problem, plan, basis, at, alpha, len(names))
+    fitter = Fitter(problem, plan, basis, at, alpha, len(names), p_values)
 
     def prepare() -> Iterator[Outcome]:
         for name in names:
@@ -170,10 +174,13 @@ def fit_many(
     order = ["term", "column", *empty, *"estimate sd lower upper prob log10_bf nobs".split()]
     joined = pd.concat(tables, ignore_index=True)
     tables.clear()
+    tested = joined.get("p_value", np.nan)
     joined = joined.reindex(columns=[*order, "term_prob", "term_log10_bf"])
     joined.insert(0, "outcome", pd.Index(names).repeat(sizes))
     # As objects, an outcome's rows share its one string.
     joined["warnings"] = pd.Series(np.repeat(np.array(warnings, dtype=object), sizes), dtype=object)
     joined["error"] = pd.Index([text or np.nan for text in errors]).repeat(sizes)
     joined["q_value"] = q_values(joined)
+    if p_values:
+        joined["p_value"] = tested
     return joined.drop(columns=["term_prob", "term_log10_bf"])

@@ -17,7 +17,15 @@ from ..design.linalg import blocks_of, transpose
 from .bands import Mean
 from .estimates import LEAST_DF, CellEstimates, TermCells
 from .group_parts import MOST_GROUPS, in_order
-from .places import RowScores, Units, contrast_influence, row_scores, rows_by_place, spare_and_df
+from .places import (
+    RowScores,
+    Units,
+    contrast_influence,
+    mean_places,
+    row_scores,
+    rows_by_place,
+    spare_and_df,
+)
 from .regression import cell_products, fit_sets
 
 _COMPONENTS = 128
@@ -144,9 +152,8 @@ def curves_of_groups(
     assert isinstance(rows, Rows)
     if grid is not None:
         cells = rows_by_place(estimates, grid)
-        place = grid.locate(rows.by)
-        occupied = np.bincount(place, minlength=grid.size) > 0
-        points = np.bincount(place, rows.by[0])[occupied] / np.bincount(place)[occupied]
+        occupied = np.isfinite(points := mean_places(grid, rows))
+        points = points[occupied]
         term_of, cell = blocks_of(schema.widths).term, estimates.cells.grid.locate(points[None])
         for fit in fit_sets(cells, cell_products(cells), term_of, estimates.adjusted):
             for number in fit.terms:

@@ -166,8 +166,9 @@ def cell_estimates(
     if isinstance(source, Rows) and of_events and not options.robust:
         source = as_small_rows(source, family, histogram)
         histogram = histogram_of(source, 0, layout.baseline.low[0], layout.baseline.high[0])
-        centre = np.average(source.tested, axis=1, weights=source.observations())
-        layout = dataclasses.replace(layout, tested_centre=centre)
+        if not schema.tests_the_mean:
+            centre = np.average(source.tested, axis=1, weights=source.observations())
+            layout = dataclasses.replace(layout, tested_centre=centre)
 
     # 1. The terms to adjust for, and cells that have room for them.
     units = min(histogram.count.sum() / min(options.most, len(histogram.count)), groups or np.inf)

@@ -56,6 +56,13 @@ def shared_grid(estimates: CellEstimates, schema: Schema) -> Grid | None:
     return grid if grid.size > cells.grid.size else None
 
 
+def mean_places(grid: Grid, rows: Rows) -> Array:
+    """(P,): where the rows of each place lie on average; NaN if it has none."""
+    place = grid.locate(rows.by)
+    count = np.bincount(place, minlength=grid.size)
+    return np.bincount(place, rows.by[0], grid.size) / np.where(count > 0, count, np.nan)
+
+
 def rows_by_place(estimates: CellEstimates, grid: Grid, without: Array | None = None) -> CellRows:
     """The rows in the places of `grid`. A likelihood of events is expanded about a fit `without`
     some tested columns, given as a mask, so that their estimates are those of a score test."""

@@ -1,4 +1,4 @@
-"""Hold a claim of no effect against the plain estimates.
+"""Hold a claim of no effect against the permutation test and the plain estimates.
 
 A Bayes factor for no effect compares zero with effects of the size that the prior expects. It can
 therefore favour zero against a small effect that a regression finds easily, against a brief one,
@@ -14,6 +14,9 @@ import numpy as np
 from ..datatypes import Array
 from ..design.grid import Grid
 from ..plain.bands import Bands, Mean
+from ..plain.permutation.record import PermutationTest
+from ..plain.permutation.statistic import windows
+from ..posterior.answers import LEAST_INFORMATION
 from .fit_record import Fit
 
 LEVEL = 0.05
@@ -22,6 +25,8 @@ LEVEL = 0.05
 _SELECTED_LEVEL = 0.001
 #: A stretch of the posterior sets the size found elsewhere from this probability on.
 _FOUND = 0.95
+#: No effect is not claimed of a range when more than this share of it has too little data.
+_MOST_THIN = 1 / 3
 
 
 class Verdict(NamedTuple):
@@ -46,10 +51,10 @@ def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
 
 
 class Judge:
-    """Judges ranges of one fit against its plain estimates."""
+    """Judges ranges of one fit against its permutation test and its plain estimates."""
 
-    def __init__(self, fit: Fit, bands: Bands | None) -> None:
-        self._fit, self._bands = fit, bands
+    def __init__(self, fit: Fit, bands: Bands | None, test: PermutationTest | None) -> None:
+        self._fit, self._bands, self._test = fit, bands, test
         self._excluded = np.empty(0) if bands is None else bands.excludes_zero(LEVEL)
 
     def _sizes_elsewhere(self, bands: Bands, column: int, shares: Array) -> list[Mean]:
@@ -70,10 +75,33 @@ class Judge:
                 return real
         return []
 
+    def _test_objects(self, test: PermutationTest, term: int, shares: Array) -> bool:
+        """Whether a significant cluster meets a range with these `shares` of the test's places, or
+        a significant window lies mostly within it."""
+        verdicts, members = test.by_term[term], windows(test.grid.shape)
+        within = shares @ members > members.sum(axis=0) / 2
+        met = [cluster.p_value for cluster in verdicts.clusters if shares[cluster.places].any()]
+        whole = [verdicts.p_value] if (shares > 0).all() else []
+        return min([*met, *whole, verdicts.windows[:, within].min(initial=1)]) <= LEVEL
+
+    def _mostly_thin(self, term: int, grid: Grid, pieces: Array) -> bool:
+        cells = self._fit.layout.cells
+        size = overlaps(cells, grid, pieces) * cells.volumes * self._fit.answers.testable[:, term]
+        thin = self._fit.answers.tests.information[:, term] < LEAST_INFORMATION
+        return bool(size @ thin > _MOST_THIN * size.sum())
+
     def __call__(self, term: int, grid: Grid, pieces: Array) -> Verdict:
-        """Whether the plain estimates of `term` over some `pieces` of `grid` agree with zero."""
+        """Whether the data on `term` over some `pieces` of `grid` agree with zero."""
         if (bands := self._bands) is None:
             return Verdict("this saved result has no plain estimates to check it against")
+        if self._test is None:
+            return Verdict("this saved result has no permutation test to check it against")
+        if self._test_objects(self._test, term, overlaps(self._test.grid, grid, pieces)):
+            return Verdict("the permutation test finds an effect")
+        if self._test.terms[term].least_p > LEVEL:
+            return Verdict("there are too few units for the permutation test to find an effect")
+        if self._mostly_thin(term, grid, pieces):
+            return Verdict("much of the range has too little data to tell")
         shares, bound = overlaps(bands.grid, grid, pieces), 0.0
         for column in map(int, np.flatnonzero(self._fit.answers.term_of == term)):
             if (mean := bands.mean(column, shares)) is None:

@@ -85,6 +85,13 @@ def _read_pairs(fit: Fit, term: int, pairs: Any) -> list[tuple[int, int]]:
     return [(number(first), number(second)) for first, second in given]
 
 
+def all_pairs(fit: Fit, term: int) -> Array:
+    """(pairs, the term's columns): each later level less each earlier one."""
+    coding, pairs = _coding(fit, term), _read_pairs(fit, term, "all")
+    limits.check(len(pairs), limits.PAIRS, "pairs of levels to test", "Merge some levels.")
+    return np.array([coding[later] - coding[earlier] for later, earlier in pairs])
+
+
 def level_differences(fit: Fit, term: int, pairs: Any) -> Estimands:
     coding, levels = _coding(fit, term), fit.schema.terms[term].levels
     chosen = _read_pairs(fit, term, pairs)

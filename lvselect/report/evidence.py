@@ -11,7 +11,6 @@ import numpy as np
 
 from ..datatypes import Array
 from ..errors import OptionError, suggest
-from ..plain.bands import Bands
 from ..posterior.answers import LEAST_INFORMATION
 from .absence import Judge, Verdict
 from .fit_record import Fit
@@ -62,8 +61,8 @@ class BayesFactor:
     evidence : str
         Its grade on the scale of Kass and Raftery (1995) and its direction, such as
         "strong evidence for no effect"; or "too little data to tell", or "not estimable". Where
-        the Bayes factor favours no effect but the plain estimates do not agree, it starts with
-        "inconclusive" and says why.
+        the Bayes factor favours no effect but the permutation test or the plain estimates do not
+        agree, it starts with "inconclusive" and says why.
     bound : float
         With evidence for no effect, the largest size of the mean effect over the range that the
         plain estimates' 95% interval allows. Otherwise NaN.
@@ -106,13 +105,13 @@ def _cells_within(fit: Fit, over: Any) -> Array:
     return inside
 
 
-def bayes_factor(fit: Fit, bands: Callable[[], Bands | None], name: str, over: Any) -> BayesFactor:
+def bayes_factor(fit: Fit, judge: Callable[[], Judge], name: str, over: Any) -> BayesFactor:
     term = fit.term_number(name)
     cells = _cells_within(fit, {} if over is None else over)
     prob, prior, log10_bf, information, _ = map(float, fit.answers.somewhere(term, cells))
     words, bound = checked_wording(
         log10_bf,
         information,
-        lambda: Judge(fit, bands())(term, fit.layout.cells, np.flatnonzero(cells)),
+        lambda: judge()(term, fit.layout.cells, np.flatnonzero(cells)),
     )
     return BayesFactor(fit.schema.terms[term].name, prior, prob, log10_bf, words, bound)

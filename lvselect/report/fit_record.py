@@ -61,6 +61,7 @@ class Fit:
     statistics: list[RegionStatistics]
     posteriors: list[Posterior]
     notes: list[str]
+    excluded: Array  # (terms,): those that are not estimable anywhere, whatever the knots
     #: With free knots. There are then no statistics and no posteriors of resolutions, and the
     #: layout's cells are the pieces on which the curves are straight.
     free: FreePosterior | None = None

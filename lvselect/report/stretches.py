@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ class Stretch(NamedTuple):
 
     term: int
     effect: int  # among the estimands
+    sign: int
     pieces: Array
     prob: float  # the least
     estimate: float
@@ -63,6 +64,12 @@ def connected(grid: Grid, mask: Array) -> list[Array]:
 
 def bounds(grid: Grid, regions: Array) -> tuple[Array, Array]:
     return grid.corners[0][:, regions].min(axis=1), grid.corners[1][:, regions].max(axis=1)
+
+
+def cell_corners(fit: Fit, grid: Grid, regions: Array) -> list[tuple[Any, Any]]:
+    """The two corners of each of some regions of a map, in the user's units."""
+    low, high = (corner_values(fit.schema, corner[:, regions]) for corner in grid.corners)
+    return list(zip(low, high, strict=True))
 
 
 def row_shares(fit: Fit, grid: Grid) -> Array:
@@ -163,7 +170,7 @@ def discover(
                 least = float(sureness[part, number].min())
                 ends = _end_intervals(fit, estimands, number, pieces, part, sign, alpha)
                 term = int(estimands.term_of[number])
-                stretches.append(Stretch(term, number, part, least, *size, ends))
+                stretches.append(Stretch(term, number, sign, part, least, *size, ends))
     stretches.sort(key=lambda stretch: (stretch.term, stretch.pieces[0], stretch.effect))
     return Discoveries(estimands, pieces, stretches, threshold)
 
@@ -190,13 +197,5 @@ def regions(fit: Fit, discoveries: Discoveries) -> pd.DataFrame:
     if discoveries.estimands.pairs:
         table["contrast"] = table["column"]
     if len(schema.coordinates) > 1:
-        table["cells"] = [
-            list(
-                zip(
-                    *(corner_values(schema, corner[:, s.pieces]) for corner in grid.corners),
-                    strict=True,
-                )
-            )
-            for s in stretches
-        ]
+        table["cells"] = [cell_corners(fit, grid, stretch.pieces) for stretch in stretches]
     return pd.DataFrame(table)

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from ..analysis import Analysis
 from ..data.frames import new_rows
 from ..datatypes import Array, Rows
 from ..design.refit import Refit
-from ..errors import DataError, reject_unknown
-from ..fitting import plain_estimates
+from ..errors import DataError, check_probability, reject_unknown
 from ..plain.bands import Bands
-from ..problem import Problem
-from ..report import prediction
-from ..report.fit_record import Fit
+from ..plain.permutation.record import PermutationTest
+from ..report.estimands import Estimands, choose_estimands
+from ..report.findings import Answer, answer
 
 if TYPE_CHECKING:
     from ..model import LocalSelection
@@ -37,32 +37,27 @@ def strict(method: Method) -> Method:
 
 
 class ResultsBase:
-    def __init__(
-        self,
-        fit: Fit,
-        model: LocalSelection | None = None,
-        problem: Problem | None = None,
-        refit: Refit | None = None,
-        bands: Bands | None = None,
-    ) -> None:
-        self._fit, self.model, self._problem = fit, model, problem
-        self._stored_refit, self._stored_bands = refit, bands
-        if problem is not None and not isinstance(problem.dataset.rows, Rows):
-            # These wait until they are needed, except that a Dask frame's files may change.
-            self._refit()
-            self._bands()
+    def __init__(self, analysis: Analysis, model: LocalSelection | None = None) -> None:
+        self._analysis, self._fit, self.model = analysis, analysis.fit, model
 
     def _refit(self) -> Refit:
-        if self._stored_refit is None:
-            assert self._problem is not None
-            self._stored_refit = prediction.refit_of(self._fit, self._problem.dataset.rows)
-        return self._stored_refit
+        return self._analysis.refit()
 
     def _bands(self) -> Bands | None:
-        """None only for a file of format 1."""
-        if self._stored_bands is None and self._problem is not None:
-            self._stored_bands = plain_estimates(self._problem, self._fit)
-        return self._stored_bands
+        return self._analysis.bands()
+
+    def _test_of(self, sets: list[Estimands], **drawing: Any) -> PermutationTest:
+        """The permutation test, with the pairs that some sets of estimands need."""
+        factors = [int(estimands.term_of[0]) for estimands in sets if estimands.pairs]
+        return self._analysis.test(pairs_of=factors, **drawing)
+
+    def _answers(self, terms: Any, pairs: Any, threshold: float, alpha: float) -> list[Answer]:
+        """The stretches of the columns or of some pairs, each with its findings if there is a
+        test."""
+        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
+        sets = choose_estimands(self._fit, terms, pairs)
+        test = self._analysis.test_if_any() and self._test_of(sets)
+        return [answer(self._fit, self._bands(), test, estimands, *levels) for estimands in sets]
 
     def _rows(
         self, what: str, data: Any = None, context: Any = None, **options: Any
@@ -73,7 +68,7 @@ class ResultsBase:
         for role in ("offset", "exposure"):
             if options.get(role) is not None:
                 raise DataError(f"{role}= goes with new data. Pass the data too.")
-        dataset = None if self._problem is None else self._problem.dataset
+        dataset = None if self._analysis.problem is None else self._analysis.problem.dataset
         if dataset is None or not isinstance(dataset.rows, Rows):
             holder = "a saved file" if dataset is None else "a fit to a Dask DataFrame"
             raise DataError(

@@ -28,7 +28,8 @@ class Plots(ResultsBase):
         """Each term's effect, with its probability beneath it (beside it, for maps).
 
         The plain estimates of :meth:`bands` are drawn faintly behind the effect, and a bar marks
-        each stretch. A factor of five levels or more gets a panel for each column.
+        each finding: dark where the posterior places it, and pale over a cluster of the test. A
+        factor of five levels or more gets a panel for each column.
 
         Parameters
         ----------
@@ -37,7 +38,7 @@ class Plots(ResultsBase):
         terms : str or list of str, optional
             The terms to draw. The default is all of them, or the likeliest 12 of more than 24.
         threshold, alpha
-            As in :meth:`regions`.
+            As in :meth:`findings`.
         exponentiate : bool, default False
             As in :meth:`effects`.
         labels : dict, optional
@@ -50,15 +51,14 @@ class Plots(ResultsBase):
         """
         from ..report.plots.effects import plot_effects
 
+        answers = self._answers(terms, None, threshold, alpha)
         return plot_effects(
             self._fit,
             self._bands(),
+            answers,
             ax,
             strips=True,
             terms=terms,
-            pairs=None,
-            threshold=threshold,
-            alpha=alpha,
             exponentiate=exponentiate,
             labels=labels,
         )
@@ -75,7 +75,7 @@ class Plots(ResultsBase):
         exponentiate: bool = False,
         labels: Mapping[str, str] | None = None,
     ) -> Figure:
-        """Each term's effect, its interval and the stretches found; a map for two coordinates.
+        """Each term's effect, its interval and its findings; a map for two coordinates.
 
         Parameters
         ----------
@@ -90,15 +90,14 @@ class Plots(ResultsBase):
         """
         from ..report.plots.effects import plot_effects
 
+        answers = self._answers(terms, pairs, threshold, alpha)
         return plot_effects(
             self._fit,
             self._bands(),
+            answers,
             ax,
             strips=False,
             terms=terms,
-            pairs=pairs,
-            threshold=threshold,
-            alpha=alpha,
             exponentiate=exponentiate,
             labels=labels,
         )

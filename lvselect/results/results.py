@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import IO, Any
 
+from ..analysis import Analysis
 from ..errors import check_probability
 from ..report.saved import archive
 from ..report.summary.document import Summary, summarise
@@ -64,7 +65,7 @@ class LocalSelectionResults(Tables, Regression, Plots):
         Parameters
         ----------
         threshold, alpha
-            As in :meth:`regions`.
+            As in :meth:`findings`.
         labels : dict, optional
             New names for the findings, as in :meth:`plot`.
 
@@ -73,8 +74,8 @@ class LocalSelectionResults(Tables, Regression, Plots):
         Summary
             It prints as text, displays in Jupyter, and exports to LaTeX, HTML and CSV.
         """
-        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        return summarise(self._fit, self._refit(), self._bands(), *levels, labels)
+        (answer,) = self._answers(None, None, threshold, alpha)
+        return summarise(self._fit, self._refit(), self._bands(), answer, labels)
 
     @strict
     def table(
@@ -85,35 +86,50 @@ class LocalSelectionResults(Tables, Regression, Plots):
         terms: Any = None,
         alpha: float = 0.05,
         exponentiate: bool = False,
+        threshold: float = 0.95,
     ) -> Table:
-        """The table of a paper: each column's mean effect, with its interval, in each band.
+        """The table of a paper: each column's mean effect, with its interval, in each range.
+
+        The findings of :meth:`findings` are listed beneath it.
 
         Parameters
         ----------
         breaks : list, optional
-            The edges of the bands of the coordinate. The default is the coarsest resolution if it
-            has at most five regions, and otherwise four equal bands.
+            The edges of the ranges of the coordinate. The default is the coarsest resolution if it
+            has at most five regions, and otherwise four equal ranges.
         labels : dict, optional
             As in :meth:`plot`.
         terms, alpha, exponentiate
             As in :meth:`effects`.
+        threshold : float, default 0.95
+            As in :meth:`findings`.
 
         Returns
         -------
         Table
             It prints as text, and exports to LaTeX, HTML and CSV.
         """
-        alpha = check_probability("alpha", alpha)
-        return paper_table(self._fit, self._bands(), breaks, labels, terms, alpha, exponentiate)
+        (answer,) = self._answers(None, None, threshold, alpha)
+        return paper_table(
+            self._fit, answer, breaks=breaks, labels=labels, terms=terms, exponentiate=exponentiate
+        )
 
     @strict
-    def methods(self, threshold: float = 0.95, *, labels: Mapping[str, str] | None = None) -> str:
+    def methods(
+        self,
+        threshold: float = 0.95,
+        *,
+        alpha: float = 0.05,
+        labels: Mapping[str, str] | None = None,
+    ) -> str:
         """A paragraph that describes this fit, with the citation.
 
         Parameters
         ----------
         threshold : float, default 0.95
             The probability at which you report an effect.
+        alpha : float, default 0.05
+            The level of the permutation test.
         labels : dict, optional
             As in :meth:`plot`.
 
@@ -121,7 +137,8 @@ class LocalSelectionResults(Tables, Regression, Plots):
         -------
         str
         """
-        return methods(self._fit, check_probability("threshold", threshold), labels)
+        levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
+        return methods(self._fit, self._analysis.test_if_any(), *levels, labels)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the result to one file, atomically, without pickle or any of the data's rows.
@@ -132,7 +149,9 @@ class LocalSelectionResults(Tables, Regression, Plots):
             The file. One that exists is replaced, and keeps its permissions. The usual suffix is
             ``.lvs``.
         """
-        archive.save(self._fit, self._refit(), self._bands(), path)
+        self._analysis.complete()
+        test = self._analysis.test_if_any()
+        archive.save(archive.Contents(self._fit, self._refit(), self._bands(), test), path)
 
 
 def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
@@ -150,5 +169,6 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     -------
     LocalSelectionResults
     """
-    fit, refit, bands = archive.load(path)
-    return LocalSelectionResults(fit, refit=refit, bands=bands)
+    fit, refit, bands, test = archive.load(path)
+    tests = {} if test is None else {(test.draws, test.seed): test}
+    return LocalSelectionResults(Analysis(fit, saved_refit=refit, saved_bands=bands, tests=tests))

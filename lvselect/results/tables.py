@@ -7,7 +7,9 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError, check_probability
-from ..report import best_models, comparisons, evidence, stretches, tidy
+from ..report import best_models, comparisons, evidence, findings, stretches, tidy
+from ..report.absence import Judge
+from ..report.clusters import clusters
 from ..report.estimands import choose_estimands
 from ..report.evidence import BayesFactor
 from ..report.sensitivity import sensitivity
@@ -31,6 +33,101 @@ class Tables(ResultsBase):
         After the sampler, ``mcse`` is the Monte Carlo standard error of ``log10_bf``.
         """
         return tidy.resolutions(self._fit)
+
+    @property
+    def p_values(self) -> pd.Series:
+        """The permutation test's p-value for an effect anywhere, indexed by term.
+
+        Each is corrected for the places and the columns of its term, and not for the other terms.
+        """
+        names = pd.Index([term.name for term in self._fit.schema.terms], name="term")
+        return pd.Series(self._analysis.test().p_values, names, name="p_value")
+
+    @strict
+    def findings(
+        self,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        *,
+        terms: Any = None,
+        pairs: Any = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """Where each term has an effect, by the posterior or by the permutation test.
+
+        A finding is a longest stretch, of one sign, that :meth:`regions` has or that lies in a
+        significant cluster. A cluster shows that there is an effect in it, and not at each of its
+        points. Only the posterior says that.
+
+        Parameters
+        ----------
+        threshold : float, default 0.95
+            The least probability of an effect, for the posterior.
+        alpha : float, default 0.05
+            The level of the test, which holds over all the terms by Holm's rule. The intervals
+            have a probability of ``1 - alpha``.
+        terms, exponentiate
+            As in :meth:`effects`.
+        pairs : "all" or list of pairs, optional
+            Give the findings on differences between levels, as in :meth:`contrasts`.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, ``start``, ``end``, the ``estimate``, ``lower`` and ``upper`` of
+            the mean effect, ``p_value``, ``prob``, and ``support``, which is "both", "posterior" or
+            "test". ``p_value`` is corrected for all the terms. ``prob`` is the least in the
+            posterior's stretch, or the largest at any point if there is none. ``start`` and ``end``
+            are missing for an effect that cannot be placed, whose mean is over the whole range. A
+            ``column`` of "any" stands for all of a term's columns together, and has no size. Maps
+            are described as in :meth:`regions`.
+        """
+        self._analysis.test()
+        answers = self._answers(terms, pairs, threshold, alpha)
+        tables = [findings.table(self._fit, each.findings) for each in answers if each.findings]
+        return tidy.of_terms(self._fit, pd.concat(tables, ignore_index=True), terms, exponentiate)
+
+    @strict
+    def clusters(
+        self,
+        alpha: float = 0.05,
+        draws: int = 2000,
+        seed: int = 0,
+        *,
+        terms: Any = None,
+        pairs: Any = None,
+        exponentiate: bool = False,
+    ) -> pd.DataFrame:
+        """The permutation test's significant clusters, each term at its own level.
+
+        A cluster holds an effect somewhere. Its ends are not an onset or an offset.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The level, for each term with all its columns or pairs. The intervals have a probability
+            of ``1 - alpha``.
+        draws : int, default 2000
+            The null draws. Where there are no more arrangements than this, all are used.
+        seed : int, default 0
+            Seeds the draws.
+        terms, exponentiate
+            As in :meth:`effects`.
+        pairs : "all" or list of pairs, optional
+            Test differences between levels, as in :meth:`contrasts`.
+
+        Returns
+        -------
+        DataFrame
+            ``term``, ``column``, ``start``, ``end``, the ``peak``, which is where the statistic is
+            largest, ``p_value``, and the ``estimate``, ``lower`` and ``upper`` of the plain mean
+            effect. That interval does not allow for the choice of the cluster. A term of several
+            columns also has rows whose ``column`` is "any", for all of them together.
+        """
+        alpha, sets = check_probability("alpha", alpha), choose_estimands(self._fit, terms, pairs)
+        test = self._test_of(sets, draws=draws, seed=seed)
+        tables = [clusters(self._fit, self._bands(), test, estimands, alpha) for estimands in sets]
+        return tidy.of_terms(self._fit, pd.concat(tables, ignore_index=True), terms, exponentiate)
 
     @strict
     def tests(self, at: Any = None, *, terms: Any = None) -> pd.DataFrame:
@@ -230,7 +327,13 @@ class Tables(ResultsBase):
         -------
         BayesFactor
         """
-        return evidence.bayes_factor(self._fit, self._bands, term, over)
+        analysis = self._analysis
+        return evidence.bayes_factor(
+            self._fit,
+            lambda: Judge(self._fit, analysis.bands(), analysis.test_if_any()),
+            term,
+            over,
+        )
 
     @strict
     def models(self, n: int = 10) -> pd.DataFrame:

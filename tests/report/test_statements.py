@@ -19,7 +19,7 @@ def ends(results):
 def test_a_small_effect_is_not_called_none():
     results = fit_case(cases.small_constant(1))
     found = results.bayes_factor("x")
-    assert found.log10_bf < -0.5 and found.evidence.startswith("inconclusive, because the mean")
+    assert found.log10_bf < -0.5 and found.evidence.startswith("inconclusive, because the perm")
     assert NO_EFFECT not in str(results.summary())
 
 
@@ -31,7 +31,9 @@ def test_a_thin_tail_is_not_called_null():
 def test_a_brief_peak_that_the_knots_miss_is_pointed_out():
     results = fit_case(cases.brief_peak(0), cov_struct="ar1")
     assert results.regions().empty and NO_EFFECT not in results.bayes_factor("x").evidence
-    assert "excludes zero at z 374.5 to 416.5" in results.summary().findings[-1]
+    (row,) = results.findings().itertuples()
+    assert 360 < row.start < 390 < row.end < 420 and row.support == "test"
+    assert "within a cluster at z" in results.summary().findings[0]
 
 
 def test_a_true_null_comes_with_its_bound():

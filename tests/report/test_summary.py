@@ -31,11 +31,7 @@ def summary():
 
 def test_it_leads_with_the_finding(results):
     text, row = " ".join(str(results.summary()).split()), results.regions().iloc[0]
-    assert (
-        text.index("x has an effect at z 5 to 10")
-        < text.index("Rows used: 400")
-        < text.index("Resolutions")
-    )
+    assert text.index("x has an effect") < text.index("Rows used: 400") < text.index("Resolutions")
     assert (
         f"mean effect {row.estimate:.3f} (95% interval {row.lower:.3f} to {row.upper:.3f})" in text
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
@@ -16,11 +17,12 @@ from ...design.grid import Grid
 from ...errors import check_probability
 from ...plain.bands import Bands
 from ...posterior.answers import Effects
-from ..estimands import choose_estimands
+from ..clusters import ANY
+from ..findings import Answer
 from ..fit_record import Fit
 from ..names import Names
 from ..ratios import check_exponentiate, exponential
-from ..stretches import Discoveries, bounds, connected, discover
+from ..stretches import Discoveries, bounds, connected
 from . import maps, panels
 from .panels import MISSING, PLAIN
 
@@ -33,13 +35,28 @@ _MOST_LINES = 3
 _MOST_PANELS = 28
 
 
+def _bar(ax: Any, ends: Array) -> dict[str, Any]:
+    """A bar too short to be seen gets square ends."""
+    brief = np.ptp(ends) < 0.01 * np.ptp(ax.get_xlim())
+    return _BAR | {"solid_capstyle": "projecting"} if brief else _BAR
+
+
+def _pale(colour: str) -> str:
+    red, green, blue = (0.55 + 0.45 * part for part in to_rgb(colour))
+    return to_hex((red, green, blue))
+
+
 class _Panel(NamedTuple):
     """Some effects of one term."""
 
     term: int
-    discoveries: Discoveries
+    answer: Answer
     curves: Effects  # of all the estimands, along the trace
     numbers: Array  # those that this panel shows
+
+    @property
+    def discoveries(self) -> Discoveries:
+        return self.answer.discoveries
 
 
 @dataclass(frozen=True)
@@ -90,12 +107,14 @@ class _Painter:
         return estimate[np.isfinite(estimate)]
 
     def _bars(self, ax: Any, panel: _Panel, number: int, height: float, colour: str) -> None:
-        """A slim bar under each stretch."""
+        """A slim bar under each stretch, and a pale one where a cluster goes beyond them."""
         grid, place = panel.discoveries.pieces.grid, {"transform": ax.get_xaxis_transform()}
+        for ends in self._spans(panel.answer.grid, panel.answer.in_clusters(panel.term, [number])):
+            ax.plot(ends, [height] * 2, color=_pale(colour), **_bar(ax, ends), **place)
         for stretch in panel.discoveries.stretches:
             if stretch.effect == number:
                 ends = panels.position(self.fit, np.ravel(bounds(grid, stretch.pieces)))
-                ax.plot(ends, [height] * 2, color=colour, **_BAR, **place)
+                ax.plot(ends, [height] * 2, color=colour, **_bar(ax, ends), **place)
                 for limits in (
                     [] if stretch.ends is None else panels.position(self.fit, stretch.ends)
                 ):
@@ -125,6 +144,10 @@ class _Painter:
             self._bars(ax, panel, number, 0.03 + 0.04 * row, style["color"])
             # A few wild plain estimates must not flatten the curve.
             reach += [lower, upper, np.quantile(plain, [0.04, 0.96]) if len(plain) else plain]
+        together = self._spans(panel.answer.grid, panel.answer.in_clusters(panel.term, [ANY]))
+        for ends in together:  # the clusters of all the columns, above the curves
+            place = {"transform": ax.get_xaxis_transform(), "color": _pale("black")}
+            ax.plot(ends, [0.98] * 2, **_bar(ax, ends), **place)
         ax.axhline(float(self._shown(0.0)), color="0.4", linewidth=0.8, zorder=1)
         if self.exponentiate:
             ax.set_yscale("log")
@@ -216,37 +239,29 @@ def _split(whole: list[_Panel], ax: Any) -> tuple[list[_Panel], str]:
 def plot_effects(
     fit: Fit,
     bands: Bands | None,
+    answers: list[Answer],
     ax: Any,
     *,
     strips: bool,
     terms: Any,
-    pairs: Any,
-    threshold: float,
-    alpha: float,
     exponentiate: bool,
     labels: Any,
 ) -> Any:
     """Each term's effects; with `strips`, its probability too."""
-    threshold, alpha = check_probability("threshold", threshold), check_probability("alpha", alpha)
+    threshold, alpha = answers[0].discoveries.threshold, answers[0].alpha
     check_exponentiate(fit, exponentiate)
     names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
-    sets = choose_estimands(fit, terms, pairs)
-    discoveries = [discover(fit, bands, estimands, threshold, alpha) for estimands in sets]
     if len(fit.schema.coordinates) == 2:
-        return maps.plot(
-            fit, names, ax, chosen, remark, threshold, discoveries, strips, exponentiate
-        )
+        return maps.plot(fit, names, ax, chosen, remark, threshold, answers, strips, exponentiate)
     x, inside = panels.trace(fit, 12 if fit.layout.degree and fit.free is None else 2)
     painter, whole = _Painter(fit, bands, names, alpha, exponentiate, x), []
-    for discovered in discoveries:
-        curves, term_of = (
-            discovered.estimands.marginals.effects(inside, alpha),
-            discovered.estimands.term_of,
-        )
+    for answer in answers:
+        estimands = answer.discoveries.estimands
+        curves = estimands.marginals.effects(inside, alpha)
         whole += [
-            _Panel(j, discovered, curves, np.flatnonzero(term_of == j))
-            for j in chosen
-            if j in term_of
+            _Panel(term, answer, curves, np.flatnonzero(estimands.term_of == term))
+            for term in chosen
+            if term in estimands.term_of
         ]
     shown, cut_short = _split(whole, ax)
     figure, axes = panels.make_axes(ax, len(shown), 3.3 if strips else 2.6, remark or cut_short)
@@ -272,6 +287,10 @@ def plot_effects(
             (Patch(color=colour, alpha=0.28, linewidth=0), f"{100 * (1 - alpha):.4g}% interval"),
             (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})"),
         ]
+        if any(panel.answer.in_clusters(panel.term, panel.numbers).any() for panel in shown):
+            key.append((Line2D([], [], color=_pale(colour), **_BAR), f"cluster (p ≤ {alpha:g})"))
+        if any(panel.answer.in_clusters(panel.term, [ANY]).any() for panel in shown):
+            key.append((Line2D([], [], color=_pale("black"), **_BAR), "cluster of all columns"))
         if fit.free is not None:
             key.append((Line2D([], [], **_WHISKER), "interval of an end"))
         if bands is not None:

@@ -10,10 +10,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from ...datatypes import Array
+from ...design.grid import Grid
+from ..clusters import ANY
+from ..findings import Answer
 from ..fit_record import Fit
 from ..names import Names
 from ..ratios import exponential
-from ..stretches import Discoveries, row_shares
+from ..stretches import row_shares
 from . import panels
 from .panels import MISSING, PLAIN
 
@@ -27,15 +30,17 @@ def label_map(fit: Fit, names: Names, ax: Any, image: Any, title: str, scale: st
     ax.figure.colorbar(image, ax=ax).set_label(scale, **PLAIN)
 
 
-def _outline(fit: Fit, ax: Any, cells: Array) -> None:
-    """Outline the cells in the mask."""
-    u, v = panels.positions(fit, fit.layout.cells.breaks)
-    inside = np.pad(cells.reshape(fit.layout.cells.shape), 1)
+def _outline(fit: Fit, ax: Any, grid: Grid, cells: Array, dashes: str = "solid") -> None:
+    """Outline the cells of `grid` in the mask."""
+    u, v = panels.positions(fit, grid.breaks)
+    inside = np.pad(cells.reshape(grid.shape), 1)
     across, up = np.diff(inside, axis=0)[:, 1:-1], np.diff(inside, axis=1)[1:-1]
     sides = [[(u[i], v[j]), (u[i], v[j + 1])] for i, j in np.argwhere(across)]
     sides += [[(u[i], v[j]), (u[i + 1], v[j])] for i, j in np.argwhere(up)]
-    for colour, width in (("white", 3.2), ("black", 1.6)):
-        lines = LineCollection(sides, colors=colour, linewidths=width, capstyle="projecting")
+    for colour, width, style in (("white", 3.2, "solid"), ("black", 1.6, dashes)):
+        lines = LineCollection(
+            sides, colors=colour, linewidths=width, linestyles=style, capstyle="projecting"
+        )
         ax.add_collection(lines, autolim=False).set_clip_on(False)
 
 
@@ -61,11 +66,13 @@ def plot(
     terms: list[int],
     remark: str,
     threshold: float,
-    effects: list[Discoveries],
+    answers: list[Answer],
     probabilities: bool,
     exponentiate: bool = False,
 ) -> Any:
-    """For each term, a map of each of its `effects`, and one of its probability if asked."""
+    """For each term, a map of each of its effects in the `answers`, and one of its probability if
+    asked."""
+    effects, clustered = [answer.discoveries for answer in answers], False
     cells, steps = fit.layout.cells, 5 if fit.layout.degree else 1
     edges = [
         np.interp(np.arange((len(b) - 1) * steps + 1) / steps, range(len(b)), b)
@@ -94,7 +101,7 @@ def plot(
             prob = np.where(occupied, fit.answers.tests.prob[:, term], np.nan)
             image = _paint(fit, panel, cells.breaks, prob, cmap="cividis", vmin=0, vmax=1)
             label_map(fit, names, panel, image, names.conditional(term), "probability of an effect")
-            _outline(fit, panel, prob >= threshold)
+            _outline(fit, panel, cells, prob >= threshold)
             continue
         values = np.where(occupied[cells.locate(centres)], estimates[which][:, number], np.nan)
         colours, *ends = _colour_scale(values)
@@ -103,8 +110,14 @@ def plot(
         image = _paint(fit, panel, edges, values, cmap=colours, vmin=low, vmax=high)
         title = names.heading(term, effects[which].estimands.captions(fit, names)[number])
         label_map(fit, names, panel, image, title, names.scale(exponentiate))
-        _outline(fit, panel, effects[which].in_stretch()[:, number] & occupied)
+        if (in_cluster := answers[which].in_clusters(term, [number, ANY])).any():
+            _outline(fit, panel, answers[which].grid, in_cluster, "dotted")
+            clustered = True
+        _outline(fit, panel, cells, effects[which].in_stretch()[:, number] & occupied)
     if ax is None:
         outline = Line2D([], [], color="black"), f"effect found (prob. ≥ {threshold:g})"
-        panels.key(figure, [outline, (Patch(**MISSING), "no rows, or not estimable")])
+        key: list[tuple[Any, str]] = [outline, (Patch(**MISSING), "no rows, or not estimable")]
+        if clustered:
+            key.insert(1, (Line2D([], [], color="black", linestyle=":"), "cluster of the test"))
+        panels.key(figure, key)
     return figure

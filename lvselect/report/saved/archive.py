@@ -12,7 +12,7 @@ import uuid
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from ...datatypes import Array
 from ...design.refit import Refit
 from ...errors import LVSelectError, SavedFileError
 from ...plain.bands import Bands
+from ...plain.permutation.record import PermutationTest
 from ...version import __version__
 from ..fit_record import Fit
 from .encoding import decode, encode
@@ -30,10 +31,19 @@ from .records import FORMAT
 
 Target = str | os.PathLike[str] | IO[bytes]
 _DOCUMENT = "lvselect.json"
+#: The parts of a file, and the first format that has each.
+_SINCE = {"fit": 1, "refit": 1, "bands": 2, "test": 3}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError),
     *(TypeError, ValueError, AttributeError, OverflowError),
 )
+
+
+class Contents(NamedTuple):
+    fit: Fit
+    refit: Refit
+    bands: Bands | None  # from format 2 on
+    test: PermutationTest | None  # from format 3 on
 
 
 def _portable(recipe: Recipe) -> Recipe:
@@ -62,7 +72,8 @@ def _check_binary(file: Any, mode: str) -> None:
         raise SavedFileError(f"A saved result is binary. Open the file with the mode {mode!r}.")
 
 
-def save(fit: Fit, refitted: Refit, bands: Bands | None, path: Target) -> None:
+def save(contents: Contents, path: Target) -> None:
+    fit, refitted, bands, test = contents
     arrays: list[Array] = []
     try:
         document = {
@@ -71,6 +82,7 @@ def save(fit: Fit, refitted: Refit, bands: Bands | None, path: Target) -> None:
             "fit": encode(dataclasses.replace(fit, recipe=_portable(fit.recipe)), arrays),
             "refit": encode(refitted, arrays),
             "bands": encode(bands, arrays),
+            "test": encode(test, arrays),
         }
     except TypeError as error:
         message = f"A transform in the formula keeps a {error}, which cannot be saved. Use pickle."
@@ -108,7 +120,7 @@ def _array_of(content: bytes) -> Array:
     return values.reshape(shape, order="F" if fortran else "C")
 
 
-def _read(archive: zipfile.ZipFile, name: str) -> list[Any]:
+def _read(archive: zipfile.ZipFile, name: str) -> Contents:
     size = sum(member.file_size for member in archive.infolist())
     remedy = "lvselect writes no such file."
     limits.check(size, limits.SAVED_BYTES, f"bytes in {name} once unpacked", remedy)
@@ -127,11 +139,11 @@ def _read(archive: zipfile.ZipFile, name: str) -> list[Any]:
         seen.add(member)
         return _array_of(archive.read(member))
 
-    parts = document["fit"], document["refit"], document["bands"] if version > 1 else None
-    return [decode(part, read_array, version) for part in parts]
+    parts = [document[name] if version >= first else None for name, first in _SINCE.items()]
+    return Contents(*(decode(part, read_array, version) for part in parts))
 
 
-def load(path: Target) -> tuple[Fit, Refit, Bands | None]:
+def load(path: Target) -> Contents:
     if isinstance(path, str | bytes | os.PathLike):
         with open(path, "rb") as file:
             return _load(file, repr(os.fspath(path)))
@@ -144,7 +156,7 @@ def load(path: Target) -> tuple[Fit, Refit, Bands | None]:
     return _load(content, repr(path.name) if hasattr(path, "name") else "The file")
 
 
-def _load(file: IO[bytes], name: str) -> tuple[Fit, Refit, Bands | None]:
+def _load(file: IO[bytes], name: str) -> Contents:
     foreign = SavedFileError(f"{name} is not a saved lvselect result.")
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise foreign
@@ -152,13 +164,13 @@ def _load(file: IO[bytes], name: str) -> tuple[Fit, Refit, Bands | None]:
         with zipfile.ZipFile(file) as archive:
             if _DOCUMENT not in archive.namelist():
                 raise foreign
-            fit, refitted, bands = _read(archive, name)
+            contents = _read(archive, name)
     except LVSelectError:
         raise
     except _DAMAGE as error:
         raise SavedFileError(
             f"{name} is cut short or damaged ({error!r}). Copy or save it again."
         ) from None
-    if not isinstance(fit, Fit) or not isinstance(refitted, Refit):
+    if not isinstance(contents.fit, Fit) or not isinstance(contents.refit, Refit):
         raise foreign
-    return fit, refitted, bands
+    return contents

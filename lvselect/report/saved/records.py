@@ -26,6 +26,8 @@ from ...formula.logarithms import logarithm_scale
 from ...plain.bands import Bands
 from ...plain.curves import PlainCurve
 from ...plain.likelihood import CellLikelihood
+from ...plain.permutation.clusters import Scan
+from ...plain.permutation.record import PermutationTest, TermTest
 from ...posterior.free.kinds import Kinds
 from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
@@ -49,7 +51,7 @@ def _record(kind: type, same: str = "", **renamed: str) -> Record:
 
 RECORDS = {
     "Fit": _record(
-        Fit, "schema recipe settings priors layout trend statistics posteriors notes free"
+        Fit, "schema recipe settings priors layout trend statistics posteriors notes excluded free"
     ),
     "Settings": _record(
         Settings,
@@ -97,6 +99,11 @@ RECORDS = {
     "Bands": _record(
         Bands, "grid rows estimate se df information covariance least_tails silent varying adjusted"
     ),
+    "PermutationTest": _record(
+        PermutationTest, "grid centres at_points of_groups draws seed terms adjusted pairs"
+    ),
+    "TermTest": _record(TermTest, "columns curve silent way least_p exhaustive"),
+    "Scan": _record(Scan, "scores pooled overall nulls"),
     "Priors": _record(priors.Priors, "effects models"),
     "TwoLevel": _record(priors.TwoLevel),
     "Normal": _record(priors.Normal, "g"),
@@ -140,6 +147,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Recipe": _with(outcome_labels=lambda: None, coded_together=bool),
         "Schema": lambda fields: fields | {"log_scale": logarithm_scale(fields["outcome"], {})},
         "Layout": _with(unlogged=bool),
+        "Fit": lambda fields: fields | {"excluded": np.zeros(len(fields["schema"].terms), bool)},
         "FreePosterior": _free_from_2,
         "FreeTerm": _with(kinds=lambda: None, plain=lambda: None),
     },

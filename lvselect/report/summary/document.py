@@ -12,10 +12,9 @@ from ...errors import OptionError, suggest
 from ...plain.bands import Bands
 from .. import prediction
 from ..absence import Judge
-from ..estimands import tested_columns
+from ..findings import Answer
 from ..fit_record import Fit
 from ..names import Names
-from ..stretches import discover
 from . import sections, statements
 from .notes import notes
 from .table import WIDTH, Table, csv_text, latex_text, wrap
@@ -57,7 +56,8 @@ class Summary:
     Attributes
     ----------
     findings : list of str
-        For each term: where it has an effect, how large, and how sure.
+        A sentence for each finding: where, how large, how sure, and what supports it. Then a line
+        for each term without one.
     tables : list of Table
         By position, or by name as in ``tables["stretches"]``. The names are "model", "terms",
         "stretches", "ratios", "partitions", "outside", "resolutions" and "fixed". A table with no
@@ -129,24 +129,22 @@ def summarise(
     fit: Fit,
     refitted: Refit,
     bands: Bands | None,
-    threshold: float,
-    alpha: float,
+    answer: Answer,
     labels: Mapping[str, str] | None,
 ) -> Summary:
-    discoveries = discover(fit, bands, tested_columns(fit), threshold, alpha)
-    judge, fixed = Judge(fit, bands), prediction.fixed_terms(fit, refitted, alpha)
-    verdicts = statements.verdicts(fit, judge)
-    stretches = sections.stretch_tables(fit, discoveries, alpha)
+    judge, alpha = Judge(fit, bands, answer.test), answer.alpha
+    fixed, verdicts = prediction.fixed_terms(fit, refitted, alpha), statements.verdicts(fit, judge)
+    stretches = sections.stretch_tables(fit, answer.discoveries, alpha)
     parts = {
         "model": [sections.header(fit)],
-        "terms": [sections.terms(fit, verdicts)],
+        "terms": [sections.terms(fit, verdicts, answer.test)],
         "stretches": stretches[:1],
         "ratios": stretches[1:],
         "partitions": sections.partitions(fit),
-        "outside": sections.elsewhere(fit, discoveries, judge),
+        "outside": sections.elsewhere(fit, answer, judge),
         "resolutions": [sections.resolutions(fit)] if fit.free is None else [],
         "fixed": sections.fixed_terms(fixed, alpha),
     }
     tables = Tables({name: table for name, made in parts.items() for table in made})
-    findings = statements.findings(fit, Names(fit, labels), bands, discoveries, verdicts, alpha)
-    return Summary(findings, tables, notes(fit, bands, fixed, threshold))
+    findings = statements.opening(fit, Names(fit, labels), answer, verdicts)
+    return Summary(findings, tables, notes(fit, bands, answer, fixed))

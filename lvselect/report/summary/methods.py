@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ...design.build import describe_knots
+from ...plain.permutation.record import FLIPS, NORMAL, SHUFFLES_AND_FLIPS, PermutationTest
 from ...priors import ICAR, PMOM, Complexity
 from ...version import __version__
 from ..fit_record import Fit, sampler_errors
@@ -129,12 +133,54 @@ def _free_knots(fit: Fit, cells: int) -> str:
     return (
         f" We used the package's extension with free knots. Effects were estimated in {cells} "
         f"cells, and their covariance {errors}. Under the prior, each term had no effect with "
-        "probability one half, and otherwise alternated between stretches of exactly zero and "
-        f"stretches of a smooth Gaussian process, whose ends were estimated.{scale}"
+        "probability one half. Otherwise its effect either alternated between stretches of exactly "
+        "zero and stretches of a smooth Gaussian process, whose ends were estimated, or was "
+        "nowhere "
+        f"zero.{scale} Sizes and their intervals are given that the term has an effect."
     )
 
 
-def methods(fit: Fit, threshold: float, labels: Any) -> str:
+def _draws(test: PermutationTest, way: str) -> str:
+    unit = "subject" if test.of_groups else "row"
+    return {
+        SHUFFLES_AND_FLIPS: (
+            f"permuting the term among {unit}s and, separately, flipping the signs of their null "
+            "residuals, with the larger p-value kept"
+        ),
+        FLIPS: f"flipping the signs of the {unit}s' scores",
+        NORMAL: "drawing from the Normal distribution of the estimates",
+    }[way]
+
+
+def _test(fit: Fit, names: Names, test: PermutationTest, alpha: float) -> str:
+    places = (
+        f"{np.count_nonzero(np.isfinite(test.centres[0])):,} "
+        f"{'points' if test.at_points else 'cells'}"
+    )
+    text = (
+        f" We also ran a cluster-based permutation test on the studentised estimates at {places}. "
+        "A cluster was a connected set of one sign beyond a Normal score of 1.96, and counted by "
+        "the "
+        "rarer of its peak and its mass; a term's p-value also counted estimates pooled over "
+        "windows."
+    )
+    by_way = defaultdict(list)
+    for number, term in enumerate(test.terms):
+        by_way[term.way, term.exhaustive].append(names.term(number))
+    for (way, exhaustive), terms in by_way.items():
+        which = f" of {_joined(terms)}" if len(by_way) > 1 else ""
+        count = f"{test.draws:,} draws (seed {test.seed})"
+        if exhaustive:
+            count = f"every arrangement where there were at most {test.draws:,}"
+        text += f" The null distribution{which} came from {_draws(test, way)}, using {count}."
+    over = "the range and a term's columns" if max(fit.schema.widths) > 1 else "the range"
+    holm = ", and over the terms by Holm's rule" if len(test.terms) > 1 else ""
+    return f"{text} The familywise error was held at {alpha:g} over {over}{holm}."
+
+
+def methods(
+    fit: Fit, test: PermutationTest | None, threshold: float, alpha: float, labels: Any
+) -> str:
     names = Names(fit, labels)
     text = _data(fit, names) + _adjustment(fit, names)
     text += _fixed_knots(fit) if fit.free is None else _free_knots(fit, fit.free.cells.size)
@@ -148,5 +194,13 @@ def methods(fit: Fit, threshold: float, labels: Any) -> str:
             f"with standard errors of at most {sampler_errors(fit)[0]:.3f} in a probability."
         )
     event = "an effect" if fit.free is None else "an effect of one sign"
-    text += f" We report where the posterior probability of {event} was at least {threshold:g}."
+    reported = f"where the posterior probability of {event} was at least {threshold:g}"
+    if test is None:
+        text += f" We report {reported}."
+    else:
+        text += _test(fit, names, test, alpha)
+        text += (
+            f" We report as findings the significant clusters, and {reported}. A cluster shows an "
+            "effect within it, and not at each of its points."
+        )
     return f"{text} Reference: {CITATION}"

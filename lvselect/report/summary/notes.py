@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 
 from ...errors import listing
 from ...plain.bands import Bands
 from ...priors import PMOM
+from ..findings import Answer
 from ..fit_record import Fit, sampler_errors
 from ..names import Names
+from .sentences import CLUSTER_CAUTION
 
 #: A resolution with this much of the weight has nearly all of it.
 _NEARLY_ALL = 0.95
@@ -65,8 +69,41 @@ def _false_discoveries(fit: Fit, threshold: float) -> str:
     )
 
 
-def notes(fit: Fit, bands: Bands | None, fixed: pd.DataFrame, threshold: float) -> list[str]:
-    out = [_false_discoveries(fit, threshold)]
+def _on_the_test(fit: Fit, answer: Answer) -> list[str]:
+    if (test := answer.test) is None:
+        return [
+            "The permutation test, with its p-values and its findings, needs a refit: this result "
+            "was saved in a format that does not hold it."
+        ]
+    lines = (
+        [CLUSTER_CAUTION]
+        if any(row.wider and row.pieces is not None for row in answer.rows)
+        else []
+    )
+    if len(test.terms) > 1:
+        lines.append(
+            "A finding's p-value is corrected for all the terms, by Holm's rule. The table of "
+            "terms gives each term's own."
+        )
+    by_least = defaultdict(list)
+    for term, tested in zip(fit.schema.terms, test.terms, strict=True):
+        if tested.exhaustive and tested.estimable:
+            by_least[f"{tested.least_p:.2g}"].append(term.name)
+    for least, terms in by_least.items():
+        line = (
+            f"The test of {listing(terms)} used every arrangement, and the least possible p-value "
+            f"is {least}."
+        )
+        if float(least) > answer.alpha:
+            line += f" So it cannot find an effect at the level {answer.alpha:g}, however large."
+        elif float(least) * np.isfinite(test.p_values).sum() > answer.alpha:
+            line += " That is too large for a finding once it is corrected for all the terms."
+        lines.append(line)
+    return lines
+
+
+def notes(fit: Fit, bands: Bands | None, answer: Answer, fixed: pd.DataFrame) -> list[str]:
+    out = [_false_discoveries(fit, answer.discoveries.threshold)]
     shape = "a polynomial fit to" if fit.layout.degree else "the average of"
     out.append(
         "A discovery means an effect somewhere in its region, not at every point of it. An "
@@ -109,5 +146,5 @@ def notes(fit: Fit, bands: Bands | None, fixed: pd.DataFrame, threshold: float) 
         cause = "the baseline or other fixed terms already hold it"
         out.append(f"No coefficient for {listing(aliased)}: {cause}.")
     formula = fit.settings.formula
-    out += fit.notes + _resolution_at_edge(fit) + _left_out(fit, bands)
+    out += fit.notes + _resolution_at_edge(fit) + _left_out(fit, bands) + _on_the_test(fit, answer)
     return out + ([f"Formula: {' '.join(formula.split())}"] if formula else [])

@@ -40,3 +40,11 @@ def ratio(value: float) -> Number:
 
 def percent(share: float) -> str:
     return f"{100 * share:.4g}%"
+
+
+def p_value(value: float) -> Number:
+    return Number(value, "" if math.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}")
+
+
+def p_equals(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {p_value(value).text}"

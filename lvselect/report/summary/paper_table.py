@@ -1,7 +1,8 @@
-"""The table of a paper: each column's mean effect in each band of the coordinate."""
+"""The table of a paper: each column's mean effect in each range of the coordinate."""
 
 from __future__ import annotations
 
+import html
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,26 +13,50 @@ import numpy as np
 from ...datatypes import Array
 from ...design.grid import Grid, refine
 from ...errors import OptionError
-from ...plain.bands import Bands
-from ..estimands import choose_terms, tested_columns
+from ..clusters import NO_SIZE
+from ..estimands import choose_terms
+from ..findings import Answer
 from ..fit_record import Fit
 from ..names import Names
-from ..pieces import cut_into_pieces
 from ..ratios import check_exponentiate, exponential
 from ..stretches import mean_effect
 from .numbers import percent
-from .table import Cell, Estimate, Number, Table, csv_text
+from .sentences import CLUSTER_CAUTION, Sentences
+from .table import WIDTH, Cell, Estimate, Number, Table, csv_text, latex_text, wrap
 
-#: More bands than this do not fit across a page, so the default then has _EVEN_BANDS equal ones.
-_MOST_BANDS = 5
-_EVEN_BANDS = 4
+#: More ranges than this do not fit across a page, so the default then has _EVEN_RANGES equal ones.
+_MOST_RANGES = 5
+_EVEN_RANGES = 4
 
 
 @dataclass(frozen=True, repr=False)
 class PaperTable(Table):
-    """A `Table` whose CSV has each estimate and each limit in a column of its own."""
+    """A `Table` with its findings beneath it. Its CSV has only the numbers, with each estimate and
+    each limit in a column of its own."""
 
     values: Sequence[Sequence[float]] = ()
+    footer: Sequence[str] = ()
+
+    def as_text(self) -> str:
+        """The table as text of at most 80 columns."""
+        lines = [
+            line for sentence in self.footer for line in wrap(sentence, subsequent_indent="  ")
+        ]
+        return "\n".join([super().as_text(), "-" * WIDTH, *lines])
+
+    def as_latex(self) -> str:
+        """The table as a ``tabular``, without its title. It needs the booktabs package."""
+        cell = rf"\multicolumn{{{len(self.header)}}}{{p{{0.9\linewidth}}}}"
+        footer = (rf"{cell}{{\footnotesize {latex_text(line)}}} \\" for line in self.footer)
+        body, end = super().as_latex().rsplit("\n", 1)
+        return "\n".join([body, *footer, end])
+
+    def as_html(self) -> str:
+        """The table as an HTML ``table``."""
+        cell = f'<td colspan="{len(self.header)}" style="text-align: left">'
+        footer = (f"<tr>{cell}{html.escape(line)}</td></tr>" for line in self.footer)
+        body, end = super().as_html().rsplit("\n", 1)
+        return "\n".join([body, "<tfoot>", *footer, "</tfoot>", end])
 
     def as_csv(self) -> str:
         """The table as CSV, without its title, and with all digits of its numbers."""
@@ -42,20 +67,23 @@ class PaperTable(Table):
         ]
         return csv_text([[self.header[0], *map(" ".join, parts)], *rows])
 
+    __repr__ = Table.__str__
+    _repr_html_ = as_html
+
 
 def _edges(fit: Fit, breaks: Any) -> Array:
     (cells,), coordinate = fit.layout.cells.breaks, fit.schema.coordinates[0]
     if breaks is None:
         (coarsest,) = fit.layout.coarsest.breaks
-        if fit.free is None and len(coarsest) <= _MOST_BANDS + 1:
+        if fit.free is None and len(coarsest) <= _MOST_RANGES + 1:
             return coarsest
-        return np.linspace(cells[0], cells[-1], _EVEN_BANDS + 1)
+        return np.linspace(cells[0], cells[-1], _EVEN_RANGES + 1)
     edges = coordinate.to_numbers(list(breaks)) if np.ndim(breaks) == 1 else np.empty(0)
     if len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise OptionError(f"breaks={breaks!r} must be at least two increasing positions.")
     if edges[1] <= cells[0] or edges[-2] >= cells[-1]:
         whole = f"{fit.show(0, cells[0])} to {fit.show(0, cells[-1])}"
-        raise OptionError(f"breaks={breaks!r} has a band outside the fitted range, {whole}.")
+        raise OptionError(f"breaks={breaks!r} has a range outside the fitted range, {whole}.")
     return np.clip(edges, cells[0], cells[-1])
 
 
@@ -76,39 +104,55 @@ def _cells(values: Array) -> list[Cell]:
     ]
 
 
+def _mean(fit: Fit, answer: Answer, effect: int, grid: Grid, inside: Array) -> tuple[float, ...]:
+    """One effect's mean over some pieces of `grid`, and its interval.
+
+    Fixed knots shrink toward zero what they do not find. So where the test finds more, the plain
+    mean is given, as in the finding itself.
+    """
+    estimands, pieces = answer.discoveries.estimands, answer.discoveries.pieces
+    term, piece = int(estimands.term_of[effect]), pieces.grid.locate(grid.centres[:, inside])
+    known = (pieces.varies & estimands.marginals.estimable[pieces.cell])[piece, effect]
+    if answer.findings is not None and (fit.free is None or not known.any()):
+        part = answer.grid.locate(grid.centres[:, inside[pieces.varies[piece, effect]]])
+        unplaced = any(row.pieces is None and row.term == term for row in answer.rows)
+        if unplaced or not known.any() or answer.in_clusters(term)[part].any():
+            return answer.findings.placed.plain_mean(term, effect, np.unique(part), answer.alpha)
+    if not known.any():
+        return NO_SIZE
+    return mean_effect(fit, estimands, effect, grid, inside[known], answer.alpha)
+
+
 def paper_table(
-    fit: Fit,
-    bands: Bands | None,
-    breaks: Any,
-    labels: Any,
-    terms: Any,
-    alpha: float,
-    exponentiate: bool,
+    fit: Fit, answer: Answer, *, breaks: Any, labels: Any, terms: Any, exponentiate: bool
 ) -> PaperTable:
     if len(fit.schema.coordinates) > 1:
-        raise OptionError("table() is not supported with several coordinates. Use regions().")
+        raise OptionError("table() is not supported with several coordinates. Use findings().")
     check_exponentiate(fit, exponentiate)
-    names, columns, edges = Names(fit, labels), tested_columns(fit), _edges(fit, breaks)
-    pieces = cut_into_pieces(fit, bands, columns)
-    grid = refine([pieces.grid, Grid((edges,), pieces.grid.tolerance)])
-    known = (pieces.varies & columns.marginals.estimable[pieces.cell])[
-        pieces.grid.locate(grid.centres)
-    ]
-    band_of = np.searchsorted(edges, grid.centres[0]) - 1
-    rows, values = [], []
+    names, edges, estimands = Names(fit, labels), _edges(fit, breaks), answer.discoveries.estimands
+    grid = refine([answer.grid, Grid((edges,), answer.grid.tolerance)])
+    range_of = np.searchsorted(edges, grid.centres[0]) - 1
+    ranges = [np.flatnonzero(range_of == number) for number in range(len(edges) - 1)]
+    sentences, captions = (
+        Sentences(fit, names, answer, exponentiate),
+        estimands.captions(fit, names),
+    )
+    rows, values, footer = [], [], []
     for term in choose_terms(fit, terms):
-        for column in map(int, np.flatnonzero(columns.term_of == term)):
-            sizes = np.full((len(edges) - 1, 3), np.nan)
-            for band in range(len(sizes)):
-                if len(inside := np.flatnonzero((band_of == band) & known[:, column])):
-                    sizes[band] = mean_effect(fit, columns, column, grid, inside, alpha)
+        footer += sentences.of_term(term) or [f"{names.conditional(term)}: no finding."]
+        for effect in map(int, np.flatnonzero(estimands.term_of == term)):
+            sizes = np.array([_mean(fit, answer, effect, grid, inside) for inside in ranges])
             sizes = exponential(fit, sizes) if exponentiate else sizes
-            rows.append([names.conditional(term, names.column(column)), *_cells(sizes)])
+            rows.append([names.conditional(term, captions[effect]), *_cells(sizes)])
             values.append(sizes.ravel().tolist())
+    if any(answer.in_clusters(term).any() for term in choose_terms(fit, terms)):
+        footer.append(CLUSTER_CAUTION)
+    if fit.free is None and any(row.wider for row in answer.rows):
+        footer.append("Where the test finds more than the posterior, the means are not shrunk.")
     spans = [
         f"{fit.show(0, low)} to {fit.show(0, high)}" for low, high in itertools.pairwise(edges)
     ]
     scale = names.scale(exponentiate)
     scale = f"effect on {names.outcome}" if scale == "effect" else scale
-    title = f"Mean {scale} by {names.by}, with {percent(1 - alpha)} intervals"
-    return PaperTable(title, [names.by, *spans], rows, values)
+    title = f"Mean {scale} by {names.by}, with {percent(1 - answer.alpha)} intervals"
+    return PaperTable(title, [names.by, *spans], rows, values, footer)

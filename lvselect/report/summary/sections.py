@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ...design.baseline import Baseline
+from ...plain.permutation.record import PermutationTest
 from ...priors import ICAR, PMOM, Complexity
 from .. import tidy
 from ..absence import Judge
+from ..findings import Answer
 from ..fit_record import RATIOS, Fit
 from ..names import Names
 from ..stretches import Discoveries, Stretch, bounds, connected, describe
-from .numbers import count, limit_names, log10, number, probability, ratio
+from .numbers import count, limit_names, log10, number, p_value, probability, ratio
 from .statements import readings
 from .table import Cell, Number, Table
 
@@ -90,7 +92,7 @@ def header(fit: Fit) -> Table:
     return Table("Model", [], [[*left, *right] for left, right in sides])
 
 
-def terms(fit: Fit, verdicts: list[str]) -> Table:
+def terms(fit: Fit, verdicts: list[str], test: PermutationTest | None) -> Table:
     anywhere, names = fit.answers.terms, Names(fit)
     conditions = enumerate(map(names.condition, range(len(fit.schema.terms))))
     shown = [fit.schema.terms[j].name + (f" ({text})" if text else "") for j, text in conditions]
@@ -105,6 +107,10 @@ def terms(fit: Fit, verdicts: list[str]) -> Table:
         header.insert(4, "constant")
         for row, chance in zip(rows, tidy.terms(fit)["prob_constant"], strict=True):
             row.insert(4, probability(chance))
+    if test is not None:
+        header.append("p-value")
+        for row, tail in zip(rows, test.p_values, strict=True):
+            row.append(p_value(tail))
     return Table("Terms: an effect anywhere", header, rows)
 
 
@@ -133,11 +139,11 @@ def stretch_tables(fit: Fit, discoveries: Discoveries, alpha: float) -> list[Tab
     return out if stretches else []
 
 
-def elsewhere(fit: Fit, discoveries: Discoveries, judge: Judge) -> list[Table]:
+def elsewhere(fit: Fit, answer: Answer, judge: Judge) -> list[Table]:
     rows = [
         [term.name, words, where]
         for j, term in enumerate(fit.schema.terms)
-        for words, where in readings(fit, discoveries, judge, j)
+        for words, where in readings(fit, answer, judge, j)
     ]
     return [Table("Outside the stretches", ["term", "reading", fit.by], rows)] if rows else []
 

@@ -226,8 +226,9 @@ def test_compiling_needs_no_writable_folder():
 
 def test_the_bar_says_when_it_compiles(capsys):
     from lvselect.posterior.engines import sampling_bar
+    from lvselect.running import Running
 
-    with sampling_bar("auto", " sweeps"):
+    with sampling_bar(Running(), " sweeps"):
         numba.njit(lambda: 1)()
     assert "Compiling the sampler" in capsys.readouterr().err
 

@@ -1,0 +1,127 @@
+"""The level of the permutation test, and the cases that only it finds.
+
+The power on real effects is in real_effects.py, and the comparison with MNE in mne_clusters.py.
+"""
+
+import functools
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import gaussian_filter1d
+
+from . import cases, real_effects, shuffled
+from .common import fit_case, options, over_seeds
+
+ONE, FREE = "y ~ local(x, by=z)", 'y ~ local(x, by=z, knots="free")'
+
+
+def smooth_noise(r, curves, points=60):
+    return 3 * gaussian_filter1d(r.normal(size=(curves, points)), 3) + r.normal(size=(curves, 1))
+
+
+def five_groups(seed):
+    x = np.repeat(list("abcde"), 10)
+    return cases._curves(smooth_noise(np.random.default_rng(seed), 50), x=x, id=range(50)), ONE, {}
+
+
+def three_by_three(seed, subjects=7, interaction=0.0):
+    """Each subject is seen in all nine conditions, and both main effects are large."""
+    r = np.random.default_rng(seed)
+    subject, a, b = np.array(list(itertools.product(range(subjects), range(3), range(3)))).T
+    bump = np.exp(-(((np.arange(60) - 30) / 8) ** 2))
+    size = 2 * a * r.normal(1, 0.3, subjects)[subject] - 1.5 * b + interaction * (a == 2) * (b == 2)
+    y = smooth_noise(r, subjects)[subject] + smooth_noise(r, len(a)) + np.outer(size, bump)
+    formula = "y ~ local(C(a, Sum) * C(b, Sum), by=z)"
+    return cases._curves(y, a=a, b=b, id=subject), formula, {}
+
+
+def between_three_by_three(seed):
+    """The same conditions, with five other subjects in each."""
+    data, formula, model = three_by_three(seed, 45)
+    return data[data.id % 9 == 3 * data.a + data.b], formula, model
+
+
+def confounded(seed, curves):
+    """x follows w, and only w has an effect."""
+    r, units = np.random.default_rng(seed), 30 if curves else 1000
+    w = r.normal(size=units)
+    x, formula = 1 * (w + 0.7 * r.normal(size=units) > 0), "y ~ local(w + x, by=z)"
+    if curves:
+        y = smooth_noise(r, units) + np.outer(w, np.linspace(0, 3, 60))
+        return cases._curves(y, x=x, w=w, id=range(units)), formula, {}
+    z = r.random(units)
+    return cases._frame(2 * z * w + r.normal(size=units), x, z, w=w), formula, {}
+
+
+def minority(seed, noise, spread):
+    """Four real curves against sixteen, with the four `spread` times as noisy."""
+    x, r = 1 * (np.arange(20) < 4), np.random.default_rng(seed)
+    y = noise[r.choice(len(noise), 20, replace=False)] * np.where(x, spread, 1)[:, None]
+    return cases._curves(y, x=x, id=range(20)), ONE, {}
+
+
+def null_designs(folder):
+    """In each, the last term has no effect."""
+    designs = {
+        "five groups of ten": five_groups,
+        "3 x 3 interaction within 7 subjects": three_by_three,
+        "3 x 3 interaction between 45 subjects": between_three_by_three,
+        "beside a confounder, curves": functools.partial(confounded, curves=True),
+        "beside a confounder, rows": functools.partial(confounded, curves=False),
+        "crossed_items": lambda seed: (cases.crossed_items(seed), ONE, {"groups": ["id", "word"]}),
+        "unequal_trials": lambda seed: (
+            cases.unequal_trials(seed).eval("y = y - 0.5 * x"),
+            ONE,
+            {},
+        ),
+        "noisy_minority": lambda seed: (cases.noisy_minority(seed), ONE, {}),
+    }
+    if folder:
+        noise = real_effects.split(pd.read_csv(Path(folder, "curves", "gunpoint.csv.gz")))[1]
+        for spread in (1, 2):
+            name = f"4 against 16 curves, spread {spread}"
+            designs[name] = functools.partial(minority, noise=noise, spread=spread)
+    return designs | shuffled.designs(folder)
+
+
+def rejects(make, seed):
+    """Whether the p-value is at most 0.05, and whether the fit warned of that."""
+    data, formula, model = make(seed)
+    results, warned = fit_case(data, formula.format(""), **model)
+    p_values = results.p_values
+    return p_values.get("x", p_values.iloc[-1]) <= 0.05, "p-value" in warned
+
+
+def found(make, model, seed):
+    return [
+        len(fit_case(make(seed), formula, **model)[0].findings()) > 0 for formula in (ONE, FREE)
+    ]
+
+
+if __name__ == "__main__":
+    given = options(
+        __doc__,
+        500,
+        data="a folder with the salary, wage and insurance files, and curves/",
+        only='a part of the designs\' names, or "cases"',
+        first="the first seed; the default is 10,000",
+    )
+    seeds = int(given.first or 10_000) + np.arange(given.runs)
+    if given.only in (None, "cases"):
+        print(f"{'Share of runs with a finding':40}      fixed       free")
+        for make in (
+            cases.narrow_peak,
+            cases.few_animals,
+            cases.small_constant,
+            cases.summed_table,
+        ):
+            model = {"family": "binomial", "trials": "n"} if make is cases.summed_table else {}
+            shares = over_seeds(functools.partial(found, make, model), 100, seeds[:100])
+            print(f"{make.__name__:40}", *(f"{share:10.3f}" for share in shares), flush=True)
+    print(f"{'Share of null runs':40}  p <= 0.05     warned")
+    for name, make in null_designs(given.data).items():
+        if (given.only or "") in name:
+            shares = over_seeds(functools.partial(rejects, make), given.runs, seeds)
+            print(f"{name:40}", *(f"{share:10.3f}" for share in shares), flush=True)

@@ -1,0 +1,86 @@
+"""Does a level with very few groups vary more than the others?
+
+The permutation test then rejects too often: permuting assumes one spread, and a few groups have too
+few signs to flip. No other way of drawing does better, so the fit says so.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..datatypes import Array, Rows, Schema
+from ..design.linalg import blocks_of, membership
+from ..errors import Notes, counted
+from ..plain.group_parts import varies_within
+
+#: A level is a minority with at most this many groups, and at most half as many as the others.
+_FEW_GROUPS = 6
+#: Its variance over the others', from which on the level of the test suffers.
+_NOISIER = 2.0
+#: The spread is taken about each level's own means in this many parts of the range.
+_PARTS = 50
+
+
+class Minority(NamedTuple):
+    term: int
+    level: str
+    groups: int
+    ratio: Array  # (outcomes,): its variance over that of the other levels
+
+
+def _levels(rows: Rows, schema: Schema, term: int) -> tuple[Array, list[str]]:
+    """Each row's level of a factor or of a column with two values, and the levels' names."""
+    if term in rows.levels:
+        return rows.levels[term], list(schema.terms[term].levels)
+    columns = rows.tested[blocks_of(schema.widths).term == term]
+    low, high = columns[0].min(), columns[0].max()
+    two_values = len(columns) == 1 and low < high and np.isin(columns[0], (low, high)).all()
+    return 1 * (columns[0] == high), [f"{low:g}", f"{high:g}"] if two_values else []
+
+
+def minorities(rows: Rows, schema: Schema, outcomes: Array) -> Iterator[Minority]:
+    """The small levels of the terms that are the same throughout each group. `outcomes` is (n,
+    K)."""
+    assert rows.groups is not None
+    for term in range(len(schema.terms)):
+        level, labels = _levels(rows, schema, term)
+        if not labels or varies_within(level[None].astype(float), rows.groups).any():
+            continue
+        of_group = np.zeros(rows.group_count, dtype=int)
+        of_group[rows.groups] = level
+        sizes = np.bincount(of_group, minlength=len(labels))
+        small = (sizes > 1) & (sizes <= _FEW_GROUPS) & (2 * sizes <= sizes.max())
+        if not small.any():
+            continue
+        # Each group's mean in each part, less the mean of its level's groups there.
+        place = np.unique(rows.by[0], return_inverse=True)[1]
+        part = place * min(_PARTS, place.max() + 1) // (place.max() + 1)
+        pairs, pair = np.unique(rows.groups * _PARTS + part, return_inverse=True)
+        means = membership(pair)[1] @ outcomes / np.bincount(pair)[:, None]
+        cells, cell = np.unique(
+            of_group[pairs // _PARTS] * _PARTS + pairs % _PARTS, return_inverse=True
+        )
+        count, in_cell = np.bincount(cell), membership(cell)[1]
+        squares = in_cell @ (means - (in_cell @ means / count[:, None])[cell]) ** 2
+        for number in np.flatnonzero(small):
+            inside = cells // _PARTS == number
+            few, others = (
+                squares[mask].sum(axis=0) / max((count[mask] - 1).sum(), 1)
+                for mask in (inside, ~inside)
+            )
+            ratio = np.divide(few, others, out=np.zeros(len(few)), where=others > 0)
+            yield Minority(term, labels[number], int(sizes[number]), ratio)
+
+
+def check_minority(minority: Minority, outcome: int, schema: Schema, notes: Notes) -> None:
+    if (ratio := minority.ratio[outcome]) > _NOISIER:
+        notes.warn(
+            f"The level {minority.level} of {schema.terms[minority.term].name!r} has only "
+            f"{counted(minority.groups, 'group')}, with {ratio:.2g} times the variance of the "
+            "others. "
+            "The permutation test's p-value can then be too small, by up to half. Trust it only "
+            "if it is well below your level."
+        )

@@ -1,0 +1,69 @@
+"""What a permutation test found, without the rows. It is what a saved file holds."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...datatypes import Array
+from ...design.grid import Grid
+from ..curves import PlainCurve
+from .clusters import Scan, Verdicts, judge
+
+#: The ways of drawing.
+FLIPS, SHUFFLES_AND_FLIPS, NORMAL = "flips", "permutations and flips", "normal"
+#: In curves, what a window finds a cluster mostly finds too. So there a window must be this many
+#: times rarer to count the same, which leaves most of the level to the clusters.
+_WINDOW_COST_IN_CURVES = 4.0
+
+
+@dataclass(frozen=True)
+class TermTest:
+    columns: Scan  # each column, and then the overall statistic if there are several
+    curve: PlainCurve
+    silent: Array  # (P, d, d): a contrast a is estimable where a @ this is 0
+    way: str
+    least_p: float  # the smallest p-value that the draws can give
+    exhaustive: bool  # whether some way of drawing used every arrangement
+
+    @property
+    def estimable(self) -> bool:
+        return bool(self.columns.scores.any() or self.columns.pooled.any())
+
+
+@dataclass(frozen=True)
+class PermutationTest:
+    grid: Grid  # the places
+    centres: Array  # (coordinates, P): where each one's rows lie on average
+    at_points: bool  # whether those are the points of a shared grid, and not cells
+    of_groups: bool  # whether the units are groups, and not rows
+    draws: int
+    seed: int
+    terms: list[TermTest]
+    adjusted: Array  # (terms,): whether the other terms' tests are adjusted for it
+    pairs: dict[int, Scan]  # of all pairs of levels, for the factors that have been asked about
+
+    def verdicts(self, term: int, scan: Scan | None = None) -> Verdicts:
+        """Of a term's columns, or of another `scan` of it."""
+        cost = _WINDOW_COST_IN_CURVES if self.of_groups else 1.0
+        tested = self.terms[term]
+        return judge(scan or tested.columns, self.grid.shape, cost, tested.least_p)
+
+    @functools.cached_property
+    def by_term(self) -> list[Verdicts]:
+        return [self.verdicts(term) for term in range(len(self.terms))]
+
+    @property
+    def p_values(self) -> Array:
+        """Of an effect of each term anywhere; NaN where it is not estimable."""
+        anywhere = [verdicts.p_value for verdicts in self.by_term]
+        return np.where([term.estimable for term in self.terms], anywhere, np.nan)
+
+    def across_terms(self, term: int, p_values: Array | float) -> Array:
+        """Some `p_values` within one term, corrected for the other terms by Holm's rule."""
+        ordered = np.sort(self.p_values[np.isfinite(self.p_values)])
+        rank = int(np.count_nonzero(ordered < self.p_values[term]))
+        earlier = (ordered * np.arange(len(ordered), 0, -1))[:rank].max(initial=0)
+        return np.minimum(np.maximum(np.multiply(p_values, len(ordered) - rank), earlier), 1)
