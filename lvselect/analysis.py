@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from . import limits
-from .datatypes import Rows
+from .datatypes import Array, Rows
 from .design.refit import Refit
 from .errors import DataError, check_whole
-from .fitting import plain_cells, terms_held_in_tests
+from .fitting import plain_cells, solve, terms_held_in_tests
 from .plain.bands import Bands, make_bands
 from .plain.estimates import CellEstimates
 from .plain.permutation.record import PermutationTest
 from .plain.permutation.tester import Tester
-from .problem import Problem
+from .problem import Plan, Problem
 from .report import prediction
 from .report.estimands import all_pairs
 from .report.fit_record import Fit
+from .report.ranges import before_reference, places_within
 from .running import Running
 
 DEFAULT_DRAWS, DEFAULT_SEED = 2000, 0
@@ -62,6 +66,27 @@ class Analysis:
             self.saved_refit = prediction.refit_of(self.fit, self.problem.dataset.rows)
         return self.saved_refit
 
+    def recoded(self, recoding: Array) -> Fit:
+        """The same model, fitted with the tested columns replaced by `recoding` times them."""
+        if self.problem is None or not isinstance(rows := self.problem.dataset.rows, Rows):
+            raise DataError(
+                "With free knots, simple effects need a refit to rows in memory, which a saved "
+                "result or a Dask frame does not have. Fit the model again."
+            )
+        problem, settings = self.problem, self.fit.settings
+        rows = dataclasses.replace(rows, tested=recoding @ rows.tested)
+        problem = dataclasses.replace(
+            problem,
+            dataset=dataclasses.replace(problem.dataset, rows=rows),
+            layout=dataclasses.replace(
+                problem.layout, tested_centre=recoding @ problem.layout.tested_centre
+            ),
+        )
+        running = Running(seed=settings.seed, progress=self.progress)
+        return solve(
+            problem, Plan(self.fit.priors, settings.cov_type, settings.method, running)
+        ).fit
+
     @functools.cached_property
     def _cells(self) -> dict[bytes, CellEstimates]:
         """The cell estimates that a test may still need, by the terms that they adjust for."""
@@ -104,10 +129,34 @@ class Analysis:
         if self.problem is None:
             raise DataError(self._why_not_saved())
         tester = self._tester(*key)
-        test = self.tests[key] = test or tester.test()
+        if test is None:
+            test = self.tests[key] = tester.test()
+            if (box := before_reference(self.fit, test)) is not None:
+                for term in range(len(test.terms)):
+                    test.ranges[term, box.places] = tester.p_value_over(
+                        term, np.array(box.places), box.shape
+                    )
         for term in lacking:
             test.pairs[term] = tester.contrasts(term, all_pairs(self.fit, term))
         return test
+
+    def p_value(self, term: int, over: Any) -> float:
+        """Of an effect of `term` in a range."""
+        test = self.test()
+        places, shape = places_within(self.fit, test, over)
+        if len(places) == test.grid.size:
+            return float(test.p_values[term])
+        if (reference := self.fit.schema.reference) is not None and reference.place is not None:
+            # A single reference place is zero by construction, so a range may as well stop before
+            # it.
+            if len(places) > 1 and self.fit.schema.at_reference(test.centres)[places[-1]]:
+                places, shape = places[:-1], (len(places) - 1,)
+        if (term, places) not in test.ranges:
+            if self.problem is None:
+                raise DataError(self._why_not_saved())
+            tester = self._tester(DEFAULT_DRAWS, DEFAULT_SEED)
+            test.ranges[term, places] = tester.p_value_over(term, np.array(places), shape)
+        return test.ranges[term, places]
 
     def _why_not_saved(self) -> str:
         if not self.tests:
@@ -118,5 +167,6 @@ class Analysis:
         return (
             f"This test needs a refit. A saved result holds the test with draws={DEFAULT_DRAWS} "
             "and "
-            f"seed={DEFAULT_SEED}, and the pairs of factors with up to {_MOST_KEPT_LEVELS} levels."
+            f"seed={DEFAULT_SEED}, the pairs of factors with up to {_MOST_KEPT_LEVELS} levels, "
+            "the range before a reference, and the ranges that were tested before it was saved."
         )

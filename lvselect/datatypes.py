@@ -22,6 +22,16 @@ EXACT_INTEGERS = 2**53
 
 
 @dataclass(frozen=True)
+class Coding:
+    """One factor's part in a term's columns. A number has no levels, and the one row (1,)."""
+
+    text: str
+    levels: tuple[str, ...]
+    columns: tuple[str, ...]
+    rows: tuple[tuple[float, ...], ...]  # each level's values of the columns
+
+
+@dataclass(frozen=True)
 class Term:
     """A tested term. `levels` is set for a single factor."""
 
@@ -32,6 +42,8 @@ class Term:
     of_coordinates: bool = False  # its expression reads nothing but the coordinates
     #: For a factor that is not coded against a reference level: each level's row of the columns.
     coding: tuple[tuple[float, ...], ...] = ()
+    #: If the columns are the products of these factors' columns. Files before format 3 have none.
+    factors: tuple[Coding, ...] = ()
 
 
 THE_MEAN = Term("Intercept", ("Intercept",), coding=((1.0,),))
@@ -45,6 +57,20 @@ class Coordinate:
     kind: str = "number"  # or "date", "duration"
     zone: str | None = None
     epsilon: float = float(np.finfo(float).eps)  # of the type that the values came in
+    #: On a circle: its length; where it starts for users; and where the model's range starts, which
+    #: is midway between two of the data's values.
+    period: float = 0.0
+    origin: float = 0.0
+    seam: float = 0.0
+
+    def fold(self, numbers: Array, start: float | None = None) -> Array:
+        """On a circle, the same places within one period from `start`, by default the seam."""
+        if not self.period:
+            return numbers
+        start, digits = self.seam if start is None else start, 11 - int(np.log10(self.period))
+        with np.errstate(invalid="ignore"):
+            turns = np.floor((numbers - start) / self.period + 1e-11)
+            return np.round(numbers - turns * self.period, digits)
 
     def to_numbers(self, values: Any) -> Array:
         """Convert values in the user's terms, such as those of ``at=``."""
@@ -110,6 +136,23 @@ class Coordinate:
 
 
 @dataclass(frozen=True)
+class Reference:
+    """The range of the coordinate over which each curve's own mean is taken off it."""
+
+    low: float
+    high: float  # below `low` if it crosses the origin of a circle
+    tolerance: float
+    place: float | None  # the one value of the data in it, if there is only one
+    edges: tuple[float, float]  # midway to the values on either side
+    parallel: Array  # which tested and fixed columns tell apart the curves of one group
+    moving: Array  # which fixed columns change along a curve, and are taken relative too
+
+    def holds(self, values: Array) -> Array:
+        above, below = values >= self.low - self.tolerance, values <= self.high + self.tolerance
+        return above & below if self.low <= self.high else above | below
+
+
+@dataclass(frozen=True)
 class Schema:
     """The names of a model's parts, and the count of rows that were left out."""
 
@@ -123,6 +166,14 @@ class Schema:
     rows: int = 0  # those used, if they stand for another number of observations
     #: The outcome over a natural logarithm; None if it is not written as one, NaN if it is unclear.
     log_scale: float | None = None
+    reference: Reference | None = None
+
+    def at_reference(self, points: Array) -> Array:
+        """Which of the (coordinates, n) `points` are a single reference place, where each effect is
+        zero by construction."""
+        if self.reference is None or self.reference.place is None:
+            return np.zeros(points.shape[1], dtype=bool)
+        return abs(points[0] - self.reference.place) <= self.reference.tolerance
 
     @property
     def columns(self) -> list[str]:

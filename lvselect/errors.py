@@ -46,6 +46,9 @@ class Notes:
 
     lines: list[str] = field(default_factory=list)
     pending: list[str] = field(default_factory=list)
+    doubts: dict[int, str] = field(
+        default_factory=dict
+    )  # why a term may not be said to have no effect
 
     def add(self, text: str) -> None:
         if text not in self.lines:

@@ -28,6 +28,7 @@ from .plain.group_parts import varies_within
 from .plain.likelihood import cell_likelihood
 from .plain.places import shared_grid
 from .posterior.engines import find_posteriors
+from .posterior.free.circle import first_cell
 from .posterior.free.engine import find_patterns
 from .posterior.free.kinds import find_kinds
 from .posterior.free.nodes import straight_pieces
@@ -114,13 +115,16 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     if "groups" in recipe.roles:
         curves, points = curves_of_groups(cells, schema, shared_grid(cells, schema))
 
-    # 4. Each term's posterior: the patterns of stretches, and the two other kinds of effect.
+    # 4. Each term's posterior: the patterns of stretches, and the two other kinds of effect. A
+    # circle is opened into a line for this.
+    firsts = list(map(first_cell, likelihoods))
+    likelihoods = [each.opened_at(first) for each, first in zip(likelihoods, firsts, strict=True)]
     patterns = find_patterns(likelihoods, plan.method, plan.running)
     kinds = [find_kinds(likelihood, plan.priors.effects.g) for likelihood in likelihoods]
     free = FreePosterior(
         cells=bands.grid,
         centres=cells.centres[0],
-        terms=list(map(FreeTerm, likelihoods, patterns, bands.silent, kinds, curves)),
+        terms=list(map(FreeTerm, likelihoods, patterns, bands.silent, kinds, curves, firsts)),
         residual_variance=cells.residual_variance,
         occupied=cells.rows > 0,
         points=points,
@@ -206,6 +210,7 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
         statistics=[],
         posteriors=[],
         notes=notes.lines,
+        doubts=notes.doubts,
         excluded=design.overview.excluded,
     )
 

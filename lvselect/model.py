@@ -60,6 +60,11 @@ class LocalSelection(Model):
         With ``knots="free"``, the most cells to cut the coordinate into. The default is 48.
     spacing : {"even", "quantile"}, default "even"
         Whether counted knots, the baseline's too, are equally spaced or at quantiles.
+    relative_to : scalar or (low, high), optional
+        Take each curve less its own mean at this place, or over this range with both its ends. It
+        needs `groups`.
+    period : float, optional
+        Make the coordinate a circle of this length.
     baseline_knots : int, optional
         The count of the baseline's knots. The default grows with the rows, up to 20.
     baseline_degree : {0, 1, 2, 3}, default 3
@@ -88,6 +93,8 @@ class LocalSelection(Model):
         cut: bool = True,
         cells: int | None = None,
         spacing: str = "even",
+        relative_to: Any = None,
+        period: Any = None,
         baseline_knots: int | None = None,
         baseline_degree: int = 3,
         groups: Any = None,
@@ -107,7 +114,7 @@ class LocalSelection(Model):
         roles = dict(zip(ROLES, given, strict=True))
         basis = {"knots": knots, "breaks": breaks, "degree": degree, "cut": cut}
         basis |= {"baseline_knots": baseline_knots, "baseline_degree": baseline_degree}
-        basis |= {"spacing": spacing, "cells": cells}
+        basis |= {"spacing": spacing, "cells": cells, "relative_to": relative_to, "period": period}
         vet = functools.partial(check_size_early, basis)
         dataset = load_arrays(
             endog,

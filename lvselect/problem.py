@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,9 @@ import cloudpickle
 from . import limits
 from .checks.knots import check_crowding, check_knots
 from .data.frames import Dataset
+from .data.reference import relative_to
 from .datatypes import Rows, Schema
+from .design.circle import fold_source, on_circle
 from .design.histogram import Histogram
 from .design.layout import Layout, make_layout
 from .design.rowwise.covariance import Kernel, structure_of
@@ -98,6 +101,21 @@ def _free_method(problem: Problem, priors: Priors, cov_type: str, method: str) -
     return "mcmc" if grouped else "exact"
 
 
+def _arranged(dataset: Dataset, options: BasisOptions, notes: Notes) -> Dataset:
+    """The rows on their circle and relative to their reference, unless they already are."""
+    coordinate = dataset.schema.coordinates[0]
+    if options.period and not coordinate.period:
+        start = float(options.breaks[0][0][0]) if options.breaks else None
+        coordinate = on_circle(dataset.rows, coordinate, options.period, start)
+        schema = dataclasses.replace(dataset.schema, coordinates=(coordinate,))
+        dataset = dataclasses.replace(
+            dataset, rows=fold_source(dataset.rows, coordinate), schema=schema
+        )
+    if options.relative_to is not None and dataset.schema.reference is None:
+        dataset = relative_to(dataset, options.relative_to, notes)
+    return dataset
+
+
 def pose_problem(
     formula: str | None,
     dataset: Dataset,
@@ -117,6 +135,8 @@ def pose_problem(
         raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
     check_choice("adjust", adjust, ("local", "global"))
     options = check_options(schema.coordinates, **basis)
+    dataset = _arranged(dataset, options, notes)
+    schema = dataset.schema
     layout, histograms = make_layout(dataset.rows, schema, options, recipe.family)
     if options.cells:
         _check_free(schema, cov_struct, adjust)
@@ -139,6 +159,11 @@ def _choose_cov_type(problem: Problem, cov_type: str | None) -> str:
                 'cov_type="robust", the default with groups=, weights= or counts, is not '
                 'supported with cut=False. Pass cov_type="nonrobust".'
             )
+    elif problem.dataset.schema.reference is not None:
+        raise OptionError(
+            'relative_to= needs cov_type="robust", which is its default: the noise of the '
+            "reference is shared by all of a curve's rows."
+        )
     elif isinstance(rows, Rows) and rows.crossed is not None:
         raise OptionError('Crossed groups need cov_type="robust", which is their default.')
     return cov_type

@@ -38,7 +38,8 @@ def test_growth(run):
 def test_brain_signal(run):
     printed = run("brain_signal_simulated")
     assert (
-        "places it at 700 to 900" in " ".join(printed.split()) and printed.count("has an effect") == 1
+        "places it at 700 to 900" in " ".join(printed.split())
+        and printed.count("has an effect") == 1
     )
 
 

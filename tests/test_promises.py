@@ -12,8 +12,9 @@ import lvselect as lv
 from .helpers import DATA
 
 RELEASED = json.loads((DATA / "public.json").read_text())
-ORDER = "version errors limits priors running datatypes formula data design plain checks".split()
-ORDER += "posterior report problem fitting analysis results model many datasets __init__".split()
+ORDER = "version errors limits priors running datatypes comparisons formula data design".split()
+ORDER += "plain checks posterior report problem fitting analysis results model many".split()
+ORDER += ["datasets", "__init__"]
 
 
 @pytest.mark.parametrize("name", RELEASED)

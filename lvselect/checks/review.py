@@ -19,6 +19,7 @@ from ..plain.estimates import CellEstimates
 from ..plain.likelihood import CellLikelihood
 from . import assumptions, shortfalls
 from .assumptions import RegionSquares
+from .codes import bends, warn_of_bend
 from .confounding import Probe, check_drift
 from .minority import check_minority, minorities
 from .within_between import differences, warn_of_difference
@@ -79,6 +80,8 @@ def review_outcomes(
     elif rows is not None and not repeated:
         serial = assumptions.serial_correlations(rows, design.layout, outcomes)
 
+    bent = [] if rows is None else list(bends(rows, design.layout, schema, outcomes))
+
     incomplete = np.zeros(count, dtype=bool)
     for number, ((probe, coarse, statistics), said) in enumerate(
         zip(residuals, notes, strict=True)
@@ -92,6 +95,9 @@ def review_outcomes(
             if difference.beyond_chance[number]:
                 warn_of_difference(difference, number, statistics, schema, family, said)
                 incomplete[number] = statistics is None
+        for bend in bent:
+            if bend.departs[number]:
+                warn_of_bend(bend, schema, said)
         for minority in small_levels:
             check_minority(minority, number, schema, said)
         # Under a link, an effect that is constant there drifts on the scale of these residuals.

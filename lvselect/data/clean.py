@@ -25,7 +25,7 @@ _DATE = re.compile(
 )
 _CULPRIT = "lvselect culprit"
 #: The counts of whole values at which a tested number may well be a factor's codes.
-_CODES = range(3, 9)
+CODES = range(3, 9)
 _STRAY_ROWS = 3
 _NUMERIC_OBJECTS = {"floating", "mixed-integer-float", "decimal", "empty"}
 
@@ -294,14 +294,14 @@ def few_whole_values(values: Array) -> set[float] | None:
         return {values.min(), values.max()}
     for part in (values[:50], values):  # the first few rule out most columns
         distinct = pd.unique(part)
-        if len(distinct) >= _CODES.stop or (distinct % 1).any():
+        if len(distinct) >= CODES.stop or (distinct % 1).any():
             return None
     return set(distinct)
 
 
 def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:
     """Say so when a tested number looks like a factor's codes."""
-    if values is not None and len(values) in _CODES:
+    if values is not None and len(values) in CODES:
         notes.add(
             f"{name!r} has only the values {listing(sorted(map(label, values)))}, and is tested "
             f"as a number, with one slope. If they are codes of categories, write C({name})."

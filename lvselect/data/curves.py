@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,18 @@ import pandas as pd
 from ..errors import DataError, listing
 from .containers import Table, is_labelled, library_of
 
+#: A header such as "t0", "X1", "V.12" or "-200ms": one number, with text before or after it.
+_HEADER = re.compile(r"(.*?)([-+]?(?:\d+\.?\d*|(?<![A-Za-z])\.\d+)(?:[eE][-+]?\d+)?)(\D*)")
+#: The name of the second axis of a three-dimensional array.
+_CONDITION = "condition"
 
-def _wide(curves: Any) -> pd.DataFrame:
+
+class _Wide(NamedTuple):
+    values: pd.DataFrame  # a curve a row, and a point a column
+    beside: dict[str, Any]  # what came with the curves: a value for each
+
+
+def _frame(curves: Any) -> pd.DataFrame:
     if library_of(curves) in ("polars", "pyarrow"):
         table = Table(curves)
         return pd.DataFrame({name: table.column(name) for name in table.names})
@@ -20,15 +31,134 @@ def _wide(curves: Any) -> pd.DataFrame:
             return pd.DataFrame(curves)
     except ValueError:  # rows of unequal length
         pass
-    raise DataError("curves must have two dimensions: a row a subject, a column a point.")
+    raise DataError(
+        "curves must have two dimensions, with a row a curve and a column a point; or three, as "
+        "subjects by conditions by points."
+    )
+
+
+def _series(headers: pd.Index) -> dict[tuple[str, str], dict[int, float]]:
+    """The headers that hold a number, by the text around it: each one's position and number."""
+    series: dict[tuple[str, str], dict[int, float]] = {}
+    for position, header in enumerate(headers):
+        if not isinstance(header, bool) and (match := _HEADER.fullmatch(str(header).strip())):
+            series.setdefault((match[1], match[3]), {})[position] = float(match[2])
+    return series
+
+
+def _is_date(header: Any) -> bool:
+    return bool(re.fullmatch(r"\d{4}-\d\d(-\d\d([ T][\d:.+-]+)?)?", str(header)))
+
+
+def _is_measured(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf" or column.isna().all()
+
+
+def _point_columns(frame: pd.DataFrame, count: int | None) -> list[int]:
+    """The positions of the columns that are points; `count` of them if that is known."""
+    everything = list(range(frame.shape[1]))
+    if count == len(everything) or frame.columns.inferred_type not in (
+        "string",
+        "mixed",
+        "mixed-integer",
+    ):
+        return everything
+    dated = [position for position, header in enumerate(frame.columns) if _is_date(header)]
+    longest = sorted(map(list, _series(frame.columns).values()), key=len, reverse=True)
+    longest = [dated] if len(dated) > 1 else longest
+    measured = [position for position in everything if _is_measured(frame.iloc[:, position])]
+    if count is not None:
+        fitting = [each for each in (*longest, measured) if len(each) == count]
+        if fitting and all(each == fitting[0] for each in fitting):
+            return fitting[0]
+        return everything  # and their number is refused
+    if len(longest) > 1 and len(longest[1]) > max(len(longest[0]) / 2, 1):
+        first, second = (frame.columns[each[0]] for each in longest[:2])
+        raise DataError(
+            f"The columns like {first!r} and those like {second!r} could each be the points of "
+            "the curves. Pass only one kind as curves, with their places in at=, and the other "
+            "columns as covariates."
+        )
+    return longest[0] if longest and len(longest[0]) > 1 else everything
+
+
+def _wide(curves: Any, count: int | None, groups: str) -> _Wide:
+    if library_of(curves) not in ("polars", "pyarrow") and _dimensions(curves) == 3:
+        cube = np.asarray(curves)
+        subject, condition = np.indices(cube.shape[:2]).reshape(2, -1)
+        return _Wide(
+            pd.DataFrame(cube.reshape(len(subject), -1)), {groups: subject, _CONDITION: condition}
+        )
+    frame = _frame(curves)
+    points, beside = _point_columns(frame, count), {}
+    for level, name in enumerate(frame.index.names):
+        labels = frame.index.get_level_values(level)
+        if name is not None and (name == groups or labels.has_duplicates):
+            beside[str(name)] = labels.array
+    for position in sorted(set(range(frame.shape[1])).difference(points)):
+        beside[str(frame.columns[position])] = frame.iloc[:, position].array
+    return _Wide(frame.iloc[:, points], beside)
+
+
+def _dimensions(values: Any) -> int:
+    try:
+        return int(np.ndim(values))
+    except ValueError:  # rows of unequal length
+        return 0
 
 
 def _coordinate(headers: pd.Index) -> pd.Index:
-    """A CSV file's headers are always text, so read them as numbers if they all are."""
-    if headers.inferred_type != "string":
+    """A CSV file's headers are always text, so read the numbers or the dates in them."""
+    if headers.inferred_type not in ("string", "mixed", "mixed-integer"):
         return headers
     numbers = pd.to_numeric(headers.astype(object), errors="coerce")
-    return headers if numbers.hasnans else numbers
+    if numbers.hasnans and all(map(_is_date, headers)):
+        return pd.to_datetime(headers)
+    if numbers.hasnans:
+        (before, _), places = max(
+            _series(headers).items(), key=lambda item: len(item[1]), default=(("", ""), {})
+        )
+        numbers = pd.to_numeric(
+            pd.Index([f"{place:.15g}" for place in places.values()], dtype=object)
+        )
+        # In "t-1", the dash is a sign only if the numbers then rise.
+        dashed = before and not numbers.is_monotonic_increasing and (numbers < 0).any()
+        if len(places) < len(headers) or dashed:
+            raise DataError(
+                f"The headers {listing(headers)} do not say where the points lie. Give their "
+                "places "
+                "in at=, and pass any column that is no point in covariates."
+            )
+    if numbers.has_duplicates:
+        raise DataError(f"Two headers give the place {numbers[numbers.duplicated()][0]}. Pass at=.")
+    return numbers
+
+
+def _covariates(covariates: Any, curves: Any, wide: _Wide, groups: str) -> dict[str, Any]:
+    """A value of each for each curve."""
+    if isinstance(covariates, pd.Series):
+        covariates = covariates.to_frame("x" if covariates.name is None else covariates.name)
+    elif not hasattr(covariates, "keys") and not hasattr(covariates, "columns"):
+        if _dimensions(covariates) != 1:
+            raise DataError(
+                "covariates must be a frame, a dict, or one label for each curve. Name the columns "
+                "of a matrix, as in covariates={'a': first, 'b': second}."
+            )
+        covariates = {"x": covariates}
+    table, count = Table(covariates), len(wide.values)
+    order = np.arange(count)
+    if _dimensions(curves) == 3 and not is_labelled(curves):
+        order, count = wide.beside[groups], len(curves)
+    if len(table) != count:
+        noun = "curves" if count == len(order) else "subjects"
+        raise DataError(f"covariates has {len(table):,} rows for {count:,} {noun}.")
+    if table.labelled and is_labelled(curves):
+        positions = Table(wide.values).positions_in(table.index, "covariates")
+        order = order if positions is None else positions
+    columns = {name: table.column(name).array.take(order) for name in table.names}
+    if table.labelled and groups in table.index.names:
+        columns.setdefault(groups, table.index.get_level_values(groups).array.take(order))
+    return columns
 
 
 def long_frame(
@@ -40,20 +170,26 @@ def long_frame(
     by: str = "t",
     groups: str = "subject",
 ) -> pd.DataFrame:
-    """Turn a subjects-by-points array and the subjects' covariates into a long frame.
+    """Turn curves that are kept one to a row, and their covariates, into a long frame.
 
     Parameters
     ----------
-    curves : array_like or DataFrame, of shape (subjects, points)
-        One curve a row. Missing points stay as rows with a missing outcome.
-    covariates : DataFrame, Series or dict, optional
-        One row for each curve. They are matched to the curves by index when both are pandas
-        objects, and otherwise by position. A Series without a name becomes ``x``.
+    curves : array_like or DataFrame
+        One curve a row. Missing points stay as rows with a missing outcome. In a frame, the points
+        are the columns whose headers are numbers, or are alike but for a number, as in ``t0`` or
+        ``-200ms``. Its other columns are kept, and so is a named index that repeats. An array of
+        subjects by conditions by points gets a column ``condition``, with the labels "0", "1", ...
+    covariates : DataFrame, Series, dict or array_like, optional
+        One row for each curve, or for each subject of a three-dimensional array. They are matched
+        to the curves by index when both are pandas objects, and otherwise by position. Labels
+        without a name become ``x``.
     at : array_like, optional
-        The coordinate of each point. The default is a frame's column labels, as numbers if they
-        all are numbers stored as text; or 0, 1, 2, ...
-    outcome, by, groups : str
-        The names of the new columns. `groups` numbers the curves from 0.
+        The coordinate of each point. The default is read from a frame's headers, or is 0, 1, 2, ...
+    outcome, by : str
+        The names of the new columns.
+    groups : str
+        The name of the subjects' column. It is the column or the index of that name, if the curves
+        or the covariates have one. Otherwise it numbers the curves from 0.
 
     Returns
     -------
@@ -70,30 +206,33 @@ def long_frame(
     2        1  10  3.0     1
     3        1  20  4.0     1
     """
-    wide = _wide(curves)
-    subjects, points = wide.shape
-    coordinate = _coordinate(wide.columns) if at is None else pd.Index(at)
+    wide = _wide(curves, None if at is None else len(at), groups)
+    (count, points), beside = wide.values.shape, dict(wide.beside)
+    coordinate = _coordinate(wide.values.columns) if at is None else pd.Index(at)
     if len(coordinate) != points:
-        raise DataError(f"at has {len(coordinate):,} values, but each curve has {points:,} points.")
-    subject, point = np.divmod(np.arange(subjects * points), points)
-    columns = {groups: subject, by: coordinate[point], outcome: wide.to_numpy().flatten()}
-    names = [groups, by, outcome]
-    if covariates is not None:
-        if isinstance(covariates, pd.Series):
-            covariates = covariates.to_frame("x" if covariates.name is None else covariates.name)
-        table = Table(covariates)
-        if len(table) != subjects:
-            raise DataError(f"covariates has {len(table):,} rows for {subjects:,} curves.")
-        by_label = table.labelled and is_labelled(curves)
-        order = Table(wide).positions_in(table.index, "covariates") if by_label else None
-        for name in table.names:
-            columns[name] = table.column(name).array.take(
-                subject if order is None else order[subject]
-            )
-        names += table.names
-    if repeated := {name for name in names if names.count(name) > 1}:
+        raise DataError(
+            f"at has {len(coordinate):,} values, but each curve has {points:,} points. Pass any "
+            "column that is no point in covariates."
+        )
+    if cube := _dimensions(curves) == 3:  # labels, since codes would be fitted as a slope
+        beside[_CONDITION] = pd.Categorical(beside[_CONDITION]).rename_categories(str)
+    given = {} if covariates is None else _covariates(covariates, curves, wide, groups)
+    repeated = {
+        name
+        for name in set(given).intersection(beside)
+        if not (cube and name == groups) and list(given[name]) != list(beside[name])
+    }
+    beside = {groups: np.arange(count), **beside, **given}
+    repeated |= {name for name in (by, outcome) if name in beside or by == outcome}
+    if repeated:
         raise DataError(
             f"Two columns would be named {listing(repeated)}. Choose other names with outcome=, "
-            "by= or groups=."
+            "by= or groups=, or rename the one in covariates."
         )
-    return pd.DataFrame(columns)
+    curve, point = np.divmod(np.arange(count * points), points)
+    columns = {
+        groups: beside.pop(groups).take(curve),
+        by: coordinate[point],
+        outcome: wide.values.to_numpy().flatten(),
+    }
+    return pd.DataFrame(columns | {name: values.take(curve) for name, values in beside.items()})

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..datatypes import THE_MEAN, Array, Coordinate, Rows, Schema, Source, Term
+from ..datatypes import THE_MEAN, Array, Coding, Coordinate, Rows, Schema, Source, Term
 from ..errors import DataError, FormulaError, Notes, check_choice, counted, listing
 from ..formula import language
 from ..formula.logarithms import logarithm_scale
@@ -95,6 +97,23 @@ def report_dropped(selection: Selection, missing: str, notes: Notes) -> None:
         notes.add(f"Dropped {counted(selection.weightless, 'row')} with a weight of 0.")
 
 
+def _factors(reduced: list[Coding], columns: list[str]) -> tuple[Coding, ...]:
+    """The codings whose products are a term's `columns`; none if there are no such. A factor has
+    its contrasts, or a column for each level where a smaller term is left out."""
+    first, factors = f":{columns[0]}:" if columns else "", []
+    for factor in reduced:
+        if factor.levels and not any(f":{column}:" in first for column in factor.columns):
+            names = tuple(f"{factor.text}[{level}]" for level in factor.levels)
+            factor = Coding(
+                factor.text, factor.levels, names, tuple(map(tuple, np.eye(len(names)).tolist()))
+            )
+        factors.append(factor)
+    if math.prod(len(factor.columns) for factor in factors) != len(columns):
+        return ()
+    products = itertools.product(*(factor.columns for factor in factors))
+    return tuple(factors) if set(map(":".join, products)) == set(columns) else ()
+
+
 def build_rows(
     recipe: Recipe,
     selection: Selection,
@@ -124,6 +143,7 @@ def build_rows(
     terms: list[Term] = []
     level_codes = {}
     plain_by = {factor.text for factor in recipe.by if factor.method == "lookup"}
+    coding_of = functools.cache(lambda factor: recipe.coding(factor, variables, size))
     for product, names in zip(recipe.tested, tested_names, strict=True):
         name = term_name(product)
         if not names:  # keep its place, so that it is reported as not estimable
@@ -137,13 +157,14 @@ def build_rows(
             clean.check_stray_labels(
                 np.bincount(codes[name], repeats, len(levels)), levels, name, notes
             )
+        factors = _factors([coding_of(f) for f in product if f.method != "literal"], names)
         against_reference = all(column.startswith(f"{name}[T.") for column in names)
-        coding = (
-            recipe.coding(product[0], variables, size) if levels and not against_reference else ()
-        )
+        coding = coding_of(product[0]).rows if levels and not against_reference else ()
         partition = is_partition(product[0]) and len(levels) > 1
         derived = set(recipe.columns_of([f for f in product if f.method != "literal"])) <= plain_by
-        terms.append(Term(name, tuple(names or [name]), tuple(levels), partition, derived, coding))
+        terms.append(
+            Term(name, tuple(names or [name]), tuple(levels), partition, derived, coding, factors)
+        )
     if not recipe.tested:  # local(1, ...)
         terms, tested = [THE_MEAN], np.ones((1, size))
     for product, names in zip(recipe.fixed, fixed_names, strict=True):
@@ -256,6 +277,18 @@ def new_rows(
         if "trials" in recipe.roles and recipe.roles["trials"] is None:
             raise DataError("The model's trials were an array. Fit it with a column's name.")
         roles |= {role: recipe.roles.get(role) for role in ("groups", "trials", "freq_weights")}
+    if schema.reference is not None and (
+        outcome or schema.reference.moving.any() or "offset" in recipe.roles
+    ):
+        groupings = [
+            recipe.roles[role] for role in ("groups", "second groups") if role in recipe.roles
+        ]
+        if None in groupings:
+            raise DataError(
+                "New rows must be taken relative to their own reference, and the model's groups "
+                "were an array. Fit it with a column's name."
+            )
+        roles["groups"] = groupings if len(groupings) > 1 else groupings[0]
     recipe.roles = {}
     columns = {name: table.column(name) for name in recipe.columns_of(factors)}
     columns |= role_columns(recipe, table, roles)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..datatypes import Array, Coordinate
+from ..datatypes import Array, Coding, Coordinate
 from ..errors import DataError, FormulaError, LVSelectError, Notes, listing
 from ..formula import contrasts, language
 from ..formula.contrasts import Categories
@@ -266,16 +266,17 @@ class Recipe:
             out.append((matrix, names))
         return out
 
-    def coding(
-        self, factor: Factor, variables: Variables, size: int
-    ) -> tuple[tuple[float, ...], ...]:
-        """Each level's row of a factor's columns."""
-        name, (_, declared) = factor.text, self.evaluate(factor, variables, size)
-        levels = self.levels[name] or []
+    def coding(self, factor: Factor, variables: Variables, size: int) -> Coding:
+        """A factor's contrasts, as it has them beside an intercept."""
+        name = factor.text
+        if not (levels := self.levels.get(name)):
+            return Coding(name, (), (name,), ((1.0,),))
+        declared = None if factor.method == "lookup" else self.evaluate(factor, variables, size)[1]
         categories, codes = self.categories.get(name, levels), np.arange(len(levels))
         operand = contrasts.categorical(codes, levels, categories, declared, name)
-        columns, _ = language.code_terms([(factor,)], {name: operand}, len(levels))
-        return tuple(map(tuple, np.column_stack(columns).astype(float).tolist()))
+        columns, (names,) = language.code_terms([(factor,)], {name: operand}, len(levels))
+        rows = np.reshape(columns, (len(names), len(levels))).T.astype(float)
+        return Coding(name, tuple(map(str, levels)), tuple(names), tuple(map(tuple, rows.tolist())))
 
     def coordinates(
         self, variables: Variables, size: int, known: tuple[Coordinate, ...], dtypes: Variables

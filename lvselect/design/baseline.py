@@ -8,11 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from scipy.interpolate import BSpline
 
 from .. import limits
 from ..datatypes import Array
 from .grid import Grid, tensor_product
+from .linalg import Regression, regress
 
 MOST_KNOTS = 20
 
@@ -59,6 +61,7 @@ class Baseline:
     knots: int
     degree: int
     breaks: tuple[Array, ...] = ()
+    periodic: bool = False  # whether it joins smoothly where its ends meet
 
     @functools.cached_property
     def _places(self) -> list[Array]:
@@ -76,6 +79,23 @@ class Baseline:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def regress(self, gram: Array, first: int) -> Regression:
+        """On the `first` columns of `gram`, which begin with the splines. On a circle, only their
+        combinations whose value and derivatives agree at the two ends are used."""
+        if not self.periodic or not self.size or not self.degree:
+            return regress(gram, first)
+        splines = BSpline(clamp(self._places[0], self.degree), np.eye(self.size), self.degree)
+        jumps = np.array(
+            [splines(1.0, order) - splines(0.0, order) for order in range(self.degree)]
+        )
+        joined = linalg.null_space(jumps / np.linalg.norm(jumps, axis=1, keepdims=True))
+        basis = linalg.block_diag(joined, np.eye(len(gram) - self.size))
+        count = first - self.size + joined.shape[1]
+        root, coefficients, residual = regress(basis.T @ gram @ basis, count)
+        return Regression(
+            basis[:first, :count] @ root, basis[:first, :count] @ coefficients, residual
+        )
 
     def _spans(self, points: Array, margin: float) -> Array:
         """The span between knots of each point, after moving it by `margin` tolerances."""

@@ -100,14 +100,14 @@ def fit_null(products: Products, layout: Layout, schema: Schema) -> NullFit:
     fixed, size = len(schema.fixed), layout.baseline.size
     keep = np.append(np.arange(fixed), fixed + len(schema.columns) * layout.powers)
     whole = products.whole(size, keep)
-    joint = regress(whole, size + fixed)
+    joint = layout.baseline.regress(whole, size + fixed)
     rank, rss = joint.root.shape[1], float(joint.residual[0, 0])
     if layout.rows - rank < LEAST_DF:
         raise DataError(
             f"There are too few rows: {counted(layout.rows, 'row')}, and the baseline and the "
             f"fixed terms need at least {size + fixed + LEAST_DF:,} before anything is tested."
         )
-    rest = regress(whole, size).residual
+    rest = layout.baseline.regress(whole, size).residual
     dependent = np.append(rest.diagonal()[:-1] < ESTIMABLE_SHARE * whole.diagonal()[size:-1], False)
     rest[dependent] = rest[:, dependent] = 0
     return NullFit(rss if rss > 10 * _ROUNDING * whole[-1, -1] else 0.0, layout.rows - rank, rest)

@@ -23,6 +23,7 @@ class Grid:
 
     breaks: tuple[Array, ...]
     tolerance: Array
+    circular: bool = False  # whether the last region of a line is next to the first
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -93,7 +94,7 @@ def refine(grids: Sequence[Grid]) -> Grid:
     for axis, tolerance in enumerate(grids[0].tolerance):
         breaks = np.sort(np.concatenate([grid.breaks[axis] for grid in grids]))
         merged.append(breaks[np.diff(breaks, prepend=-np.inf) > tolerance])
-    return Grid(tuple(merged), grids[0].tolerance)
+    return Grid(tuple(merged), grids[0].tolerance, any(grid.circular for grid in grids))
 
 
 def runs_of(mask: Array) -> Array:

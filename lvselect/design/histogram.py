@@ -25,6 +25,11 @@ class Histogram:
     low: Array
     high: Array
     count: Array
+    circle: tuple[float, float] | None = None  # the ends of a range that goes round
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.circle or (self.low[0], self.high[-1])
 
     @property
     def values(self) -> Array | None:
@@ -39,7 +44,7 @@ class Histogram:
         values = np.column_stack([self.low, self.high]).ravel()
         quantiles = np.interp(np.linspace(0, last[-1], count), ranks, values)
         apart = np.diff(quantiles, prepend=-np.inf) > 1e-8 * (quantiles[-1] - quantiles[0])
-        return np.append(quantiles[apart][:-1], quantiles[-1])
+        return np.concatenate([self.ends[:1], quantiles[apart][1:-1], self.ends[1:]])
 
     def steps(self, most: int) -> Array:
         """The first bin of each of at most `most` cells.
@@ -80,11 +85,11 @@ class Histogram:
     def edges(self, first: Array) -> Array:
         """The edges of the cells that start at the bins `first`, midway between data values."""
         inner = (self.high[first[1:] - 1] + self.low[first[1:]]) / 2
-        return np.concatenate([self.low[:1], inner, self.high[-1:]])
+        return np.concatenate([self.ends[:1], inner, self.ends[1:]])
 
 
 def _binned(entries: Histogram, low: float, high: float) -> Histogram:
-    """Merge the entries of `found`, which are in rising order, that share a bin."""
+    """Merge the `entries`, which are in rising order, that share a bin."""
     place = np.clip((entries.low - low) / (high - low), 1e-12, 1 - 1e-12)
     bins = np.round(np.log(place / (1 - place)) * _BINS_A_LOGIT)
     first = np.flatnonzero(np.diff(bins, prepend=-np.inf))
@@ -105,7 +110,9 @@ def _of_chunk(rows: Rows, axis: int, low: float, high: float) -> Histogram:
 
 
 def _joined(first: Histogram, second: Histogram, low: float, high: float) -> Histogram:
-    lows, highs, counts = map(np.append, vars(first).values(), vars(second).values())
+    lows, highs, counts = (
+        np.append(getattr(first, name), getattr(second, name)) for name in ("low", "high", "count")
+    )
     order = np.argsort(lows, kind="stable")
     return _binned(Histogram(lows[order], highs[order], counts[order]), low, high)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -10,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import limits
-from ..datatypes import Array, Coordinate, Rows, Schema, Source
+from ..datatypes import Array, Coordinate, Reference, Rows, Schema, Source
 from ..errors import DataError, FormulaError, counted
 from ..formula.basis_options import BasisOptions, check_options
 from .baseline import Baseline, default_knots
+from .circle import goes_round
 from .grid import Grid, refine
 from .histogram import Histogram, histogram_of
 
@@ -126,19 +128,33 @@ def _breaks_by_value(histogram: Histogram, finest: Grid) -> Array | None:
     return None
 
 
+def _with_knot_at(breaks: Array, place: float) -> Array:
+    """With the nearest inner knot moved to `place`, if that is inside the range."""
+    if len(breaks) < 3 or not breaks[0] < place < breaks[-1]:
+        return breaks
+    moved = breaks.copy()
+    moved[1 + abs(breaks[1:-1] - place).argmin()] = place
+    return moved
+
+
 def _place_knots(
-    options: BasisOptions, histograms: list[Histogram], tolerance: Array
+    options: BasisOptions,
+    histograms: list[Histogram],
+    tolerance: Array,
+    reference: Reference | None,
 ) -> tuple[Grid, ...]:
     def spaced(histogram: Histogram, count: int) -> Array:
-        if options.spacing == "quantile":
-            return histogram.quantiles(count)
-        return np.linspace(histogram.low[0], histogram.high[-1], count)
+        even = np.linspace(*histogram.ends, count)
+        breaks = histogram.quantiles(count) if options.spacing == "quantile" else even
+        # An effect begins after its reference, so no region should reach across that.
+        return breaks if reference is None else _with_knot_at(breaks, reference.edges[1])
 
     breaks = options.breaks or [[spaced(h, count) for h in histograms] for count in options.knots]
-    grids = [Grid(tuple(positions), tolerance) for positions in breaks]
+    circular = histograms[0].circle is not None
+    grids = [Grid(tuple(positions), tolerance, circular) for positions in breaks]
     if options.default_knots and len(histograms) == 1 and not options.degree:
         if (breaks_by_value := _breaks_by_value(histograms[0], grids[-1])) is not None:
-            grids[-1] = Grid((breaks_by_value,), tolerance)
+            grids[-1] = Grid((breaks_by_value,), tolerance, circular)
     return tuple(grids)
 
 
@@ -166,7 +182,14 @@ def make_layout(
         )
     tolerance = 1e-10 * (high - low) + rounding
     histograms = [histogram_of(source, axis, low[axis], high[axis]) for axis in range(dimensions)]
-    grids = _place_knots(options, histograms, tolerance)
+    circle = schema.coordinates[0]
+    if periodic := bool(circle.period) and goes_round(histograms[0], circle.period):
+        ends = circle.seam, circle.seam + circle.period
+        (low, high), histograms = (
+            np.c_[list(ends)],
+            [dataclasses.replace(histograms[0], circle=ends)],
+        )
+    grids = _place_knots(options, histograms, tolerance, schema.reference)
     for grid in grids:
         _check_breaks(grid, low, high, schema.coordinates)
     # Rows with an exposure may be the sums of many, and their events say how many.
@@ -183,7 +206,7 @@ def make_layout(
     tested, fixed = np.split(means[2 + dimensions :], [len(schema.columns)])
     layout = Layout(
         grids=grids,
-        baseline=Baseline(low, high, tolerance, knots, options.baseline_degree, uneven),
+        baseline=Baseline(low, high, tolerance, knots, options.baseline_degree, uneven, periodic),
         degree=options.degree,
         cut=options.cut,
         rows=rows,

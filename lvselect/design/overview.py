@@ -9,7 +9,7 @@ import numpy as np
 from ..datatypes import Array, Rows, Schema, Source
 from .cut import ESTIMABLE_SHARE, orthonormalise
 from .layout import Layout
-from .linalg import blocks_of, regress
+from .linalg import blocks_of
 from .products import Products
 
 
@@ -53,7 +53,10 @@ def survey_terms(source: Source, products: Products, layout: Layout, schema: Sch
     size, fixed, blocks = layout.baseline.size, len(schema.fixed), blocks_of(schema.widths)
     tested = fixed + np.arange(len(schema.columns)) * layout.powers
     whole = products.whole(size, np.append(np.arange(fixed), tested))
-    smooth, adjusted = regress(whole, size), regress(whole, size + fixed)
+    smooth, adjusted = (
+        layout.baseline.regress(whole, size),
+        layout.baseline.regress(whole, size + fixed),
+    )
     raw = whole.diagonal()[size + fixed :]
     of_coordinates = smooth.residual.diagonal()[fixed:] < 1e-6 * raw
     if isinstance(source, Rows) and not schema.tests_the_mean:

@@ -14,11 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from ..datatypes import Array, Rows, Source, add_arrays
+from .baseline import Baseline
 from .build import without_offset
 from .cut import ESTIMABLE_SHARE
 from .grid import tensor_product
 from .layout import Layout
-from .linalg import membership, orthonormaliser, regress, two_way
+from .linalg import membership, orthonormaliser, two_way
 from .products import region_blocks, row_weights
 from .rowwise.families import mean_of, null_predictor, statsmodels_family
 
@@ -126,9 +127,10 @@ class _Pass:
         return [meat, squares]
 
 
-def _solver(gram: Array, splines: int) -> tuple[Array, Array]:
+def _solver(gram: Array, baseline: Baseline) -> tuple[Array, Array]:
     """An orthonormaliser that prefers the baseline, and the fixed columns that it leaves out."""
-    smooth = regress(gram, splines)
+    splines = baseline.size
+    smooth = baseline.regress(gram, splines)
     live = smooth.residual.diagonal() > ESTIMABLE_SHARE * gram.diagonal()[splines:]
     fixed = orthonormaliser(smooth.residual * live * live[:, None])
     root = np.block(
@@ -163,7 +165,7 @@ def refit(
             gram, right, cross = visit(source)
         else:
             gram, right, cross = source.reduce(visit, add_arrays)
-        root, aliased = _solver(gram, layout.baseline.size)
+        root, aliased = _solver(gram, layout.baseline)
         solution = root @ (root.T @ right)
         change = solution if alpha is None else solution - alpha
         distance = float(change @ gram @ change)

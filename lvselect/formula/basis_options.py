@@ -33,6 +33,8 @@ class BasisOptions:
     spacing: str
     cells: int  # the most cells of free knots; 0 for fixed ones
     default_knots: bool  # neither knots= nor breaks= was given
+    relative_to: Any  # as the user gave it; None without one
+    period: float  # 0 on a line
 
 
 def evaluate_options(parts: Parts, context: Mapping[str, Any]) -> dict[str, Any]:
@@ -135,6 +137,43 @@ def _cells(knots: Any, cells: Any, dimensions: int, degree: int, cut: bool) -> i
     return int(cells)
 
 
+def _period(period: Any, coordinates: Sequence[Coordinate], cut: bool) -> float:
+    if len(coordinates) > 1 or not cut:
+        raise FormulaError(
+            f"period= is not supported with {'several coordinates' if cut else 'cut=False'}."
+        )
+    name, kind = coordinates[0].name, coordinates[0].kind
+    if kind == "date":
+        raise FormulaError(
+            f"period= needs a number or a duration, and {name!r} holds dates. Take the place in "
+            "the "
+            f"cycle from it, as in by={name}.dt.hour, period=24."
+        )
+    try:
+        (length,) = [np.nan] if isinstance(period, bool) else coordinates[0].to_numbers([period])
+    except DataError:
+        length = np.nan
+    if not 0 < length < np.inf:
+        raise FormulaError(
+            f"period={period!r} must be one {kind} above 0, in the units of {name!r}."
+        )
+    return float(length)
+
+
+def _closed(breaks: list[list[Array]], period: float) -> list[list[Array]]:
+    """Each resolution's breaks on a circle, with a last one where the first comes round again."""
+    closed = []
+    for (positions,) in breaks:
+        end = positions[0] + period
+        if positions[0] != breaks[0][0][0] or positions[-1] > end + 1e-10 * period:
+            raise FormulaError(
+                "With period=, each list of breaks= must start at the same place, and stay within "
+                "one period of it."
+            )
+        closed.append([np.append(positions[positions < end - 1e-10 * period], end)])
+    return closed
+
+
 def check_options(
     coordinates: Sequence[Coordinate],
     *,
@@ -146,6 +185,8 @@ def check_options(
     baseline_degree: Any = 3,
     spacing: Any = "even",
     cells: Any = None,
+    relative_to: Any = None,
+    period: Any = None,
 ) -> BasisOptions:
     """Check the options, whether they came from a formula or from the array constructor."""
     if knots is not None and breaks is not None:
@@ -172,9 +213,11 @@ def check_options(
         columns = (baseline_knots + int(baseline_degree) - 1) ** len(coordinates)
         remedy = f"Use fewer than baseline(knots={baseline_knots})."
         limits.check(columns, limits.BASELINE_COLUMNS, "baseline columns", remedy)
+    length = 0.0 if period is None else _period(period, coordinates, bool(cut))
+    positions = [] if breaks is None else _breaks(breaks, coordinates)
     return BasisOptions(
         knots=_counts(knots, len(coordinates)) if breaks is None else [],
-        breaks=[] if breaks is None else _breaks(breaks, coordinates),
+        breaks=_closed(positions, length) if length else positions,
         degree=int(degree),
         cut=bool(cut),
         baseline_knots=baseline_knots,
@@ -182,4 +225,6 @@ def check_options(
         spacing=check_choice("spacing", spacing, ("even", "quantile")),
         cells=cells,
         default_knots=knots is None and breaks is None,
+        relative_to=relative_to,
+        period=length,
     )

@@ -16,7 +16,17 @@ from .text import QUOTED, FormulaLimitError, Piece
 
 EXAMPLE = "y ~ local(x1 + x2, by=z, knots=[5, 10]) + fixed(a)"
 _OPTIONS = {
-    "local": ("by", "knots", "breaks", "degree", "cut", "spacing", "cells"),
+    "local": (
+        "by",
+        "knots",
+        "breaks",
+        "degree",
+        "cut",
+        "spacing",
+        "cells",
+        "relative_to",
+        "period",
+    ),
     "fixed": (),
     "baseline": ("knots", "degree"),
 }

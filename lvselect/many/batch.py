@@ -60,6 +60,8 @@ def batch_size(problem: Problem, plan: Plan) -> int:
         and not any(schema.partition_levels)
         and (problem.adjust == "local" or not schema.fixed)
         and rows.copies is None
+        and schema.reference is None
+        and not layout.baseline.periodic
         and len(rows) <= rows.chunk_size
     )
     if rows.groups is not None:

@@ -134,7 +134,8 @@ def fit_many(
     shared = load({}, notes)
     problem = pose_problem(None, shared, basis, options["cov_struct"], options["adjust"], notes)
     plan = make_plan(problem, **fitting)
-    empty = coordinate_columns(shared.schema, read_points(shared.schema, problem.layout, at)[:, :0])
+    schema = problem.dataset.schema
+    empty = coordinate_columns(schema, read_points(schema, problem.layout, at)[:, :0])
 
     fitter = Fitter(problem, plan, basis, at, alpha, len(names), p_values)
 
@@ -146,6 +147,7 @@ def fit_many(
                 if (
                     clean.missing_rows({name: kept}, len(kept))[1]
                     or "trials" in shared.recipe.roles
+                    or problem.dataset.schema.reference is not None
                 ):
                     yield Outcome(
                         name, dataset=load({name: values}, reading_notes), notes=reading_notes

@@ -129,7 +129,7 @@ def parts_at_places(scores: RowScores, groupings: list[Array]) -> tuple[Array, A
     return estimate, np.concatenate(parts), df
 
 
-def _detail(values: Array, known: Array, cell: Array, points: Array) -> Array:
+def _detail(values: Array, known: Array, cell: Array, points: Array, period: float | None) -> Array:
     """What the (..., P) `values` have beyond a line through their cells' means; 0 where not
     `known`."""
     detail = np.zeros(values.shape)
@@ -138,7 +138,9 @@ def _detail(values: Array, known: Array, cell: Array, points: Array) -> Array:
         _, first, count = np.unique(cell[known], return_index=True, return_counts=True)
         means = np.add.reduceat(values, first, axis=-1) / count
         centres = np.add.reduceat(points, first) / count
-        lines = np.array([np.interp(points, centres, unit) for unit in np.eye(len(first))])
+        lines = np.array(
+            [np.interp(points, centres, unit, period=period) for unit in np.eye(len(first))]
+        )
         detail[..., known] = values - means @ lines
     return detail
 
@@ -160,14 +162,17 @@ def curves_of_groups(
                 at_places = parts_at_places(row_scores(cells, fit, number), rows.groupings()[:2])
                 fine[number] = [values[..., occupied, :] for values in at_places]
 
-    curves = []
+    curves, whole = [], estimates.cells.grid
+    period = float(np.ptp(whole.breaks[0])) if whole.circular else None
     for number, term in enumerate(estimates.terms):
         estimate, parts, df, least = _parts_in_cells(term)
         if fine:
             fine_estimate, fine_parts, fine_df = fine[number]
             stacked = np.concatenate([fine_estimate[None], fine_parts])
             by_column = zip(np.moveaxis(stacked, 2, 0), (fine_df >= LEAST_DF).T, strict=True)
-            detail = np.stack([_detail(*column, cell, points) for column in by_column], axis=2)
+            detail = np.stack(
+                [_detail(*column, cell, points, period) for column in by_column], axis=2
+            )
             estimate, parts = np.vstack([estimate, detail[0]]), np.hstack([parts, detail[1:]])
             df, least = np.vstack([df, fine_df]), np.vstack([least, np.zeros(fine_df.shape)])
         curves.append(of_parts(estimate, parts, df, least))

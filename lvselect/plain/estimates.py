@@ -165,7 +165,8 @@ def cell_estimates(
     groups = source.group_count if isinstance(source, Rows) else 0
     if isinstance(source, Rows) and of_events and not options.robust:
         source = as_small_rows(source, family, histogram)
-        histogram = histogram_of(source, 0, layout.baseline.low[0], layout.baseline.high[0])
+        counted = histogram_of(source, 0, layout.baseline.low[0], layout.baseline.high[0])
+        histogram = dataclasses.replace(counted, circle=histogram.circle)
         if not schema.tests_the_mean:
             centre = np.average(source.tested, axis=1, weights=source.observations())
             layout = dataclasses.replace(layout, tested_centre=centre)

@@ -51,6 +51,12 @@ class Coordinates(NamedTuple):
     place: Array  # (n,): its cell's place, from 0 to 1
     direction: Array  # (n, d): among the term's whitened columns
     white: Array  # (n,): the relative variance that white noise would give it
+    circular: bool
+
+    def distances(self, places: Array) -> Array:
+        """(places, n). On a circle they are chords, which keeps every correlation valid."""
+        apart = abs(np.subtract.outer(places, self.place))
+        return np.sin(np.pi * apart) / np.pi if self.circular else apart
 
 
 def matern(distance: Array) -> Array:
@@ -58,8 +64,8 @@ def matern(distance: Array) -> Array:
     return (1 + np.sqrt(3) * distance) * np.exp(-np.sqrt(3) * distance)
 
 
-def _smoothed_sd(squares: Array, place: Array) -> Array:
-    kernel = np.exp(-((np.subtract.outer(place, place) / _BANDWIDTH) ** 2) / 2)
+def _smoothed_sd(squares: Array, at: Coordinates) -> Array:
+    kernel = np.exp(-((at.distances(at.place) / _BANDWIDTH) ** 2) / 2)
     return np.sqrt(kernel @ squares / kernel.sum(axis=1))
 
 
@@ -68,7 +74,7 @@ def _components(scaled: Array, at: Coordinates) -> Array:
 
     Between a term's columns they all have the mean correlation over the cells.
     """
-    distance, width = abs(np.subtract.outer(at.place, at.place)), at.direction.shape[1]
+    distance, width = at.distances(at.place), at.direction.shape[1]
     of_columns = at.direction.T @ ((scaled.T @ scaled) * (distance == 0)) @ at.direction
     scale = matrix_power(at.direction.T @ at.direction + 1e-9 * np.eye(width), -0.5)
     # A few groups cannot tell many columns' correlations, so those are shrunk too.
@@ -118,7 +124,7 @@ def _probes(at: Coordinates) -> tuple[Array, Array]:
     is its form and its width."""
     shapes, kinds = [], []
     for kind, (width, box) in enumerate(itertools.product(_PROBE_WIDTHS, (True, False))):
-        t = abs(at.place - _PROBE_MIDDLES[:, None]) / width * 2
+        t = at.distances(_PROBE_MIDDLES) / width * 2
         profiles = (t < 1) * (1.0 if box else np.cos(np.pi / 2 * np.minimum(t, 1)))
         shapes.append(profiles[profiles.any(axis=1)])
         kinds += [kind] * len(shapes[-1])
@@ -189,14 +195,14 @@ def covariance_of_groups(parts: Array, at: Coordinates, columns: int) -> Array:
         return np.zeros((parts.shape[1],) * 2)
     squares = (parts**2).sum(axis=0)
     floor = 1e-6 * squares + 1e-12 * squares.mean()  # keeps each standard deviation above 0
-    sd = _smoothed_sd(squares + floor, at.place)
+    sd = _smoothed_sd(squares + floor, at)
     parts, floor = parts / sd, floor / sd**2
     groups, total, df = len(parts), parts.T @ parts, max(len(parts) - columns, 2)
     shape = _best_shape(total, _components(parts, at))
     weight = _best_weight(parts, shape, df)
 
     def shrunk(sample: Array) -> Array:
-        smoothed_sd = _smoothed_sd(np.maximum(sample.diagonal(), floor) * sd**2, at.place) / sd
+        smoothed_sd = _smoothed_sd(np.maximum(sample.diagonal(), floor) * sd**2, at) / sd
         return (1 - weight) * sample + weight * shape * np.outer(smoothed_sd, smoothed_sd)
 
     # V without each fold of groups. No more can be taken out than the fold's own leverage.

@@ -41,6 +41,7 @@ class CellLikelihood:
     to_user: Array  # (d, d): takes a cell's theta to the user's coefficients
     information: Array  # (C,): how many independent rows would say as much near each cell
     independent: bool  # whether Q is block diagonal
+    circular: bool  # whether the last cell is next to the first
 
     def scaled(self, factor: float) -> CellLikelihood:
         """The same likelihood, under a prior whose amplitudes are `factor` times as large."""
@@ -69,13 +70,22 @@ class CellLikelihood:
         squares = (self.score**2).sum(axis=1)
         return bool(squares @ np.linspace(-1, 1, len(squares)) < -1e-9 * squares.sum())
 
-    def mirrored(self) -> CellLikelihood:
-        order = np.arange(self.score.size).reshape(self.score.shape)[::-1].ravel()
+    def _in_order(self, cells: Array) -> CellLikelihood:
+        order = np.arange(self.score.size).reshape(self.score.shape)[cells].ravel()
         return dataclasses.replace(
             self,
             precision=self.precision[np.ix_(order, order)],
-            score=self.score[::-1],
-            information=self.information[::-1],
+            score=self.score[cells],
+            information=self.information[cells],
+        )
+
+    def mirrored(self) -> CellLikelihood:
+        return self._in_order(np.arange(len(self.score))[::-1])
+
+    def opened_at(self, first: int) -> CellLikelihood:
+        """A circle as a line, which starts at the cell `first`."""
+        return dataclasses.replace(
+            self._in_order(np.roll(np.arange(len(self.score)), -first)), circular=False
         )
 
 
@@ -107,20 +117,26 @@ def _of_rows(term: TermCells, floor: float) -> tuple[Array, Array]:
     return linalg.block_diag(*blocks), blocks
 
 
-def _borrowed_covariance(borrowed: Borrowed, share: Array, live: Array, columns: int) -> Array:
+def _borrowed_covariance(
+    borrowed: Borrowed, share: Array, live: Array, columns: int, circular: bool
+) -> Array:
     """(C d, C d): the least covariance of the standardised estimates, in the cells `live`."""
     cells, width, _ = borrowed.root_share.shape
     of_mean = borrowed.white * np.eye(cells)
     if borrowed.others is not None:
         share = share[live]
-        at = Coordinates((live + 0.5) / cells, np.ones((len(live), 1)), share / share.mean())
+        at = Coordinates(
+            (live + 0.5) / cells, np.ones((len(live), 1)), share / share.mean(), circular
+        )
         scaled = covariance_of_groups(borrowed.others[:, live] * np.sqrt(share), at, columns)
         of_mean[np.ix_(live, live)] = scaled / np.sqrt(np.outer(share, share))
     root = linalg.block_diag(*borrowed.root_share)
     return root @ np.kron(of_mean, np.eye(width)) @ root
 
 
-def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tuple[Array, Array]:
+def _of_groups(
+    term: TermCells, rows: Array, columns: int, floor: float, circular: bool
+) -> tuple[Array, Array]:
     """inv(V) for the standardised estimates, and the inverse of each cell's own block of V."""
     cells, width = term.fit.score.shape
     values, vectors = np.linalg.eigh(term.fit.root @ term.fit.inverse_root)
@@ -136,7 +152,7 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
     by_cell = np.zeros((len(cell), cells, width))
     by_cell[np.arange(len(cell)), cell] = direction * np.sqrt(share)[:, None]
     select = by_cell.reshape(len(cell), -1)  # takes the standardised estimates to those directions
-    at = Coordinates((cell + 0.5) / cells, direction, share / share.mean())
+    at = Coordinates((cell + 0.5) / cells, direction, share / share.mean(), circular)
 
     def cell_precisions(covariance: Array) -> Array:
         alone = select.T @ np.linalg.solve(covariance * np.equal.outer(cell, cell), select)
@@ -149,7 +165,7 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
         if borrowed.unseen.any():
             way = at_least(way, select @ linalg.block_diag(*borrowed.unseen) @ select.T)
         if np.linalg.eigvalsh(borrowed.root_share[cell]).max() ** 2 > _LEAST_BORROWED:
-            least = _borrowed_covariance(borrowed, cell_share, np.unique(cell), columns)
+            least = _borrowed_covariance(borrowed, cell_share, np.unique(cell), columns, circular)
             way = at_least(way, select @ least @ select.T)
             statistic, factor = _outlying(term.fit.score, cell_precisions(way), borrowed.kurtosis)
             along = borrowed.root_share @ term.fit.score[..., None]
@@ -162,10 +178,13 @@ def _of_groups(term: TermCells, rows: Array, columns: int, floor: float) -> tupl
 
 def cell_likelihood(estimates: CellEstimates, number: int) -> CellLikelihood:
     term, variance = estimates.terms[number], max(estimates.residual_variance, 1e-300)
+    circular = estimates.cells.grid.circular
     if term.errors is not None:
         inverse, blocks = _of_rows(term, _VARIANCE_FLOOR * variance)
     else:
-        inverse, blocks = _of_groups(term, estimates.rows, term.between, _VARIANCE_FLOOR * variance)
+        inverse, blocks = _of_groups(
+            term, estimates.rows, term.between, _VARIANCE_FLOOR * variance, circular
+        )
     unit = np.sqrt(variance * estimates.weight)  # the whitened columns have a sum of squares of 1
     design = term.fit.root * unit  # the standardised estimate is this times theta
     whole = linalg.block_diag(*design)
@@ -173,8 +192,10 @@ def cell_likelihood(estimates: CellEstimates, number: int) -> CellLikelihood:
     score = (whole.T @ inverse @ term.fit.score.ravel()).reshape(term.fit.score.shape)
 
     alone = np.einsum("cii->c", transpose(design) @ blocks @ design) / score.shape[1]
-    places = np.arange(len(alone))
-    near = abs(np.subtract.outer(places, places)) <= _NEIGHBOURHOOD / 2 * len(alone)
+    apart = abs(np.subtract.outer(*[np.arange(len(alone))] * 2))
+    near = (
+        np.minimum(apart, len(alone) - apart) if circular else apart
+    ) <= _NEIGHBOURHOOD / 2 * len(alone)
     # A group's errors may be alike in neighbouring cells, so then they do not add up.
     information = near @ alone if term.errors is not None else (near * alone).max(axis=1)
     return CellLikelihood(
@@ -183,4 +204,5 @@ def cell_likelihood(estimates: CellEstimates, number: int) -> CellLikelihood:
         to_user=term.fit.whitening * unit,
         information=information,
         independent=term.errors is not None,
+        circular=circular,
     )

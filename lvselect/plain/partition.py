@@ -188,7 +188,7 @@ def line_cells(
         margin = max(usual / 2, 1000 * tolerance[0])
         margin = min(margin, histogram.spaces[after - 1] / 4)
         edges += [histogram.high[after - 1] + margin, histogram.low[after] - margin]
-    return Grid((np.sort(edges),), tolerance)
+    return Grid((np.sort(edges),), tolerance, histogram.circle is not None)
 
 
 def map_cells(layout: Layout, rows_by_region: list[Array], columns: int) -> Grid:

@@ -101,7 +101,7 @@ def cell_products(cells: CellRows) -> CellProducts:
     # The baseline is fitted beside constant effects, so that it does not take up their part.
     plain = Products([gram[leading:, leading:] for gram in grams], splines, units, grid.shape)
     whole = plain.whole(layout.baseline.size, np.arange(later))
-    coefficients = regress(whole, len(whole) - 1).coefficients[:, 0]
+    coefficients = layout.baseline.regress(whole, len(whole) - 1).coefficients[:, 0]
     return CellProducts(grams, units, [coefficients[reaching] for reaching in splines])
 
 

@@ -6,6 +6,7 @@ are ordered by column and then by power.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -85,7 +86,7 @@ class Answers(Protocol):
     def somewhere(self, term: int, cells: Array) -> Hypotheses:
         """Of an effect of `term` in any of the mask `cells`."""
 
-    def contrasts(self, contrasts: Contrasts) -> Marginals: ...
+    def contrasts(self, by_term: Sequence[Contrasts]) -> Marginals: ...
 
     def draw(self, size: int, rng: np.random.Generator) -> Draws:
         """Joint draws of all the columns' polynomials."""

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..comparisons import Comparison, comparisons
 from ..datatypes import Array
 from ..design.grid import Grid
-from ..plain.bands import Bands, Mean
+from ..plain.bands import Bands, Mean, can_estimate
 from ..plain.permutation.record import PermutationTest
 from ..plain.permutation.statistic import windows
 from ..posterior.answers import LEAST_INFORMATION
@@ -31,7 +32,7 @@ _MOST_THIN = 1 / 3
 
 class Verdict(NamedTuple):
     objection: str  # empty if the plain estimates agree that there is no effect
-    bound: float = np.nan  # on the size of any column's mean effect, at 95%
+    bound: float = np.nan  # on the size of any column's, or any difference's, mean effect, at 95%
 
 
 def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
@@ -48,6 +49,20 @@ def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
             covered, np.maximum(high - low, 0) / np.diff(cell_edges), axes=(0, 0)
         )
     return np.where(covered.ravel() > 1e-6, covered.ravel(), 0)
+
+
+def _largest_difference(
+    test: PermutationTest, term: int, compared: list[Comparison], shares: Array
+) -> float:
+    """The bound on the mean of any difference between levels, over `shares` of the test's
+    places."""
+    tested, bounds = test.terms[term], []
+    for _, contrast in compared:
+        weights = shares * test.grid.volumes * can_estimate(tested.silent, contrast[None])[:, 0]
+        if weights.any():
+            mean = tested.curve.mean(contrast, weights / weights.sum())
+            bounds.append(abs(mean.estimate) + mean.margin(LEVEL))
+    return max(bounds, default=np.nan)
 
 
 class Judge:
@@ -78,7 +93,7 @@ class Judge:
     def _test_objects(self, test: PermutationTest, term: int, shares: Array) -> bool:
         """Whether a significant cluster meets a range with these `shares` of the test's places, or
         a significant window lies mostly within it."""
-        verdicts, members = test.by_term[term], windows(test.grid.shape)
+        verdicts, members = test.by_term[term], windows(test.grid.shape, test.grid.circular)
         within = shares @ members > members.sum(axis=0) / 2
         met = [cluster.p_value for cluster in verdicts.clusters if shares[cluster.places].any()]
         whole = [verdicts.p_value] if (shares > 0).all() else []
@@ -98,6 +113,8 @@ class Judge:
             return Verdict("this saved result has no permutation test to check it against")
         if self._test_objects(self._test, term, overlaps(self._test.grid, grid, pieces)):
             return Verdict("the permutation test finds an effect")
+        if term in self._fit.doubts:
+            return Verdict(self._fit.doubts[term])
         if self._test.terms[term].least_p > LEVEL:
             return Verdict("there are too few units for the permutation test to find an effect")
         if self._mostly_thin(term, grid, pieces):
@@ -111,7 +128,14 @@ class Judge:
             if self._excluded[shares > 0, column].any():
                 return Verdict("the band of the plain estimates excludes zero")
             for size in self._sizes_elsewhere(bands, column, shares):
-                if abs(size.estimate - mean.estimate) <= mean.margin(_SELECTED_LEVEL):
+                within_bound = abs(size.estimate) <= abs(mean.estimate) + mean.margin(LEVEL)
+                if within_bound or abs(size.estimate - mean.estimate) <= mean.margin(
+                    _SELECTED_LEVEL
+                ):
                     return Verdict("the data allow an effect as large as elsewhere")
             bound = max(bound, abs(mean.estimate) + mean.margin(LEVEL))
+        if compared := comparisons(self._fit.schema.terms[term]):
+            bound = _largest_difference(
+                self._test, term, compared, overlaps(self._test.grid, grid, pieces)
+            )
         return Verdict("", bound)

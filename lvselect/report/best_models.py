@@ -52,6 +52,7 @@ def _best_free(fit: Fit, free: FreePosterior, count: int) -> pd.DataFrame:
     for number in np.flatnonzero(np.isfinite(fit.answers.terms.prob)).tolist():
         options = []
         for pattern, share, log_bf in best_patterns(free.terms[number], count):
+            pattern = np.roll(pattern, free.terms[number].first)
             parts = [describe(fit, free.cells, part) for part in connected(free.cells, pattern)]
             words = f"{fit.schema.terms[number].name}: {' and '.join(parts)}"
             options.append(_FreeModel(share, log_bf, len(parts), (words,) if parts else ()))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ..comparisons import tested_contrasts
 from ..datatypes import Array
 from ..design.grid import Grid, refine
 from ..plain.bands import Bands, can_estimate
@@ -18,7 +18,7 @@ from .estimands import Estimands
 from .fit_record import Fit
 from .pieces import Pieces, cut_into_pieces
 from .points import corner_values
-from .stretches import bounds, connected
+from .stretches import connected, stated_ends
 
 #: In place of an effect's number, for all of a term's columns together; and its name in tables.
 ANY, ANY_NAME = -1, "any"
@@ -38,9 +38,10 @@ def _pairs_scan(fit: Fit, test: PermutationTest, estimands: Estimands) -> Scan:
     """The estimands' pairs among all of them, each turned to face the way that was asked."""
     term = int(estimands.term_of[0])
     kept = list(itertools.combinations(range(len(fit.schema.terms[term].levels)), 2))
-    scan = test.pairs[term].take([kept.index((min(pair), max(pair))) for pair in estimands.pairs])
-    facing = np.array([[1 if level > other else -1] for level, other in estimands.pairs])
-    return dataclasses.replace(scan, scores=scan.scores * facing, pooled=scan.pooled * facing)
+    rows = [kept.index((min(pair), max(pair))) for pair in estimands.pairs]
+    return test.pairs[term].take(
+        rows, [1 if level > other else -1 for level, other in estimands.pairs]
+    )
 
 
 def tested_terms(fit: Fit, test: PermutationTest, estimands: Estimands) -> list[Tested]:
@@ -49,9 +50,16 @@ def tested_terms(fit: Fit, test: PermutationTest, estimands: Estimands) -> list[
         return [Tested(term, list(range(len(estimands.pairs))), scan, test.verdicts(term, scan))]
     tested = []
     for term, term_test in enumerate(test.terms):
-        columns = np.flatnonzero(estimands.term_of == term).tolist()
-        effects = [*columns, ANY] if len(columns) > 1 else columns
-        tested.append(Tested(term, effects, term_test.columns, test.by_term[term]))
+        effects = np.flatnonzero(estimands.term_of == term).tolist()
+        contrasts = tested_contrasts(fit.schema.terms[term])
+        contrasts /= np.linalg.norm(contrasts, axis=1, keepdims=True)
+        alike = contrasts @ np.transpose([estimands.contrast(fit, effect) for effect in effects])
+        rows = abs(alike).argmax(axis=0).tolist()
+        facing = np.sign(alike[rows, range(len(rows))]).astype(int).tolist()
+        if contrasts.shape[1] > 1:
+            effects, rows, facing = [*effects, ANY], [*rows, len(contrasts)], [*facing, 1]
+        scan = term_test.columns.take(rows, facing)
+        tested.append(Tested(term, effects, scan, test.by_term[term].take(rows, facing)))
     return [each for each in tested if test.terms[each.term].estimable]
 
 
@@ -91,7 +99,7 @@ class Placed:
         if effect == ANY:
             return NO_SIZE
         tested = self._test.terms[term]
-        contrast = self._estimands.weights[[effect]].toarray()[0, self._fit.answers.term_of == term]
+        contrast = self._estimands.contrast(self._fit, effect)
         known = can_estimate(tested.silent, contrast[None])[:, 0]
         weights = np.bincount(self.place[part], self.grid.volumes[part], len(known)) * known
         if not weights.any():
@@ -103,7 +111,7 @@ class Placed:
 def place_columns(fit: Fit, grid: Grid, parts: list[Array | None]) -> dict[str, object]:
     """A table's ``start`` and ``end``, which are missing for a part that is None."""
     nowhere = np.full((2, len(grid.shape)), np.nan)
-    boxes = [nowhere if part is None else np.array(bounds(grid, part)) for part in parts]
+    boxes = [nowhere if part is None else np.array(stated_ends(fit, grid, part)) for part in parts]
     start, end = np.reshape(boxes, (-1, *nowhere.shape)).transpose(1, 2, 0)
     return {"start": corner_values(fit.schema, start), "end": corner_values(fit.schema, end)}
 
@@ -136,7 +144,10 @@ def clusters(
     table = label_columns(fit, estimands, list(labels)) | place_columns(
         fit, placed.grid, list(extents)
     )
-    table["peak"] = corner_values(fit.schema, np.reshape(peaks, (-1, len(test.grid.shape))).T)
+    first = fit.schema.coordinates[0]
+    table["peak"] = corner_values(
+        fit.schema, first.fold(np.reshape(peaks, (-1, len(test.grid.shape))).T, first.origin)
+    )
     for name, values in zip(("p_value", "estimate", "lower", "upper"), numbers, strict=True):
         table[name] = np.array(values, dtype=float)
     return pd.DataFrame(table)

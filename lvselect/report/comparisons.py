@@ -10,8 +10,10 @@ import pandas as pd
 from ..errors import OptionError
 from .estimands import draws_of_sum, level_differences, tested_columns
 from .fit_record import Fit
+from .names import Names, term_number
 from .points import coordinate_columns, read_points
 from .ratios import as_ratios
+from .simple_effects import Recode, simple_effects
 
 #: With this much of the weight on resolutions that hold both points in one region, the interval of
 #: their difference is [0, 0] whatever the data say.
@@ -19,25 +21,29 @@ _IN_ONE_REGION = 0.95
 
 
 def contrasts(
-    fit: Fit, name: str, pairs: Any, at: Any, alpha: float, exponentiate: bool
+    fit: Fit, name: str, pairs: Any, at: Any, *, alpha: float, exponentiate: bool, recode: Recode
 ) -> pd.DataFrame:
-    differences = level_differences(fit, fit.term_number(name), pairs)
-    points, marginals = read_points(fit.schema, fit.layout, at), differences.marginals
-    pair, point = np.indices((len(differences.names), points.shape[1])).reshape(2, -1)
-    table = {"contrast": pd.Index(differences.names).take(pair).array}
+    term, points = term_number(fit, name), read_points(fit.schema, fit.layout, at)
+    if len(Names(fit).product(term)) > 1:
+        labels, moments = simple_effects(fit, term, str(name), pairs, points, alpha, recode)
+    else:
+        differences = level_differences(fit, term, pairs)
+        labels, marginals = differences.names, differences.marginals
+        moments = np.array([*marginals.effects(points, alpha), marginals.signs(points).max(axis=0)])
+    moments[:, fit.schema.at_reference(points)] = 0
+    pair, point = np.indices((len(labels), points.shape[1])).reshape(2, -1)
+    table = {"contrast": pd.Index(labels).take(pair).array}
     table |= coordinate_columns(fit.schema, points[:, point])
-    table |= {
-        key: values[point, pair]
-        for key, values in marginals.effects(points, alpha)._asdict().items()
-    }
-    table["prob_sign"] = marginals.signs(points).max(axis=0)[point, pair]
+    table |= zip(
+        ("estimate", "sd", "lower", "upper", "prob_sign"), moments[:, point, pair], strict=True
+    )
     return as_ratios(fit, pd.DataFrame(table), exponentiate)
 
 
 def _check_apart(fit: Fit, points: Any, start: Any, end: Any) -> None:
     if (points[:, 0] == points[:, 1]).all():
         raise OptionError(f"start and end are the same point, {start!r}.")
-    if fit.layout.degree:
+    if fit.layout.degree or fit.schema.at_reference(points).any():
         return
     together = [np.ptp(grid.locate(points)) == 0 for grid in fit.layout.grids]
     if (weight := fit.average.weights @ together) >= _IN_ONE_REGION:
@@ -54,7 +60,7 @@ def _check_apart(fit: Fit, points: Any, start: Any, end: Any) -> None:
 def change(
     fit: Fit, name: str, start: Any, end: Any, alpha: float, exponentiate: bool
 ) -> pd.DataFrame:
-    term, columns, rows = fit.term_number(name), tested_columns(fit), []
+    term, columns, rows = term_number(fit, name), tested_columns(fit), []
     both = pd.DataFrame([start, end]) if isinstance(start, dict) else [start, end]
     points = read_points(fit.schema, fit.layout, both)
     _check_apart(fit, points, start, end)

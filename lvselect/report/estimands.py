@@ -10,12 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import limits
+from ..comparisons import Comparison, comparisons
 from ..data.clean import label
 from ..datatypes import Array
 from ..errors import OptionError, suggest
 from ..posterior.answers import Contrasts, Marginals
 from .fit_record import Fit
-from .names import Names
+from .names import Names, term_number
 
 
 class Estimands(NamedTuple):
@@ -25,15 +26,26 @@ class Estimands(NamedTuple):
     weights: sparse.csr_array  # (k, all tested columns)
     marginals: Marginals
     pairs: Sequence[tuple[int, int]] = ()  # the numbers of the levels, for differences
+    #: For effects as readers are given them: a `Comparison`, or the number of a tested column.
+    meanings: Sequence[Comparison | int] = ()
 
     @property
     def term_of(self) -> Array:
         return self.marginals.term_of
 
+    def contrast(self, fit: Fit, effect: int) -> Array:
+        """An effect's weights on its own term's columns."""
+        return self.weights[[effect]].toarray()[0, fit.answers.term_of == self.term_of[effect]]
+
     def captions(self, fit: Fit, names: Names) -> list[str]:
         """Each effect's name for readers."""
         if not self.pairs:
-            return [names.column(column) for column in range(len(self.names))]
+            return [
+                names.comparison(meaning)
+                if isinstance(meaning, Comparison)
+                else names.column(meaning)
+                for meaning in self.meanings or range(len(self.names))
+            ]
         levels = [names.level(level) for level in fit.schema.terms[self.term_of[0]].levels]
         return [f"{levels[first]} vs {levels[second]}" for first, second in self.pairs]
 
@@ -41,6 +53,25 @@ class Estimands(NamedTuple):
 def tested_columns(fit: Fit) -> Estimands:
     identity = sparse.csr_array(sparse.identity(len(fit.schema.columns)))
     return Estimands(fit.schema.columns, identity, fit.answers.columns)
+
+
+def for_readers(fit: Fit) -> Estimands:
+    """The tested columns, with differences of levels in place of those that are none."""
+    by_term = [comparisons(term) for term in fit.schema.terms]
+    if not any(by_term):
+        return tested_columns(fit)
+    names, contrasts, labels = Names(fit), [], []
+    meanings: list[Comparison | int] = []
+    for term, compared in enumerate(by_term):
+        columns = np.flatnonzero(fit.answers.term_of == term).tolist()
+        weights = [each.weights for each in compared] or np.eye(len(columns))
+        contrasts.append(Contrasts(term, np.array(weights)))
+        meanings += compared or columns
+        labels += [names.heading(term, names.comparison(each)) for each in compared]
+        labels += [] if compared else fit.schema.terms[term].columns
+    among_all = sparse.csr_array(sparse.block_diag([each.weights for each in contrasts]))
+    among_all.eliminate_zeros()
+    return Estimands(labels, among_all, fit.answers.contrasts(contrasts), meanings=meanings)
 
 
 def _coding(fit: Fit, term: int) -> Array:
@@ -60,9 +91,9 @@ def _coding(fit: Fit, term: int) -> Array:
     return coding.astype(float)
 
 
-def _read_pairs(fit: Fit, term: int, pairs: Any) -> list[tuple[int, int]]:
-    """Each pair as the numbers of the level and of the one that it is compared with."""
-    levels = fit.schema.terms[term].levels
+def read_pairs(name: str, levels: Sequence[str], pairs: Any) -> list[tuple[int, int]]:
+    """Each pair of a factor's `levels`, as the numbers of the level and of the one that it is
+    compared with."""
     if isinstance(pairs, str) and pairs == "all":
         return [(later, first) for first, later in itertools.combinations(range(len(levels)), 2)]
 
@@ -70,7 +101,6 @@ def _read_pairs(fit: Fit, term: int, pairs: Any) -> list[tuple[int, int]]:
         for spelling in (str(level), str(label(level))):
             if spelling in levels:
                 return levels.index(spelling)
-        name = fit.schema.terms[term].name
         raise OptionError(f"{name!r} has no level {level!r}. {suggest(level, levels)}")
 
     spelt = {f"{a} - {b}": (a, b) for a, b in itertools.permutations(levels, 2)}
@@ -87,14 +117,15 @@ def _read_pairs(fit: Fit, term: int, pairs: Any) -> list[tuple[int, int]]:
 
 def all_pairs(fit: Fit, term: int) -> Array:
     """(pairs, the term's columns): each later level less each earlier one."""
-    coding, pairs = _coding(fit, term), _read_pairs(fit, term, "all")
+    coding, factor = _coding(fit, term), fit.schema.terms[term]
+    pairs = read_pairs(factor.name, factor.levels, "all")
     limits.check(len(pairs), limits.PAIRS, "pairs of levels to test", "Merge some levels.")
     return np.array([coding[later] - coding[earlier] for later, earlier in pairs])
 
 
 def level_differences(fit: Fit, term: int, pairs: Any) -> Estimands:
     coding, levels = _coding(fit, term), fit.schema.terms[term].levels
-    chosen = _read_pairs(fit, term, pairs)
+    chosen = read_pairs(fit.schema.terms[term].name, levels, pairs)
     limits.check(
         len(chosen), limits.PAIRS, "pairs of levels", "List those that you need in pairs=."
     )
@@ -104,7 +135,7 @@ def level_differences(fit: Fit, term: int, pairs: Any) -> Estimands:
     return Estimands(
         [f"{levels[first]} - {levels[second]}" for first, second in chosen],
         sparse.csr_array(among_all),
-        fit.answers.contrasts(Contrasts(term, weights)),
+        fit.answers.contrasts([Contrasts(term, weights)]),
         chosen,
     )
 
@@ -115,7 +146,7 @@ def choose_terms(fit: Fit, terms: Any) -> list[int]:
         return list(range(len(fit.schema.terms)))
     if not len(names := [terms] if isinstance(terms, str) else list(terms)):
         raise OptionError("terms= is empty. Name at least one term.")
-    return [fit.term_number(name) for name in names]
+    return [term_number(fit, name) for name in names]
 
 
 def choose_estimands(fit: Fit, terms: Any, pairs: Any) -> list[Estimands]:
@@ -138,6 +169,7 @@ def point_weights(
     layout, cells, entries = fit.layout, fit.layout.cells.locate(points), weights.tocoo()
     place = point[entries.row]
     powers = layout.cells.powers(points, cells, layout.degree)[:, place]  # (powers, entries)
+    powers[:, fit.schema.at_reference(points)[place]] = 0
     first = (cells[place] * len(fit.schema.columns) + entries.col) * layout.powers
     power, entry = np.indices(powers.shape).reshape(2, -1)
     values = (powers * entries.data).ravel(), (first[entry] + power, entries.row[entry])
@@ -152,6 +184,7 @@ def draws_of_sum(
 
     The mean is exact, and the draws in which the sum is not zero are moved to agree with it.
     """
+    weights = np.where(fit.schema.at_reference(points), 0, weights)
     estimate = float(estimands.marginals.effects(points, None).estimate[:, number] @ weights)
     each = point_weights(
         fit, points, np.arange(len(weights)), estimands.weights[[number] * len(weights)]

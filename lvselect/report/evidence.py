@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..datatypes import Array
-from ..errors import OptionError, suggest
 from ..posterior.answers import LEAST_INFORMATION
 from .absence import Judge, Verdict
 from .fit_record import Fit
-from .points import check_inside
+from .names import term_number
+from .ranges import cells_within
 
 _GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"))  # Kass and Raftery (1995)
 
@@ -76,38 +75,9 @@ class BayesFactor:
     bound: float = math.nan
 
 
-def _cells_within(fit: Fit, over: Any) -> Array:
-    grid, coordinates = fit.layout.cells, fit.schema.coordinates
-    names = [coordinate.name for coordinate in coordinates]
-    if not isinstance(over, Mapping):
-        if len(names) > 1:
-            form = ", ".join(f"{name!r}: (low, high)" for name in names)
-            raise OptionError(f"With several coordinates, write over={{{form}}}.")
-        over = {names[0]: over}
-    inside = np.ones(grid.size, dtype=bool)
-    for name, given in over.items():
-        if name not in names:
-            raise OptionError(f"over= names no coordinate {name!r}. {suggest(name, names)}")
-        axis = names.index(name)
-        ends = coordinates[axis].to_numbers([given] * 2 if np.ndim(given) == 0 else list(given))
-        if len(ends) != 2 or not ends[0] <= ends[1]:
-            raise OptionError(f"over={given!r} must be one point, or (low, high) with low first.")
-        breaks, tolerance = grid.breaks[axis], grid.tolerance[axis]
-        if ends[1] < breaks[0] or ends[0] > breaks[-1]:
-            points = grid.centres[:, :1].copy()
-            points[axis] = ends[0]
-            check_inside(fit.schema, grid, points)
-        # The range is (low, high], as regions are.
-        last = np.searchsorted(breaks[1:-1] + tolerance, ends[1])
-        first = min(np.searchsorted(breaks[1:-1] - tolerance, ends[0]), last)
-        place = np.unravel_index(np.arange(grid.size), grid.shape)[axis]
-        inside &= (place >= first) & (place <= last)
-    return inside
-
-
 def bayes_factor(fit: Fit, judge: Callable[[], Judge], name: str, over: Any) -> BayesFactor:
-    term = fit.term_number(name)
-    cells = _cells_within(fit, {} if over is None else over)
+    term = term_number(fit, name)
+    cells = cells_within(fit, over)
     prob, prior, log10_bf, information, _ = map(float, fit.answers.somewhere(term, cells))
     words, bound = checked_wording(
         log10_bf,

@@ -68,7 +68,7 @@ class _Finder:
             for cluster in verdicts.clusters
             if (cluster.contrast, cluster.sign) == (contrast, sign)
         ]
-        members = windows(self._test.grid.shape).T
+        members = windows(self._test.grid.shape, self._test.grid.circular).T
         for window in np.flatnonzero(sign * self._tested.scan.pooled[contrast] > 0):
             candidates.append(
                 (np.flatnonzero(members[window]), verdicts.windows[contrast, window], False)

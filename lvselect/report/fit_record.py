@@ -13,8 +13,7 @@ from ..datatypes import Array, Schema
 from ..design.grid import Grid
 from ..design.layout import Layout
 from ..design.statistics import RegionStatistics
-from ..errors import Notes, OptionError, suggest
-from ..formula.parse import same_expression
+from ..errors import Notes
 from ..posterior.answers import Answers
 from ..posterior.averaging.average import Average
 from ..posterior.averaging.resolution import Resolution
@@ -62,6 +61,7 @@ class Fit:
     posteriors: list[Posterior]
     notes: list[str]
     excluded: Array  # (terms,): those that are not estimable anywhere, whatever the knots
+    doubts: dict[int, str]  # why no effect may not be claimed of a term
     #: With free knots. There are then no statistics and no posteriors of resolutions, and the
     #: layout's cells are the pieces on which the curves are straight.
     free: FreePosterior | None = None
@@ -84,17 +84,6 @@ class Fit:
         size = np.clip(DRAWN_AT_ONCE // self.answers.largest, _FEWEST_DRAWS, JOINT_DRAWS)
         return self.answers.draw(int(size), np.random.default_rng(0))
 
-    def term_number(self, name: str) -> int:
-        names = [term.name for term in self.schema.terms]
-        if name in names:
-            return names.index(name)
-        for number, term_name in enumerate(names):
-            if term_name in (f"partition({name})", str(name).strip("`")) or same_expression(
-                term_name, str(name)
-            ):
-                return number
-        raise OptionError(f"There is no tested term {name!r}. {suggest(name, names)}")
-
     @property
     def parameter_cells(self) -> tuple[Grid, Array]:
         """The cells that ``params`` has a value for, and the points at which it is taken."""
@@ -110,6 +99,17 @@ class Fit:
     def by(self) -> str:
         """The coordinates' names."""
         return ", ".join(coordinate.name for coordinate in self.schema.coordinates)
+
+    @property
+    def reference_range(self) -> str | None:
+        """The place or the range that the curves are taken relative to, as short text."""
+        if (reference := self.schema.reference) is None:
+            return None
+        if reference.place is not None:
+            return self.show(0, reference.place)
+        circle = self.schema.coordinates[0]
+        ends = circle.fold(np.array([reference.low, reference.high]), circle.origin)
+        return " to ".join(self.show(0, end) for end in ends)
 
     def show(self, axis: int, value: float) -> str:
         """A value of a coordinate, as short text."""

@@ -5,8 +5,10 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 
-from ..errors import OptionError, suggest
+from ..comparisons import Comparison
+from ..errors import OptionError, listing, suggest
 from ..formula.language import Product
+from ..formula.parse import same_expression
 from .fit_record import RATIOS, Fit
 
 _WRAPPED = re.compile(
@@ -35,6 +37,9 @@ class Names:
             known = [schema.outcome, *(c.name for c in schema.coordinates), *schema.columns]
             known += [*(term.name for term in schema.terms), *texts, *map(_bare, texts)]
             known += [level for text in texts for level in self._levels(text)]
+            printed = {" × ".join(_bare(f.text) for f in p): name for name, p in products.items()}
+            for key in set(self._labels).difference(known).intersection(printed):
+                self._labels[printed[key]] = self._labels.pop(key)
             for key in set(self._labels).difference(known):
                 raise OptionError(
                     f"labels= names {key!r}, which is not in the fit. {suggest(key, known)}"
@@ -68,6 +73,10 @@ class Names:
 
     def level(self, level: str) -> str:
         return self._given(level)
+
+    def product(self, term: int) -> Product:
+        """A term's factors; none for one that came as columns."""
+        return self._products[term] or ()
 
     def reference(self, term: int) -> str | None:
         """The reference level of a term that is a single factor."""
@@ -104,10 +113,27 @@ class Names:
                     (key for key in meanings if rest.startswith(key)), key=len, default=""
                 )
             ):
-                return name.replace(factor, self.factor(factor))  # a spline, or another coding
+                return self._relabelled(name, product)  # a spline, or another coding
             parts.append(meanings[prefix])
             rest = rest.removeprefix(prefix)
         return " × ".join(parts)
+
+    def _relabelled(self, name: str, product: Product) -> str:
+        texts = sorted((factor.text for factor in product), key=len, reverse=True)
+        pattern = f"(?:^|(?<=:))(?:{'|'.join(map(re.escape, texts))})"
+        return re.sub(pattern, lambda match: self.factor(match[0]), name)
+
+    def comparison(self, compared: Comparison) -> str:
+        """Such as "(166ms vs 16ms) × (angry vs neutral)", for a difference of differences."""
+        words = []
+        for part in compared.parts:
+            word = self.factor(part.factor) if part.level is None else self.level(part.level)
+            if part.versus:
+                word += (
+                    f" vs {self.level(part.versus[0]) if len(part.versus) == 1 else 'the others'}"
+                )
+            words.append(f"({word})" if part.versus and len(compared.parts) > 1 else word)
+        return " × ".join(words)
 
     def heading(self, term: int, effect: str) -> str:
         """An effect's name, with its term's before it unless that is already part of it."""
@@ -122,7 +148,7 @@ class Names:
             for other in (*fit.recipe.tested, *fit.recipe.fixed)
             if product is not None and set(product) < set(other)
         ]
-        parts = []
+        parts, averaged = [], []
         for text in dict.fromkeys(
             f.text for interaction in larger for f in interaction if f not in (product or ())
         ):
@@ -133,7 +159,9 @@ class Names:
             ) is not None:
                 parts.append(f"at {self.factor(text)} = {self.level(level)}")
             else:
-                parts.append(f"averaged over {self.factor(text)}")
+                averaged.append(self.factor(text))
+        if averaged:
+            parts.append(f"averaged over {' and '.join(averaged)}")
         return ", ".join(parts)
 
     def conditional(self, term: int, effect: str | None = None) -> str:
@@ -150,3 +178,41 @@ class Names:
             logged = re.fullmatch(r"(?:\w+\.)?log(?:2|10)?\((.*)\)", self.outcome)
             return f"ratio of {logged[1]}" if logged and len(logged[1]) < 18 else "ratio"
         return f"effect on {self.outcome}" if len(self.outcome) < 18 else "effect"
+
+
+def factor_order(fit: Fit, term: int, name: str) -> list[int]:
+    """Where the factors that `name` lists are in a term; empty if it does not name that term."""
+    texts = [factor.text for factor in Names(fit).product(term)]
+    for separator in (":", "×", "*"):
+        parts = [part.strip().strip("`") for part in name.split(separator)]
+        order = [
+            next((number for number, text in enumerate(texts) if part in (text, _bare(text))), -1)
+            for part in parts
+        ]
+        if sorted(order) == list(range(len(texts))):
+            return order
+    return []
+
+
+def term_number(fit: Fit, name: str) -> int:
+    """Of the term with this name in the formula, or in the summary."""
+    written, names, given = [term.name for term in fit.schema.terms], Names(fit), str(name)
+    if name in written:
+        return written.index(name)
+    for number, text in enumerate(written):
+        if text in (f"partition({given})", given.strip("`")) or same_expression(text, given):
+            return number
+    matches = [
+        number
+        for number in range(len(written))
+        if given in (names.term(number), names.conditional(number))
+        or factor_order(fit, number, given)
+    ]
+    if len(matches) > 1:
+        raise OptionError(
+            f"{name!r} may mean {listing(written[j] for j in matches)}. Use one of those."
+        )
+    if not matches:
+        known = list(dict.fromkeys([*map(names.term, range(len(written))), *written]))
+        raise OptionError(f"There is no tested term {name!r}. {suggest(name, known)}")
+    return matches[0]

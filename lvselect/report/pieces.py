@@ -61,13 +61,26 @@ def cut_into_pieces(fit: Fit, bands: Bands | None, estimands: Estimands) -> Piec
     ends = np.concatenate([part for both in by_effect for part in both]).ravel()
     # Breaks may lie beyond the data. A stretch then still ends at its break.
     cuts = [breaks, ends[(ends > low) & (ends < high)]]
+    reference, fixed_at_zero = fit.schema.reference, np.empty((0, 2))
+    if reference is not None and reference.place is not None:
+        fixed_at_zero = np.array([reference.edges])
+        cuts.append(fixed_at_zero[0])
     if fit.layout.degree and fit.free is None:
         cuts.append(np.linspace(breaks[:-1], breaks[1:], _CUTS, endpoint=False).ravel())
-    grid = refine([Grid((positions,), cells.tolerance) for positions in cuts])
+    grid = refine([Grid((positions,), cells.tolerance, cells.circular) for positions in cuts])
     middle = np.clip(grid.centres[0], low, high)
     return Pieces(
         grid,
         cells.locate(grid.centres),
-        varies=np.column_stack([_within(middle, ranges) for ranges, _ in by_effect]),
+        varies=np.column_stack([_within(middle, ranges) for ranges, _ in by_effect])
+        & ~_within(middle, fixed_at_zero)[:, None],
         blank=np.column_stack([_within(middle, spaces) for _, spaces in by_effect]),
     )
+
+
+def at_reference(fit: Fit, grid: Grid) -> Array:
+    """A mask of the pieces of `grid` that stand for a single reference place."""
+    reference = fit.schema.reference
+    if reference is None or reference.place is None:
+        return np.zeros(grid.size, dtype=bool)
+    return _within(grid.centres[0], np.array([reference.edges]))

@@ -23,7 +23,7 @@ def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
     """Columns for a table, in the user's names and units."""
     return {
         coordinate.name + ("_" if coordinate.name in _RESERVED else ""): coordinate.to_values(
-            values
+            coordinate.fold(values, coordinate.origin)
         )
         for coordinate, values in zip(schema.coordinates, points, strict=True)
     }
@@ -60,6 +60,9 @@ def check_inside(schema: Schema, grid: Grid, points: Array) -> None:
 def read_points(schema: Schema, layout: Layout, at: Any) -> Array:
     """`at` as (coordinates, points)."""
     coordinates, baseline = schema.coordinates, layout.baseline
+    if at is None and baseline.periodic:
+        steps = np.arange(_GRID_POINTS[1])[None] / _GRID_POINTS[1]
+        return coordinates[0].fold(coordinates[0].origin + coordinates[0].period * steps)
     if at is None:
         axes = np.linspace(baseline.low, baseline.high, _GRID_POINTS[len(coordinates)], axis=1)
         return np.array(np.meshgrid(*axes, indexing="ij")).reshape(len(coordinates), -1)
@@ -75,6 +78,6 @@ def read_points(schema: Schema, layout: Layout, at: Any) -> Array:
         raise DataError(f"at= must be a frame with the columns {names}.")
     if not len(columns[0]):
         raise DataError("at= has no points.")
-    points = np.array([c.to_numbers(v) for c, v in zip(coordinates, columns, strict=True)])
+    points = np.array([c.fold(c.to_numbers(v)) for c, v in zip(coordinates, columns, strict=True)])
     check_inside(schema, layout.cells, points)
     return points

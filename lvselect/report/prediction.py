@@ -76,6 +76,7 @@ def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = Fa
                 both = np.vstack([design, tested])
                 moments[1, index] = np.einsum("kn,kn->n", covariance @ both, both)
         moments[0] += layout.outcome_centre + (0 if chunk.offset is None else chunk.offset)
+        moments[:, fit.schema.at_reference(chunk.by)] = 0
         out.append(moments)
     return np.hstack(out)
 

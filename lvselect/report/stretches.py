@@ -55,15 +55,37 @@ class Discoveries(NamedTuple):
 
 
 def connected(grid: Grid, mask: Array) -> list[Array]:
-    """The regions of each set, within `mask`, whose members share sides."""
+    """The regions of each set, within `mask`, whose members share sides. On a circle, a set that
+    crosses the origin comes last, with its regions in their order round the circle."""
     from scipy import ndimage
 
     labels, count = ndimage.label(mask.reshape(grid.shape))
-    return [np.flatnonzero(labels == label) for label in range(1, count + 1)]
+    parts = [np.flatnonzero(labels == label) for label in range(1, count + 1)]
+    if grid.circular and count > 1 and mask[0] and mask[-1]:
+        return [*parts[1:-1], np.append(parts[-1], parts[0])]
+    return parts
 
 
 def bounds(grid: Grid, regions: Array) -> tuple[Array, Array]:
     return grid.corners[0][:, regions].min(axis=1), grid.corners[1][:, regions].max(axis=1)
+
+
+def stated_ends(fit: Fit, grid: Grid, regions: Array) -> tuple[Array, Array]:
+    """The `bounds` as users are given them. Across a circle's origin the start is above the end."""
+    if not grid.circular:
+        return bounds(grid, regions)
+    circle = fit.schema.coordinates[0]
+    if len(regions) == grid.size:
+        return np.array([circle.origin]), np.array([circle.origin + circle.period])
+    return on_dial(fit, grid.corners[0][:, regions[0]], grid.corners[1][:, regions[-1]])
+
+
+def on_dial(fit: Fit, starts: Array, ends: Array) -> tuple[Array, Array]:
+    """Starts and ends within one period of a circle's origin. An end is never at the origin."""
+    circle = fit.schema.coordinates[0]
+    return circle.fold(starts, circle.origin), -circle.fold(
+        -ends, -circle.origin - circle.period
+    ) + 0.0
 
 
 def cell_corners(fit: Fit, grid: Grid, regions: Array) -> list[tuple[Any, Any]]:
@@ -88,7 +110,7 @@ def describe(fit: Fit, grid: Grid, regions: Array) -> str:
     """A connected set of regions in words. On a map, only its part with rows counts."""
     shares = row_shares(fit, grid) if len(grid.shape) > 1 else np.ones(grid.size)
     regions = regions[shares[regions] > 0] if shares[regions].any() else regions
-    low, high = bounds(grid, regions)
+    low, high = stated_ends(fit, grid, regions)
     ranges = [
         f"{fit.show(axis, low[axis])} to {fit.show(axis, high[axis])}" for axis in range(len(low))
     ]
@@ -150,9 +172,14 @@ def _end_intervals(
         return None
     first, last = map(int, fit.free.cells.locate(pieces.grid.centres[:, part[[0, -1]]]))
     intervals = estimands.marginals.end_intervals(number, first, last, sign, alpha)
-    known = np.pad(pieces.varies[:, number] & estimands.marginals.estimable[pieces.cell, number], 1)
-    at_edge = ~known[[part[0], part[-1] + 2]]
-    return np.where(at_edge[:, None], np.reshape(bounds(pieces.grid, part), (2, 1)), intervals)
+    known = pieces.varies[:, number] & estimands.marginals.estimable[pieces.cell, number]
+    known = np.pad(known, 1, "wrap") if pieces.grid.circular else np.pad(known, 1)
+    at_edge = ~known[[part[0], part[-1] + 2]] | (len(part) == pieces.grid.size)
+    if pieces.grid.circular:
+        intervals = np.column_stack(on_dial(fit, *intervals.T))
+    return np.where(
+        at_edge[:, None], np.reshape(stated_ends(fit, pieces.grid, part), (2, 1)), intervals
+    )
 
 
 def discover(
@@ -178,7 +205,7 @@ def discover(
 def regions(fit: Fit, discoveries: Discoveries) -> pd.DataFrame:
     grid, schema, stretches = discoveries.pieces.grid, fit.schema, discoveries.stretches
     boxes = np.reshape(
-        [bounds(grid, s.pieces) for s in stretches], (-1, 2, len(schema.coordinates))
+        [stated_ends(fit, grid, s.pieces) for s in stretches], (-1, 2, len(schema.coordinates))
     )
     table = {
         "term": pd.Series([schema.terms[stretch.term].name for stretch in stretches], dtype=str),

@@ -17,6 +17,7 @@ from ..posterior.free.prior import NO_EFFECT
 from ..posterior.groupings import groupings, option_counts
 from .estimands import choose_terms, point_weights, tested_columns
 from .fit_record import DRAWN_AT_ONCE, Fit
+from .names import term_number
 from .points import coordinate_columns, corner_values, read_points
 from .ratios import as_ratios
 
@@ -71,6 +72,8 @@ def tests(fit: Fit, at: Any) -> pd.DataFrame:
     }
     if fit.settings.method == "mcmc":
         table["mcse"] = by_cell.error[place]
+    fixed_at_zero = fit.schema.at_reference(points)[point]  # there is nothing to test
+    table["prob"][fixed_at_zero], table["log10_bf"][fixed_at_zero] = 0, np.nan
     return pd.DataFrame(table)
 
 
@@ -99,6 +102,8 @@ def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
     }
     prob = average.tests.prob[cell, average.term_of[column]]
     values["prob"] = np.where(average.columns.estimable[cell, column], prob, np.nan)
+    for numbers in values.values():
+        numbers[fit.schema.at_reference(points)[point]] = 0
     return pd.DataFrame(_effect_labels(fit, points, point, column) | values)
 
 
@@ -176,6 +181,8 @@ def by_cell(fit: Fit, alpha: float | None) -> pd.DataFrame:
     names = ["column", *coordinate_columns(fit.schema, cells.centres)]
     index = pd.MultiIndex.from_product([fit.schema.columns, *intervals], names=names)
     moments = fit.answers.columns.effects(centres, alpha)._asdict()
+    for values in moments.values():
+        values[fit.schema.at_reference(centres)] = 0
     return pd.DataFrame({name: values.T.ravel() for name, values in moments.items()}, index)
 
 
@@ -185,10 +192,18 @@ def bands(fit: Fit, plain: Bands, alpha: float) -> pd.DataFrame:
     cell = occupied[point]
     estimate = plain.estimate[cell, column]
     pointwise, simultaneous = (margin[cell, column] for margin in plain.margins(alpha))
+    se = plain.se[cell, column]
+    if (reference := fit.schema.reference) is not None and reference.place is not None:
+        low, high = (corner[0, cell] for corner in plain.grid.corners)
+        alone = (low >= reference.edges[0] - reference.tolerance) & (
+            high <= reference.edges[1] + reference.tolerance
+        )
+        for numbers in (estimate, se, pointwise, simultaneous):
+            numbers[alone] = 0
     start, end = (corner_values(fit.schema, corner[:, cell]) for corner in plain.grid.corners)
     labels = _effect_labels(fit, plain.grid.centres, cell, column)
     table = {"term": labels["term"], "column": labels["column"], "start": start, "end": end}
-    table |= {"estimate": estimate, "se": plain.se[cell, column]}
+    table |= {"estimate": estimate, "se": se}
     table |= {"lower": estimate - pointwise, "upper": estimate + pointwise}
     table["simultaneous_lower"] = estimate - simultaneous
     table["simultaneous_upper"] = estimate + simultaneous
@@ -218,7 +233,7 @@ def grouping_chances(fit: Fit, number: int) -> Array:
 
 
 def partitions(fit: Fit, name: str, at: Any) -> pd.DataFrame:
-    number = fit.term_number(name)
+    number = term_number(fit, name)
     term, points = fit.schema.terms[number], read_points(fit.schema, fit.layout, at)
     if not term.partition:
         raise OptionError(

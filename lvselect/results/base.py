@@ -11,12 +11,14 @@ import pandas as pd
 
 from ..analysis import Analysis
 from ..data.frames import new_rows
+from ..data.reference import relative_rows
 from ..datatypes import Array, Rows
+from ..design.circle import fold_rows
 from ..design.refit import Refit
 from ..errors import DataError, check_probability, reject_unknown
 from ..plain.bands import Bands
 from ..plain.permutation.record import PermutationTest
-from ..report.estimands import Estimands, choose_estimands
+from ..report.estimands import Estimands, choose_estimands, for_readers
 from ..report.findings import Answer, answer
 
 if TYPE_CHECKING:
@@ -51,11 +53,16 @@ class ResultsBase:
         factors = [int(estimands.term_of[0]) for estimands in sets if estimands.pairs]
         return self._analysis.test(pairs_of=factors, **drawing)
 
-    def _answers(self, terms: Any, pairs: Any, threshold: float, alpha: float) -> list[Answer]:
-        """The stretches of the columns or of some pairs, each with its findings if there is a
-        test."""
+    def _answers(
+        self, terms: Any, pairs: Any, threshold: float, alpha: float, *, in_columns: bool = False
+    ) -> list[Answer]:
+        """The stretches of some pairs, or else of each term's effects, each with its findings if
+        there is a test. Those effects are the ones that readers are given, unless `in_columns`."""
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        sets = choose_estimands(self._fit, terms, pairs)
+        if pairs is None and not in_columns:
+            sets = [for_readers(self._fit)]
+        else:
+            sets = choose_estimands(self._fit, terms, pairs)
         test = self._analysis.test_if_any() and self._test_of(sets)
         return [answer(self._fit, self._bands(), test, estimands, *levels) for estimands in sets]
 
@@ -64,7 +71,13 @@ class ResultsBase:
     ) -> tuple[Rows | None, pd.Index, Array]:
         """The rows of `data`, or those of the fit: as numbers, with labels and positions."""
         if data is not None:
-            return new_rows(self._fit.recipe, self._fit.schema, data, context, **options)
+            schema = self._fit.schema
+            rows, index, kept = new_rows(self._fit.recipe, schema, data, context, **options)
+            rows = rows and fold_rows(rows, schema.coordinates[0])
+            if rows is not None and rows.groups is not None and schema.reference is not None:
+                rows, reaching, _ = relative_rows(rows, schema.reference)
+                return rows if len(reaching) else None, index, kept[reaching]
+            return rows, index, kept
         for role in ("offset", "exposure"):
             if options.get(role) is not None:
                 raise DataError(f"{role}= goes with new data. Pass the data too.")

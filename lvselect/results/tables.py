@@ -12,6 +12,7 @@ from ..report.absence import Judge
 from ..report.clusters import clusters
 from ..report.estimands import choose_estimands
 from ..report.evidence import BayesFactor
+from ..report.names import term_number
 from ..report.sensitivity import sensitivity
 from .base import ResultsBase, strict
 
@@ -42,6 +43,25 @@ class Tables(ResultsBase):
         """
         names = pd.Index([term.name for term in self._fit.schema.terms], name="term")
         return pd.Series(self._analysis.test().p_values, names, name="p_value")
+
+    @strict
+    def p_value(self, term: str, over: Any = None) -> float:
+        """The permutation test's p-value for an effect of a term somewhere in a range.
+
+        In an event study, the range before the reference gives a test of no earlier trend.
+
+        Parameters
+        ----------
+        term, over
+            As in :meth:`bayes_factor`. The range includes both its ends. Choose it before you look
+            at the results.
+
+        Returns
+        -------
+        float
+            It is corrected for the places in the range and for the term's columns.
+        """
+        return self._analysis.p_value(term_number(self._fit, term), over)
 
     @strict
     def findings(
@@ -83,7 +103,7 @@ class Tables(ResultsBase):
             are described as in :meth:`regions`.
         """
         self._analysis.test()
-        answers = self._answers(terms, pairs, threshold, alpha)
+        answers = self._answers(terms, pairs, threshold, alpha, in_columns=True)
         tables = [findings.table(self._fit, each.findings) for each in answers if each.findings]
         return tidy.of_terms(self._fit, pd.concat(tables, ignore_index=True), terms, exponentiate)
 
@@ -272,7 +292,9 @@ class Tables(ResultsBase):
         Parameters
         ----------
         term : str
-            A tested factor.
+            A tested factor. For an interaction, the result has the simple effects: the first named
+            factor's differences, or a number's slope, at each level of the other factors. With
+            free knots each level takes a refit, so that needs the rows.
         pairs : "all" or list of pairs, default "all"
             Such as ``[("C", "B")]`` or ``["C - B"]``, for level C less level B.
         at, alpha, exponentiate
@@ -285,7 +307,15 @@ class Tables(ResultsBase):
             ``prob_sign``: the probability that the difference has its likelier sign.
         """
         alpha = check_probability("alpha", alpha)
-        return comparisons.contrasts(self._fit, term, pairs, at, alpha, exponentiate)
+        return comparisons.contrasts(
+            self._fit,
+            term,
+            pairs,
+            at,
+            alpha=alpha,
+            exponentiate=exponentiate,
+            recode=self._analysis.recoded,
+        )
 
     @strict
     def change(

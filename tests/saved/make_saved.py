@@ -19,9 +19,11 @@ CASES = {
         {"prior": "icar", "model_prior": lv.Complexity(c=0.5), "cov_type": "robust"},
     ),
     "free": ('y ~ local(x + g, by=z, knots="free") + a', {}),
+    "circle": ('y ~ local(x * C(g, Sum), by=z, knots="free", period=10)', {}),
+    "relative": ("y ~ local(x, by=z, relative_to=(0, 2))", {}),
 }
 #: The first format that has each case, if that is not 1.
-SINCE = {"free": 2}
+SINCE = {"free": 2, "circle": 3, "relative": 3}
 
 
 def answers(results, version=FORMAT):
@@ -37,12 +39,23 @@ def answers(results, version=FORMAT):
         found["bands"] = results.bands().select_dtypes(float)
     if results.resolutions.knots[0] == "free":  # its curves are drawn anew
         found = {name: found[name] for name in ("terms", "interval", "bands")}
+    if version > 2:
+        found |= {
+            "p_values": results.p_values,
+            "clusters": results.clusters(0.5).select_dtypes(float),
+        }
     return {name: table.to_numpy().tolist() for name, table in found.items()}
 
 
 if __name__ == "__main__":
     for case, (formula, options) in CASES.items():
-        results = lv.lvs(formula, pd.read_csv(HERE / "small.csv")).fit(**options)
+        data, groups = pd.read_csv(HERE / "small.csv"), None
+        if case == "relative":  # twelve curves
+            data, groups = (
+                data.assign(z=data.index % 10 * 10 / 9, x=data.index // 60, id=data.index // 10),
+                "id",
+            )
+        results = lv.lvs(formula, data, groups=groups).fit(**options)
         with open(HERE / f"format{FORMAT}_{case}.json", "x") as file:
             json.dump(answers(results), file)
         results.save(HERE / f"format{FORMAT}_{case}.lvs")

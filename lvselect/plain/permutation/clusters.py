@@ -8,13 +8,13 @@ rarest. So a term's p-value is never above that of one of its clusters.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...datatypes import Array
+from ...design.grid import Grid
 from .statistic import THRESHOLD, Scores
 
 PEAK, MASS, WINDOW = range(3)
@@ -24,21 +24,25 @@ _TIE = 1e-6
 _NO_TAIL, _TIE_BREAK = 10.0, 1e-7
 
 
-def _labelled(beyond: Array, shape: tuple[int, ...]) -> Array:
+def _labelled(beyond: Array, grid: Grid) -> Array:
     """(B, P): a number for each connected set of places in the mask `beyond`, and 0 elsewhere."""
     from scipy import ndimage
 
-    neighbours = np.zeros((3,) * (1 + len(shape)), dtype=bool)  # none across draws
-    neighbours[1] = ndimage.generate_binary_structure(len(shape), 1)
-    return ndimage.label(beyond.reshape(-1, *shape), neighbours)[0].reshape(beyond.shape)
+    neighbours = np.zeros((3,) * (1 + len(grid.shape)), dtype=bool)  # none across draws
+    neighbours[1] = ndimage.generate_binary_structure(len(grid.shape), 1)
+    labels = ndimage.label(beyond.reshape(-1, *grid.shape), neighbours)[0].reshape(beyond.shape)
+    if grid.circular:  # the last set joins the first
+        joined = (labels == labels[:, -1:]) & beyond[:, :1] & beyond
+        labels = np.where(joined, labels[:, :1], labels)
+    return labels
 
 
-def extremes(scores: Scores, shape: tuple[int, ...]) -> Array:
+def extremes(scores: Scores, grid: Grid) -> Array:
     """(3, B): each draw's highest peak, largest mass and largest pooled score."""
     z, mass = scores.at_places, np.zeros(len(scores.at_places))
     for beyond in (z > THRESHOLD, z < -THRESHOLD):
         if len(where := np.flatnonzero(beyond)):
-            labels = _labelled(beyond, shape).ravel()[where]
+            labels = _labelled(beyond, grid).ravel()[where]
             masses = np.bincount(labels, abs(z.ravel()[where]))
             draw = np.zeros(len(masses), dtype=int)
             draw[labels] = where // z.shape[1]
@@ -56,10 +60,14 @@ class Scan:
     overall: Array  # (k,): which is the statistic of all the term's columns together
     nulls: list[Array]  # (k, 3, draws) for each way of drawing. The first draw is the observed one.
 
-    def take(self, contrasts: Sequence[int]) -> Scan:
-        chosen = list(contrasts)
-        nulls = [null[chosen] for null in self.nulls]
-        return Scan(self.scores[chosen], self.pooled[chosen], self.overall[chosen], nulls)
+    def take(self, contrasts: list[int], facing: list[int]) -> Scan:
+        """Some of the `contrasts`, each times its sign in `facing`."""
+        scores, pooled = (
+            values[contrasts] * np.c_[facing] for values in (self.scores, self.pooled)
+        )
+        return Scan(
+            scores, pooled, self.overall[contrasts], [null[contrasts] for null in self.nulls]
+        )
 
 
 class Cluster(NamedTuple):
@@ -76,6 +84,16 @@ class Verdicts(NamedTuple):
     p_value: float  # of an effect anywhere
     clusters: list[Cluster]  # all of them, significant or not
     windows: Array  # (k, W): each window's p-value
+
+    def take(self, contrasts: list[int], facing: list[int]) -> Verdicts:
+        """As in `Scan.take`. The p-values stay corrected for all the contrasts."""
+        clusters = [
+            cluster._replace(contrast=number, sign=sign * cluster.sign)
+            for number, (contrast, sign) in enumerate(zip(contrasts, facing, strict=True))
+            for cluster in self.clusters
+            if cluster.contrast == contrast
+        ]
+        return Verdicts(self.p_value, clusters, self.windows[contrasts])
 
 
 def _tails(null: Array, values: Array) -> Array:
@@ -110,7 +128,7 @@ class _Calibration:
         return np.searchsorted(self._rarest, rarity + 1e-14) / len(self._rarest)
 
 
-def judge(scan: Scan, shape: tuple[int, ...], window_cost: float, least_p: float) -> Verdicts:
+def judge(scan: Scan, grid: Grid, window_cost: float, least_p: float) -> Verdicts:
     """Each p-value is the largest over the ways of drawing. A window must be `window_cost` times
     rarer than a cluster to count the same."""
     ways = [_Calibration(null, scan.overall, window_cost) for null in scan.nulls]
@@ -128,7 +146,7 @@ def judge(scan: Scan, shape: tuple[int, ...], window_cost: float, least_p: float
     ):
         windows.append(p_values(overall, {WINDOW: abs(pooled)}))
         for sign in (-1, 1):
-            (labels,) = _labelled(sign * z[None] > THRESHOLD, shape)
+            (labels,) = _labelled(sign * z[None] > THRESHOLD, grid)
             members = [np.flatnonzero(labels == label) for label in range(1, labels.max() + 1)]
             peaks = np.array([places[abs(z[places]).argmax()] for places in members], dtype=int)
             masses = np.bincount(labels, abs(z))[1:]

@@ -45,9 +45,33 @@ class Pooling:
             windows * (variance > self.floor)[:, None] / np.sqrt(variance + self.floor)[:, None]
         )
 
+    def mean(self, values: Array) -> Array:
+        """(W,): of the places' `values` in each window."""
+        inside = self.weights > 0
+        return values @ inside / np.maximum(inside.sum(axis=0), 1)
+
 
 def _root_of_squares(parts: Array) -> Array:
     return np.sqrt((parts**2).sum(axis=0) + 1e-300)
+
+
+def _constant(scores: RowScores, has_constant: bool) -> Array:
+    """c_i; zeros in a model without a constant."""
+    size = np.sqrt(scores.by_place(scores.scale[None] ** 2)[:, 0])[scores.place]
+    return scores.scale / size if has_constant else np.zeros(len(size))
+
+
+def _shown_by_null(scores: RowScores, units: Units, influences: Array, constant: Array) -> Array:
+    """(P,): the share of the variance of some estimates that the null residuals show, for the
+    other columns have fitted the rest. The draws see only that share, so an observed statistic that
+    is scaled by null residuals is brought down to it. Permuting allows for the constant itself."""
+
+    def leverage(basis: Array) -> Array:
+        each = [units.by_place(units.sums(a * b) ** 2) for a in influences for b in basis]
+        return np.sum(each, axis=0) / len(influences)
+
+    of_null = leverage(scores.basis) - leverage(scores.influence)
+    return np.clip((1 - of_null) / np.maximum(1 - leverage(constant[None]), 1e-12), 0, 1)
 
 
 class _Contrast:
@@ -67,10 +91,12 @@ class _Contrast:
         self.u = units.table(u)
         pooled = self.u @ (pooling.weights * estimable)  # (G, W)
         self.pooled = pooled / _root_of_squares(pooled)
-        self.observed = Scores((observed * self.known)[None], self.pooled.sum(axis=0)[None])
+        constant = _constant(scores, has_constant)
+        shown = pooling.mean(_shown_by_null(scores, units, influence[None], constant))
+        self.observed = Scores(
+            (observed * self.known)[None], self.pooled.sum(axis=0)[None] * np.sqrt(shown)
+        )
 
-        size = np.sqrt(scores.by_place(scores.scale[None] ** 2)[:, 0])[scores.place]
-        constant = scores.scale / size * has_constant
         overlap = units.sums(influence * constant)
         self.u_share, self.squares = units.table(u * share), units.by_place(u**2)
         self.share_squares = units.by_place(share**2)
@@ -100,7 +126,9 @@ class _Contrast:
 class Overall:
     """The statistic of all a term's columns together."""
 
-    def __init__(self, scores: RowScores, units: Units, pooling: Pooling) -> None:
+    def __init__(
+        self, scores: RowScores, units: Units, pooling: Pooling, has_constant: bool
+    ) -> None:
         directions = scores.influence
         parts = [units.sums(direction * scores.null_residual) for direction in directions]
         self._tables = [units.table(part) for part in parts]
@@ -112,6 +140,9 @@ class Overall:
             units.by_place(units.sums(a * b) ** 2) for a in directions for b in directions
         )
         self.leverage = concentration / np.maximum(self.rank, 1)
+        shown = _shown_by_null(scores, units, directions, _constant(scores, has_constant))
+        ratio, pooled_ratio = self._ratios(np.ones((1, units.count)))
+        self.observed = self.score(ratio * shown, pooled_ratio * pooling.mean(shown))
 
     def score(self, ratio: Array, pooled_ratio: Array) -> Scores:
         """From the ratios of squared estimates to their variances, in places and in windows."""
@@ -119,12 +150,13 @@ class Overall:
         at_places = overall_score(ratio, self.rank, self.leverage)
         return Scores(at_places, chi_square_score(width * pooled_ratio, width))
 
-    def __call__(self, signs: Array) -> Scores:
+    def _ratios(self, signs: Array) -> tuple[Array, Array]:
         squares = sum((signs @ table) ** 2 for table in self._tables)
         pooled = sum((signs @ part) ** 2 for part in self._pooled)
-        return self.score(
-            np.divide(squares, self._variance), np.divide(pooled, self._pooled_variance)
-        )
+        return np.divide(squares, self._variance), np.divide(pooled, self._pooled_variance)
+
+    def __call__(self, signs: Array) -> Scores:
+        return self.score(*self._ratios(signs))
 
 
 class Flips:
@@ -143,11 +175,11 @@ class Flips:
         self._contrasts = [
             _Contrast(scores, units, pooling, row, has_constant) for row in contrasts
         ]
-        self.overall = Overall(scores, units, pooling) if overall else None
+        self.overall = Overall(scores, units, pooling, has_constant) if overall else None
         self.known = np.array([contrast.known for contrast in self._contrasts])  # (k, P)
         self.observed = [contrast.observed for contrast in self._contrasts]
         if self.overall is not None:
-            self.observed.append(self.overall(np.ones((1, units.count))))
+            self.observed.append(self.overall.observed)
 
     def __call__(self, signs: Array) -> Iterator[Scores]:
         yield from (contrast(signs) for contrast in self._contrasts)

@@ -19,9 +19,13 @@ FLIPS, SHUFFLES_AND_FLIPS, NORMAL = "flips", "permutations and flips", "normal"
 _WINDOW_COST_IN_CURVES = 4.0
 
 
+def window_cost(of_groups: bool) -> float:
+    return _WINDOW_COST_IN_CURVES if of_groups else 1.0
+
+
 @dataclass(frozen=True)
 class TermTest:
-    columns: Scan  # each column, and then the overall statistic if there are several
+    columns: Scan  # the `tested_contrasts`, and then the overall statistic of several columns
     curve: PlainCurve
     silent: Array  # (P, d, d): a contrast a is estimable where a @ this is 0
     way: str
@@ -44,12 +48,14 @@ class PermutationTest:
     terms: list[TermTest]
     adjusted: Array  # (terms,): whether the other terms' tests are adjusted for it
     pairs: dict[int, Scan]  # of all pairs of levels, for the factors that have been asked about
+    #: By term and by the places of a range that has been asked about, the p-value of an effect
+    #: there.
+    ranges: dict[tuple[int, tuple[int, ...]], float]
 
     def verdicts(self, term: int, scan: Scan | None = None) -> Verdicts:
         """Of a term's columns, or of another `scan` of it."""
-        cost = _WINDOW_COST_IN_CURVES if self.of_groups else 1.0
         tested = self.terms[term]
-        return judge(scan or tested.columns, self.grid.shape, cost, tested.least_p)
+        return judge(scan or tested.columns, self.grid, window_cost(self.of_groups), tested.least_p)
 
     @functools.cached_property
     def by_term(self) -> list[Verdicts]:

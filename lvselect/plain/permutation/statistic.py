@@ -78,15 +78,15 @@ def overall_score(ratio: Array, rank: Array, leverage: Array) -> Array:
 
 
 @functools.lru_cache(maxsize=8)
-def windows(shape: tuple[int, ...]) -> Array:
+def windows(shape: tuple[int, ...], circular: bool) -> Array:
     """(P, W): which places each window pools. The first has all, and neighbours overlap by half."""
     masks = []
     for parts in 2 ** np.arange(_HALVINGS[len(shape)]):
-        middles = (np.arange(2 * parts - 1) + 1) / (2 * parts)
-        by_axis = [
-            abs((np.arange(size) + 0.5) / size - middles[:, None]) <= 0.5 / parts + 1e-9
-            for size in shape
-        ]
+        middles, by_axis = (np.arange(2 * parts - (not circular)) + 1) / (2 * parts), []
+        for size in shape:
+            distance = abs((np.arange(size) + 0.5) / size - middles[:, None])
+            distance = np.minimum(distance, 1 - distance) if circular else distance
+            by_axis.append(distance <= 0.5 / parts + 1e-9)
         for sides in itertools.product(*by_axis):
             masks.append(functools.reduce(np.multiply.outer, sides).ravel())
     distinct = {mask.tobytes(): mask for mask in masks if mask.sum() > 1 or mask.all()}

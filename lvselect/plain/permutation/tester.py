@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from ...comparisons import tested_contrasts
 from ...datatypes import Array, Rows, Schema
+from ...design.grid import Grid
 from ...design.linalg import blocks_of
 from ...running import Running
 from ..curves import PlainCurve, in_cells, of_parts, parts_at_places
@@ -26,10 +29,10 @@ from ..places import (
 from ..regression import CellFit, CellRows, cell_products, fit_cells
 from . import arrangements, units
 from .arrangements import Arrangements
-from .clusters import Scan, extremes
+from .clusters import Scan, extremes, judge
 from .flips import Flips, Pooling
 from .normal import NormalDraws
-from .record import FLIPS, NORMAL, SHUFFLES_AND_FLIPS, PermutationTest, TermTest
+from .record import FLIPS, NORMAL, SHUFFLES_AND_FLIPS, PermutationTest, TermTest, window_cost
 from .shuffles import Shuffles, UnitValues
 from .statistic import Scores, windows
 
@@ -76,7 +79,9 @@ class Tester:
         self._term_of, rows = blocks_of(schema.widths).term, estimates.source
         self._points = shared_grid(estimates, schema)
         self._grid = self._points or estimates.cells.grid
-        self._windows = windows(self._grid.shape)
+        self._windows = windows(self._grid.shape, self._grid.circular)
+        #: The places whose scores count, and how they lie: all of them, unless a range is tested.
+        self._scanned: tuple[Array | slice, Grid] = slice(None), self._grid
         self._rows = rows if isinstance(rows, Rows) and self._can_rearrange(rows) else None
 
     def _can_rearrange(self, rows: Rows) -> bool:
@@ -195,14 +200,19 @@ class Tester:
         return first
 
     def _scan(self, setup: _Setup, overall: bool, label: str) -> Scan:
-        shape, nulls = self._grid.shape, []
-        observed = np.array([extremes(scores, shape)[:, 0] for scores in setup.observed])
+        (places, grid), nulls = self._scanned, []
+
+        def scanned(all_scores: Iterable[Scores]) -> list[Scores]:
+            return [Scores(at_places[:, places], pooled) for at_places, pooled in all_scores]
+
+        setup = setup._replace(observed=scanned(setup.observed))
+        observed = np.array([extremes(scores, grid)[:, 0] for scores in setup.observed])
         total = sum(way.arrangements.draws for way in setup.ways)
         with self._running.bar(total=total, unit=" draws", desc=f"Testing {label}") as bar:
             for way in setup.ways:
                 blocks = []
                 for block in way.arrangements.blocks:
-                    blocks.append([extremes(scores, shape) for scores in way.scores(block)])
+                    blocks.append([extremes(scores, grid) for scores in scanned(way.scores(block))])
                     bar.update(len(block))
                 nulls.append(np.concatenate(blocks, axis=2).astype(np.float32))
                 nulls[-1][..., 0] = observed
@@ -226,7 +236,7 @@ class Tester:
         term = self._schema.terms[number]
         scores = None if self._rows is None else self._null_scores(number)
         several = len(term.columns) > 1
-        setup = self._set_up(scores, number, np.eye(len(term.columns)), several)
+        setup = self._set_up(scores, number, tested_contrasts(term), several)
         if self._estimates.options.excluded[number] or self._estimates.eventless.all():
             nothing = [Scores(*map(np.zeros_like, observed)) for observed in setup.observed]
             setup = setup._replace(observed=nothing)
@@ -257,6 +267,24 @@ class Tester:
             terms=[self._term(number) for number in range(len(self._schema.terms))],
             adjusted=self._estimates.adjusted,
             pairs={},
+            ranges={},
+        )
+
+    def p_value_over(self, number: int, places: Array, shape: tuple[int, ...]) -> float:
+        """Of an effect of one term in some `places`, which in their order fill a box of that
+        `shape`."""
+        box = Grid(tuple(np.arange(size + 1.0) for size in shape), self._grid.tolerance)
+        inside = windows(shape, False)
+        within = copy.copy(self)
+        within._scanned, within._windows = (
+            (places, box),
+            np.zeros((self._grid.size, inside.shape[1]), bool),
+        )
+        within._windows[places] = inside
+        tested = within._term(number)
+        cost = window_cost(self._rows is not None and self._rows.groups is not None)
+        return (
+            judge(tested.columns, box, cost, tested.least_p).p_value if tested.estimable else np.nan
         )
 
     def contrasts(self, number: int, contrasts: Array) -> Scan:

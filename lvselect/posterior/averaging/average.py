@@ -15,12 +15,33 @@ from scipy.special import expit
 from ...datatypes import Array
 from ...design.layout import Layout
 from ...design.linalg import blocks_of
-from ..answers import Contrasts, Hypotheses
+from ..answers import Contrasts, Effects, Hypotheses, Marginals
 from ..draws import DrawnPart, Draws
 from ..given_model import Conditional
 from ..logs import log, log_sum
 from .mixture import Mixture, normalised
 from .resolution import Resolution
+
+
+class _SideBySide:
+    """The `Marginals` of several terms' contrasts."""
+
+    def __init__(self, parts: list[Mixture]) -> None:
+        self._parts = parts
+        self.term_of: Array = np.concatenate([part.term_of for part in parts])
+        self.estimable: Array = np.hstack([part.estimable for part in parts])
+
+    @property
+    def mean(self) -> Array:
+        return np.hstack([part.mean for part in self._parts])
+
+    def effects(self, points: Array, alpha: float | None) -> Effects:
+        return Effects(
+            *np.concatenate([part.effects(points, alpha) for part in self._parts], axis=2)
+        )
+
+    def signs(self, points: Array) -> Array:
+        return np.concatenate([part.signs(points) for part in self._parts], axis=2)
 
 
 class Average:
@@ -46,8 +67,8 @@ class Average:
     def columns(self) -> Mixture:
         return Mixture(self, None)
 
-    def contrasts(self, contrasts: Contrasts) -> Mixture:
-        return Mixture(self, contrasts)
+    def contrasts(self, by_term: Sequence[Contrasts]) -> Marginals:
+        return _SideBySide([Mixture(self, contrasts) for contrasts in by_term])
 
     def on_cells(self, by_region: Sequence[Array]) -> Array:
         return np.array([a[regions] for a, regions in zip(by_region, self.regions, strict=True)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,12 @@ def _log_odds(anywhere: float, silent: Array) -> Array:
     return on - np.logaddexp(log_expit(-anywhere), log_expit(anywhere) + log(silent))
 
 
+def _silent(table: Array, first: Array, last: Array) -> Array:
+    """Of no effect from `first` to `last`. For a range across the opening of a circle, the two
+    sides are taken to be independent."""
+    return np.where(first <= last, table[first, last], table[first, -1] * table[0, last])
+
+
 def _with_mirrors(values: Array) -> Array:
     """(d, nodes, draws): the draws in (S, 1 + k, nodes, d), and each one's mirror about its
     mean."""
@@ -53,19 +60,24 @@ class FreeAnswers:
     def _varies(self, term: FreeTerm) -> Array:
         cells, width = term.likelihood.score.shape
         informed: Any = term.likelihood.precision.diagonal().reshape(cells, width).any(axis=1)
-        return supported_cells(informed, self.free.occupied) & informed.any()
+        return supported_cells(np.roll(informed, term.first), self.free.occupied) & informed.any()
 
     def _hypotheses(self, term: int, first: Array, last: Array) -> Hypotheses:
-        """Of an effect in any of the cells from `first` to `last`."""
+        """Of an effect in any of the cells from `first` to `last`, which on a circle may come
+        round."""
         free_term, cells = self.free.terms[term], self.free.cells.size
-        silent = free_term.kind_chances[STRETCHES] * free_term.patterns.silent[first, last]
+        first, last = (first - free_term.first) % cells, (last - free_term.first) % cells
+        silent = free_term.kind_chances[STRETCHES] * _silent(free_term.patterns.silent, first, last)
         odds = _log_odds(free_term.log_bf + LOG_PRIOR_ODDS, silent)
-        silent = free_term.prior_of_stretches * prior_silent(cells)[first, last]
+        silent = free_term.prior_of_stretches * _silent(prior_silent(cells), first, last)
         prior_odds = _log_odds(LOG_PRIOR_ODDS, silent)
         information = free_term.likelihood.information
-        most = np.array([information[a : b + 1].max() for a, b in zip(first, last, strict=True)])
+        sizes = (last - first) % cells + 1
+        most = np.array(
+            [np.roll(information, -a)[:size].max() for a, size in zip(first, sizes, strict=True)]
+        )
         if free_term.likelihood.independent:  # each entry is for a quarter of the cells
-            most *= np.maximum(4 * (last - first + 1) / cells, 1)
+            most *= np.maximum(4 * sizes / cells, 1)
         log10_bf = (odds - prior_odds) / np.log(10)
         return Hypotheses(
             expit(odds), expit(prior_odds), log10_bf, most, free_term.patterns.error[first]
@@ -92,8 +104,13 @@ class FreeAnswers:
     def somewhere(self, term: int, cells: Array) -> Hypotheses:
         if not (cells & self.testable[:, term]).any():
             return Hypotheses(*np.full(5, np.nan))
-        inside = self._cell[cells]
-        in_range = Hypotheses(*np.ravel(self._hypotheses(term, inside[:1], inside[-1:])))
+        starts = np.flatnonzero(cells & ~np.roll(cells, 1))
+        inside = np.roll(self._cell, -starts[0])[: cells.sum()] if len(starts) else self._cell
+        first, last = inside[:1], inside[-1:]
+        if len(np.unique(inside)) == self.free.cells.size:  # the whole of the term's own line
+            first = np.array([self.free.terms[term].first])
+            last = first - 1
+        in_range = Hypotheses(*np.ravel(self._hypotheses(term, first, last)))
         if not cells.all():
             return in_range
         # Given an effect, the whole range is never silent.
@@ -111,7 +128,8 @@ class FreeAnswers:
             nonzero = prob
         else:
             drawn = draw_curves(self.free, term, _STATES, _PAIRS, rng)
-            nonzero = 1 - term.kind_chances[STRETCHES] * term.patterns.silent.diagonal()
+            silent = np.roll(term.patterns.silent.diagonal(), term.first)
+            nonzero = 1 - term.kind_chances[STRETCHES] * silent
         states = np.maximum(drawn.active.sum(axis=0), 1).repeat(3)[:, None]  # behind each node
         if term.plain is not None:
             nonzero, states = np.ones(len(prob)), np.full((1, 1), _STATES)
@@ -119,7 +137,7 @@ class FreeAnswers:
         return TermCurves(
             prob=prob,
             nonzero=nonzero * self._testable[:, number].any(),
-            information=term.likelihood.information,
+            information=np.roll(term.likelihood.information, term.first),
             estimable=estimable_cells(self.free, number, np.eye(width))
             & self._testable[:, [number]],
             mean=drawn.sizes[:, 0].sum(axis=0) / states,
@@ -136,11 +154,12 @@ class FreeAnswers:
     def columns(self) -> FreeMarginals:
         return FreeMarginals(self.free, self._pieces, self._curves)
 
-    def contrasts(self, contrasts: Contrasts) -> FreeMarginals:
-        term, weights = contrasts
-        estimable = estimable_cells(self.free, term, weights)
-        combined = self._curves[term].combined(weights, estimable & self._testable[:, [term]])
-        return FreeMarginals(self.free, self._pieces, {term: combined})
+    def contrasts(self, by_term: Sequence[Contrasts]) -> FreeMarginals:
+        combined = {}
+        for term, weights in by_term:
+            estimable = estimable_cells(self.free, term, weights) & self._testable[:, [term]]
+            combined[term] = self._curves[term].combined(weights, estimable)
+        return FreeMarginals(self.free, self._pieces, combined)
 
     @property
     def largest(self) -> int:

@@ -99,8 +99,8 @@ def draw_curves(
     # 1. Each state's kind and pattern, and theta.
     kind = _spread_over(term.kind_chances, count, rng)
     state = rng.permutation(max(count, kept))[:count] % kept
-    active = term.patterns.active[state] | (kind != STRETCHES)[:, None]
-    theta = _posterior_curves(term, kind, state, repeats, rng)
+    active = np.roll(term.patterns.active[state], term.first, axis=1) | (kind != STRETCHES)[:, None]
+    theta = np.roll(_posterior_curves(term, kind, state, repeats, rng), term.first, axis=2)
 
     # 2. The sizes.
     if term.plain is None:
@@ -113,9 +113,11 @@ def draw_curves(
         in_cells, detail = plain[:, :, :cells], plain[:, :, cells:]
         theta[kind == LIKE_THE_NOISE] = _bridged(free, term, in_cells[kind == LIKE_THE_NOISE])
         gap = (in_cells - theta).reshape(count * (1 + repeats), -1)
-        sizes = at_centres = theta + (gap @ _shared_noise(term.likelihood).T).reshape(theta.shape)
+        sizes = at_centres = theta + (
+            gap @ _shared_noise(term.likelihood.opened_at(-term.first)).T
+        ).reshape(theta.shape)
         if len(free.points):
-            to_points = between(free.centres[free.occupied], free.points).toarray()
+            to_points = between(free.centres[free.occupied], free.points, free.period).toarray()
             sizes = detail + np.einsum(
                 "pc,skcd->skpd", to_points, at_centres[:, :, free.occupied], optimize=True
             )
@@ -131,7 +133,7 @@ def _bridged(free: FreePosterior, term: FreeTerm, values: Array) -> Array:
     bridged, width = values.copy(), values.shape[-1]
     for column, known in enumerate(can_estimate(term.silent_columns, np.eye(width)).T):
         if known.any() and not known.all():
-            lines = between(free.centres[known], free.centres[~known]).toarray()
+            lines = between(free.centres[known], free.centres[~known], free.period).toarray()
             bridged[..., ~known, column] = values[..., known, column] @ lines.T
     return bridged
 

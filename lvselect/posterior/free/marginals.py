@@ -129,12 +129,21 @@ class FreeMarginals:
         to `last`. Among the draws that have its sign at its strongest cell, they are quantiles of
         where that run of one sign begins and ends, widened by a cell."""
         centres = [draws for term in self._terms for draws in term.sign_draws][effect]
+        edges = self._free.cells.breaks[0]
+        if self._free.period:  # open the circle opposite the stretch
+            cells, length = len(centres), (last - first) % len(centres)
+            start = (first - (cells - length - 1) // 2) % cells
+            centres, first = np.roll(centres, -start, axis=0), (first - start) % cells
+            edges, last = (
+                np.append(edges[start:-1], edges[: start + 1] + self._free.period),
+                first + length,
+            )
         inside = sign * centres[first : last + 1]
         strongest = first + int((inside.mean(axis=1) / (inside.std(axis=1) + 1e-300)).argmax())
         same = (sign * centres > 0)[:, sign * centres[strongest] > 0]  # (C, draws)
         begins = strongest + 1 - np.cumprod(same[strongest::-1], axis=0).sum(axis=0)
         ends = strongest + np.cumprod(same[strongest:], axis=0).sum(axis=0)
-        edges, intervals = self._free.cells.breaks[0], []
+        intervals = []
         for places, reported in ((begins, first), (ends, last + 1)):
             low, high = np.quantile(places, [alpha / 2, 1 - alpha / 2], method="nearest")
             intervals.append(

@@ -29,6 +29,11 @@ def to_nodes(free: FreePosterior, values: Array, active: Array, pinned: Array) -
     """(..., C, 3, d) nodes, from (..., C, d) values at the centres and (..., C) patterns.
     `pinned` says, as (...), whether each pattern's inner ends are zero."""
     inner, centres = free.cells.breaks[0][1:-1], free.centres
+    if free.period:  # each end has the other as its neighbour
+        inner = free.cells.breaks[0]
+        centres = np.concatenate([centres[-1:] - free.period, centres, centres[:1] + free.period])
+        round_again = np.arange(-1, free.cells.size + 1) % free.cells.size
+        values, active = values[..., round_again, :], active[..., round_again]
     share = ((inner - centres[:-1]) / np.diff(centres))[:, None]  # of the way to the next centre
     rise = np.diff(values, axis=-2) * (active[..., 1:] & active[..., :-1])[..., None]
     nodes = np.repeat(values[..., None, :], 3, axis=-2)
@@ -37,22 +42,27 @@ def to_nodes(free: FreePosterior, values: Array, active: Array, pinned: Array) -
     ends = ((active[..., 1:] != active[..., :-1]) & pinned[..., None])[..., None]
     nodes[..., :-1, 2, :] *= ~ends
     nodes[..., 1:, 0, :] *= ~ends
-    return nodes
+    return nodes[..., 1:-1, :, :] if free.period else nodes
 
 
-def between(nodes: Array, points: Array) -> sparse.csr_array:
-    """(points, nodes): straight lines between rising `nodes`, and level ones beyond them."""
-    position = np.interp(points, nodes, np.arange(len(nodes)))
+def between(nodes: Array, points: Array, period: float) -> sparse.csr_array:
+    """(points, nodes): straight lines between rising `nodes`. Beyond them the lines are level, or
+    with a `period` join the last node to the first."""
+    places, numbers = nodes, np.arange(len(nodes))
+    if period:
+        places = np.concatenate([nodes[-1:] - period, nodes, nodes[:1] + period])
+        numbers = np.arange(-1, len(nodes) + 1)
+    position = np.interp(points, places, numbers)
     before, rows = np.floor(position).astype(int), np.tile(np.arange(len(points)), 2)
-    share, after = position - before, np.minimum(before + 1, len(nodes) - 1)
-    entries = np.append(1 - share, share), (rows, np.append(before, after))
+    share = position - before
+    entries = np.append(1 - share, share), (rows, np.append(before, before + 1) % len(nodes))
     return sparse.csr_array(entries, shape=(len(points), len(nodes)))
 
 
 def interpolation(free: FreePosterior, points: Array) -> sparse.csr_array:
     """(points, nodes): takes the nodes to the values at (1, points) `points`."""
     if free.terms[0].plain is not None:
-        return between(free.points if len(free.points) else free.centres, points[0])
+        return between(free.points if len(free.points) else free.centres, points[0], free.period)
     cell, z = free.cells.locate(points), points[0]
     side = (z > free.centres[cell]).astype(int)
     reach = free.cells.breaks[0][cell + side] - free.centres[cell]

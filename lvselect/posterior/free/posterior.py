@@ -46,6 +46,8 @@ class FreeTerm:
     silent_columns: Array  # (C, d, d): a contrast a is estimable where a @ this is 0
     kinds: Kinds | None  # None in a file of format 2, whose prior had only stretches
     plain: PlainCurve | None  # with groups: in the cells, and then the detail at the fine points
+    #: On a circle, the cell at which the line of `likelihood` and `patterns` starts.
+    first: int = 0
 
     @property
     def log_weights(self) -> Array:
@@ -79,3 +81,8 @@ class FreePosterior:
     residual_variance: float
     occupied: Array  # (C,): False for a gap in the coordinate
     points: Array  # of a shared grid that is finer than the cells; otherwise empty
+
+    @property
+    def period(self) -> float:
+        """0 on a line."""
+        return float(np.ptp(self.cells.breaks[0])) if self.cells.circular else 0.0

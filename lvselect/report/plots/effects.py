@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from ...datatypes import Array
-from ...design.grid import Grid
+from ...design.grid import Grid, refine, runs_of
 from ...errors import check_probability
 from ...plain.bands import Bands
 from ...posterior.answers import Effects
@@ -21,8 +21,9 @@ from ..clusters import ANY
 from ..findings import Answer
 from ..fit_record import Fit
 from ..names import Names
+from ..pieces import at_reference
 from ..ratios import check_exponentiate, exponential
-from ..stretches import Discoveries, bounds, connected
+from ..stretches import Discoveries
 from . import maps, panels
 from .panels import MISSING, PLAIN
 
@@ -30,6 +31,15 @@ _THRESHOLD: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
 _BAR: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
 _WHISKER: dict[str, Any] = {"color": "black", "linewidth": 0.9, "marker": "|", "markersize": 6}
 _POINTS: dict[str, Any] = {"marker": "o", "markersize": 2.5, "markeredgewidth": 0, "linestyle": ""}
+_REFERENCE: dict[str, Any] = {
+    "marker": "D",
+    "color": "black",
+    "markerfacecolor": "white",
+    "linestyle": "",
+    "markersize": 5,
+    "zorder": 3,
+}
+_WINDOW: dict[str, Any] = {"color": "0.92", "linewidth": 0}
 #: A term with more columns gives each a panel, and draws at most _MOST_PANELS.
 _MOST_LINES = 3
 _MOST_PANELS = 28
@@ -72,7 +82,8 @@ class _Painter:
         return exponential(self.fit, values) if self.exponentiate else values
 
     def _spans(self, grid: Grid, mask: Array) -> list[Array]:
-        return [panels.position(self.fit, np.ravel(bounds(grid, p))) for p in connected(grid, mask)]
+        """The ends of each run of the mask. One across a circle's origin is drawn as two."""
+        return list(panels.position(self.fit, grid.breaks[0][runs_of(mask)]))
 
     def frame(self, ax: Any, grid: Grid | None = None, missing: Any = None) -> None:
         """The coordinate's axis, with the pieces in the mask `missing` hatched."""
@@ -89,7 +100,7 @@ class _Painter:
         for level, name in enumerate(term.levels):
             if estimands.names[number] == f"{term.name}[T.{name}]":
                 return panels.level_style(self.fit, self.names, panel.term, level)
-        return panels.style(1 + term.columns.index(estimands.names[number]))
+        return panels.style(1 + int(np.count_nonzero(estimands.term_of[:number] == panel.term)))
 
     def _plain_estimates(self, ax: Any, panel: _Panel, number: int, colour: str) -> Array:
         """Draw one effect's plain estimates faintly, and return them."""
@@ -113,18 +124,44 @@ class _Painter:
             ax.plot(ends, [height] * 2, color=_pale(colour), **_bar(ax, ends), **place)
         for stretch in panel.discoveries.stretches:
             if stretch.effect == number:
-                ends = panels.position(self.fit, np.ravel(bounds(grid, stretch.pieces)))
-                ax.plot(ends, [height] * 2, color=colour, **_bar(ax, ends), **place)
-                for limits in (
-                    [] if stretch.ends is None else panels.position(self.fit, stretch.ends)
-                ):
-                    if limits[0] < limits[1]:
-                        ax.plot(limits, [height] * 2, **_WHISKER, **place)
+                for ends in self._spans(grid, np.isin(np.arange(grid.size), stretch.pieces)):
+                    ax.plot(ends, [height] * 2, color=colour, **_bar(ax, ends), **place)
+                for limits in [] if stretch.ends is None else stretch.ends:
+                    for ends in self._whiskers(*limits):
+                        ax.plot(panels.position(self.fit, ends), [height] * 2, **_WHISKER, **place)
+
+    def _whiskers(self, low: float, high: float) -> list[Array]:
+        """The interval of an end; on a circle also a turn earlier and later, for the axes to
+        clip."""
+        if low == high:
+            return []
+        period = self.fit.schema.coordinates[0].period
+        ends = np.array([low, high + period if high < low else high])
+        return [ends + turn for turn in {-period, 0.0, period}]
+
+    def _reference(self, ax: Any) -> None:
+        if (reference := self.fit.schema.reference) is None:
+            return
+        if reference.place is not None:
+            ax.plot(panels.position(self.fit, reference.place), self._shown(0.0), **_REFERENCE)
+            return
+        grid = refine(
+            [
+                self.fit.layout.cells,
+                Grid((np.sort(reference.edges),), self.fit.layout.cells.tolerance),
+            ]
+        )
+        low, high = reference.edges
+        inside = (grid.centres[0] > low) ^ (grid.centres[0] > high) ^ (low > high)
+        for ends in self._spans(grid, inside):
+            ax.axvspan(*ends, zorder=0, **_WINDOW)
 
     def effects(self, ax: Any, panel: _Panel) -> None:
         fit, (estimands, pieces, _, _), curves = self.fit, panel.discoveries, panel.curves
         known = estimands.marginals.estimable[pieces.cell] & pieces.varies
+        known |= at_reference(fit, pieces.grid)[:, None]
         self.frame(ax, pieces.grid, ~known[:, panel.numbers].any(axis=1))
+        self._reference(ax)
         inside = pieces.grid.locate(panels.trace(fit, len(self.x) // fit.layout.cells.size)[1])
         captions, entries, reach = estimands.captions(fit, self.names), [], [np.zeros(1)]
         drawstyle = "default" if fit.layout.degree else "steps-post"
@@ -295,6 +332,9 @@ def plot_effects(
             key.append((Line2D([], [], **_WHISKER), "interval of an end"))
         if bands is not None:
             key.append((Line2D([], [], color="0.55", **_POINTS), "plain estimates"))
+        if (reference := fit.schema.reference) is not None:
+            mark = Patch(**_WINDOW) if reference.place is None else Line2D([], [], **_REFERENCE)
+            key.append((mark, "reference"))
         if strips:
             key.append((Line2D([], [], **_THRESHOLD), "threshold"))
         panels.key(figure, key + _hatching_key(axes))

@@ -19,7 +19,7 @@ from .panels import PLAIN
 
 _MOST_POINTS = 4000
 _MOST_CURVES = 150
-_MOST_LEVELS = 8
+_MOST_LEVELS, _MOST_CELLS = 8, 12
 _BINS = 20
 
 
@@ -27,13 +27,40 @@ class _Class(NamedTuple):
     """One curve, and the rows that go with it."""
 
     label: str
-    values: Array  # the term's columns on it
+    columns: Array  # a mask of the tested columns that it sets
+    values: Array  # of those
     member: Array
     style: dict[str, Any]
 
 
+def _margins(names: Names, count: int, term: int) -> list[int]:
+    """The terms whose factors are all among those of `term`."""
+    factors = set(names.product(term))
+    return [other for other in range(count) if set() < set(names.product(other)) <= factors]
+
+
+def _cells(fit: Fit, names: Names, rows: Rows, term: int, mains: list[int]) -> list[_Class]:
+    """An interaction's classes: the combinations of those of its main effects."""
+    columns = np.isin(fit.answers.term_of, _margins(names, len(fit.schema.terms), term))
+    cells: list[_Class] = []
+    for parts in itertools.product(*(_classes(fit, names, rows, main) for main in mains)):
+        if (member := np.all([part.member for part in parts], axis=0)).any():
+            label = ", ".join(
+                part.label if main in rows.levels else f"{names.term(main)} {part.label}"
+                for main, part in zip(mains, parts, strict=True)
+            )
+            values = rows.tested[columns][:, member].mean(axis=1)
+            cells.append(_Class(label, columns, values, member, panels.style(1 + len(cells))))
+    return cells
+
+
 def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
-    columns, described = rows.tested[fit.answers.term_of == term], fit.schema.terms[term]
+    by_product = {names.product(other): other for other in range(len(fit.schema.terms))}
+    mains = [by_product.get((factor,), -1) for factor in names.product(term)]
+    if len(mains) > 1 and min(mains) >= 0:
+        return _cells(fit, names, rows, term, mains)
+    in_term, described = fit.answers.term_of == term, fit.schema.terms[term]
+    columns = rows.tested[in_term]
     if term in rows.levels:
         codes, labels = rows.levels[term], [names.level(level) for level in described.levels]
         styles = [panels.level_style(fit, names, term, level) for level in range(len(labels))]
@@ -50,6 +77,7 @@ def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
             return [
                 _Class(
                     f"{name} (mean {columns[0, half].mean():.3g})",
+                    in_term,
                     columns[:, half].mean(axis=1),
                     half,
                     style,
@@ -59,16 +87,16 @@ def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
             ]
     common = np.sort(np.argsort(-np.bincount(codes), kind="stable")[:_MOST_LEVELS])
     return [
-        _Class(labels[c], columns[:, codes == c][:, 0], codes == c, styles[c])
+        _Class(labels[c], in_term, columns[:, codes == c][:, 0], codes == c, styles[c])
         for c in common
         if (codes == c).any()
     ]
 
 
-def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, values: Array, by: Array) -> Array:
-    """The fitted mean with `term` at `values`, the other tested terms at their means given the
+def _curve(fit: Fit, refitted: Refit, rows: Rows, term: int, shown: _Class, by: Array) -> Array:
+    """The fitted mean of one class of `term`, with the other tested terms at their means given the
     coordinate, and the fixed terms and the offset at their overall means."""
-    layout, size, in_term = fit.layout, by.shape[1], fit.answers.term_of == term
+    layout, size, in_term, values = fit.layout, by.shape[1], shown.columns, shown.values
     tested = np.tile(layout.tested_centre[:, None], size)
     fixed = np.tile(layout.fixed_centre[:, None], size)
     offset = None if rows.offset is None else np.full(size, rows.offset.mean())
@@ -158,12 +186,12 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, 
         None if family == "gaussian" else to_mean(family, linear_predictor(fit, refitted, rows)[0])
     )
     for term, panel in zip(chosen, axes, strict=True):
-        entries, how = [], ""
-        for shown, marker in zip(_classes(fit, names, rows, term), itertools.cycle("o^sDvP")):
+        entries, how, classes = [], "", _classes(fit, names, rows, term)
+        for shown, marker in zip(classes[:_MOST_CELLS], itertools.cycle("o^sDvP")):
             colour, places = shown.style["color"], x
             if fitted is None:
                 how = _draw_data(fit, panel, rows, shown.member, colour, marker)
-                curve = _curve(fit, refitted, rows, term, shown.values, inside)
+                curve = _curve(fit, refitted, rows, term, shown, inside)
             else:
                 places, observed, curve = _binned_means(fit, rows, shown.member, fitted)
                 panel.scatter(places, observed, 14, colour, marker=marker, alpha=0.7, linewidths=0)
@@ -174,6 +202,7 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, 
             )
         levels = len(fit.schema.terms[term].levels)
         parts = [how, f"{_MOST_LEVELS} of {levels} levels" if levels > _MOST_LEVELS else ""]
+        parts.append(f"{_MOST_CELLS} of {len(classes)} cells" if len(classes) > _MOST_CELLS else "")
         how = "; ".join(filter(None, parts))
         panels.title(
             panel,

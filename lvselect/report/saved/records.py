@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ... import priors
 from ...data.recipe import Recipe
-from ...datatypes import Coordinate, Schema, Term
+from ...datatypes import Coding, Coordinate, Reference, Schema, Term
 from ...design.baseline import Baseline
 from ...design.grid import Grid
 from ...design.layout import Layout
@@ -51,7 +51,9 @@ def _record(kind: type, same: str = "", **renamed: str) -> Record:
 
 RECORDS = {
     "Fit": _record(
-        Fit, "schema recipe settings priors layout trend statistics posteriors notes excluded free"
+        Fit,
+        "schema recipe settings priors layout trend statistics posteriors notes excluded doubts "
+        "free",
     ),
     "Settings": _record(
         Settings,
@@ -59,10 +61,12 @@ RECORDS = {
         own_regions="region_by_value",
     ),
     "Schema": _record(
-        Schema, "outcome terms fixed coordinates dropped weights offset rows log_scale"
+        Schema, "outcome terms fixed coordinates dropped weights offset rows log_scale reference"
     ),
-    "Term": _record(Term, "name columns levels partition of_coordinates coding"),
-    "Coordinate": _record(Coordinate, "name kind zone epsilon"),
+    "Term": _record(Term, "name columns levels partition of_coordinates coding factors"),
+    "Coding": _record(Coding, "text levels columns rows"),
+    "Reference": _record(Reference, "low high tolerance place edges parallel moving"),
+    "Coordinate": _record(Coordinate, "name kind zone epsilon period origin seam"),
     "Recipe": _record(
         Recipe,
         "outcome by tested fixed family variables context unsaved digests roles state levels "
@@ -74,8 +78,8 @@ RECORDS = {
         "grids baseline degree cut rows outcome_centre tested_centre fixed_centre mean_weight "
         "unlogged",
     ),
-    "Grid": _record(Grid, "breaks tolerance"),
-    "Baseline": _record(Baseline, "low high tolerance knots degree breaks"),
+    "Grid": _record(Grid, "breaks tolerance circular"),
+    "Baseline": _record(Baseline, "low high tolerance knots degree breaks periodic"),
     "RegionStatistics": _record(
         RegionStatistics,
         "widths levels powers shape gram coupling score basis inverse identified correction rss "
@@ -91,16 +95,18 @@ RECORDS = {
     "FreePosterior": _record(
         FreePosterior, "cells centres terms residual_variance occupied points"
     ),
-    "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns kinds plain"),
+    "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns kinds plain first"),
     "Kinds": _record(Kinds, "prior by_setting like_the_noise"),
     "PlainCurve": _record(PlainCurve, "estimate shared separate df"),
-    "CellLikelihood": _record(CellLikelihood, "precision score to_user information independent"),
+    "CellLikelihood": _record(
+        CellLikelihood, "precision score to_user information independent circular"
+    ),
     "Patterns": _record(Patterns, "log_bf silent constant active settings error log_bf_error"),
     "Bands": _record(
         Bands, "grid rows estimate se df information covariance least_tails silent varying adjusted"
     ),
     "PermutationTest": _record(
-        PermutationTest, "grid centres at_points of_groups draws seed terms adjusted pairs"
+        PermutationTest, "grid centres at_points of_groups draws seed terms adjusted pairs ranges"
     ),
     "TermTest": _record(TermTest, "columns curve silent way least_p exhaustive"),
     "Scan": _record(Scan, "scores pooled overall nulls"),
@@ -128,6 +134,14 @@ def _refit_from_1(fields: Fields) -> Fields:
     }
 
 
+def _schema_from_2(fields: Fields) -> Fields:
+    return fields | {"log_scale": logarithm_scale(fields["outcome"], {}), "reference": None}
+
+
+def _fit_from_2(fields: Fields) -> Fields:
+    return fields | {"excluded": np.zeros(len(fields["schema"].terms), bool), "doubts": {}}
+
+
 def _free_from_2(fields: Fields) -> Fields:
     return fields | {"occupied": np.ones(len(fields["centres"]), dtype=bool), "points": np.zeros(0)}
 
@@ -145,11 +159,16 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     },
     2: {
         "Recipe": _with(outcome_labels=lambda: None, coded_together=bool),
-        "Schema": lambda fields: fields | {"log_scale": logarithm_scale(fields["outcome"], {})},
+        "Schema": _schema_from_2,
+        "Term": _with(factors=tuple),
+        "Coordinate": _with(period=float, origin=float, seam=float),
+        "Grid": _with(circular=bool),
+        "Baseline": _with(periodic=bool),
         "Layout": _with(unlogged=bool),
-        "Fit": lambda fields: fields | {"excluded": np.zeros(len(fields["schema"].terms), bool)},
+        "Fit": _fit_from_2,
+        "CellLikelihood": _with(circular=bool),
         "FreePosterior": _free_from_2,
-        "FreeTerm": _with(kinds=lambda: None, plain=lambda: None),
+        "FreeTerm": _with(kinds=lambda: None, plain=lambda: None, first=int),
     },
 }
 

@@ -146,5 +146,7 @@ def summarise(
         "fixed": sections.fixed_terms(fixed, alpha),
     }
     tables = Tables({name: table for name, made in parts.items() for table in made})
-    findings = statements.opening(fit, Names(fit, labels), answer, verdicts)
+    names = Names(fit, labels)
+    findings = statements.opening(fit, names, answer, verdicts)
+    findings += statements.before_the_reference(fit, names, answer.test)
     return Summary(findings, tables, notes(fit, bands, answer, fixed))

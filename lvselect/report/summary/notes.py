@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 
 import numpy as np
 import pandas as pd
 
+from ...comparisons import comparisons
 from ...errors import listing
 from ...plain.bands import Bands
 from ...priors import PMOM
@@ -67,6 +69,30 @@ def _false_discoveries(fit: Fit, threshold: float) -> str:
         f"The posterior expected false discovery proportion is {share}, at the threshold "
         f"{threshold:g}."
     )
+
+
+def _on_interactions(fit: Fit) -> list[str]:
+    conditions, lines = list(map(Names(fit).condition, range(len(fit.schema.terms)))), []
+    if any(re.search("(^|, )at ", condition) for condition in conditions):
+        lines.append(
+            "A term that is also part of an interaction is tested at the level of the other terms "
+            "that its label gives. Another reference level asks another question."
+        )
+    if any("averaged over" in condition for condition in conditions):
+        lines.append("An effect that is averaged over a factor gives its levels equal weight.")
+    if any(sum(bool(factor.levels) for factor in term.factors) > 1 for term in fit.schema.terms):
+        lines.append(
+            "(a vs b) × (c vs d) is a difference of differences: a less b at c, minus a less b "
+            "at d. "
+            "contrasts() of an interaction gives the simple effects."
+        )
+    if any(map(comparisons, fit.schema.terms)):
+        lines.append(
+            "Sizes here are differences between levels. params and the tidy tables, findings() "
+            "among "
+            "them, give the coded columns, whose values differ from these."
+        )
+    return lines
 
 
 def _on_the_test(fit: Fit, answer: Answer) -> list[str]:
@@ -133,11 +159,7 @@ def notes(fit: Fit, bands: Bands | None, answer: Answer, fixed: pd.DataFrame) ->
             "A negative log10 BF speaks only against effects as large as the prior expects. "
             "sensitivity() shows the results for smaller ones."
         )
-    if any(map(Names(fit).condition, range(len(fit.schema.terms)))):
-        out.append(
-            "A term that is also part of an interaction is tested at the level of the other terms "
-            "that its label gives. Another reference level asks another question."
-        )
+    out += _on_interactions(fit)
     if fit.schema.tests_the_mean and fit.schema.fixed:
         out.append("The mean is tested at the average of the fixed terms.")
     if not fit.layout.cut:

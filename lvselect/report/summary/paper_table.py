@@ -27,6 +27,7 @@ from .table import WIDTH, Cell, Estimate, Number, Table, csv_text, latex_text, w
 #: More ranges than this do not fit across a page, so the default then has _EVEN_RANGES equal ones.
 _MOST_RANGES = 5
 _EVEN_RANGES = 4
+_NARROWEST_LABEL = 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,12 +38,21 @@ class PaperTable(Table):
     values: Sequence[Sequence[float]] = ()
     footer: Sequence[str] = ()
 
+    def _body(self) -> str:
+        """Where the numbers leave the labels too little room, each label gets a line of its own."""
+        natural, widths, _ = self._layout(WIDTH)
+        if widths[0] >= min(natural[0], _NARROWEST_LABEL):
+            return super().as_text()
+        headers = ["", *self.header[1:]]
+        table = Table(self.title, headers, [["", *row[1:]] for row in self.rows])
+        return table._as_text_under([str(row[0]) for row in self.rows])
+
     def as_text(self) -> str:
         """The table as text of at most 80 columns."""
         lines = [
             line for sentence in self.footer for line in wrap(sentence, subsequent_indent="  ")
         ]
-        return "\n".join([super().as_text(), "-" * WIDTH, *lines])
+        return "\n".join([self._body(), "-" * WIDTH, *lines])
 
     def as_latex(self) -> str:
         """The table as a ``tabular``, without its title. It needs the booktabs package."""

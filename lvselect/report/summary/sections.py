@@ -16,7 +16,7 @@ from ..absence import Judge
 from ..findings import Answer
 from ..fit_record import RATIOS, Fit
 from ..names import Names
-from ..stretches import Discoveries, Stretch, bounds, connected, describe
+from ..stretches import Discoveries, Stretch, connected, describe, stated_ends
 from .numbers import count, limit_names, log10, number, p_value, probability, ratio
 from .statements import readings
 from .table import Cell, Number, Table
@@ -60,6 +60,8 @@ def header(fit: Fit) -> Table:
     items = {
         "Outcome": schema.outcome,
         "Coordinate": fit.by,
+        "Period": fit.show(0, period) if (period := schema.coordinates[0].period) else None,
+        "Relative to": fit.reference_range,
         "Family": family.get(fit.recipe.family, "Gaussian"),
         "Rows used": f"{fit.nobs:,}",
         "Trials" if "trials" in fit.recipe.roles else "Observations": f"{layout.rows:,}"
@@ -94,8 +96,7 @@ def header(fit: Fit) -> Table:
 
 def terms(fit: Fit, verdicts: list[str], test: PermutationTest | None) -> Table:
     anywhere, names = fit.answers.terms, Names(fit)
-    conditions = enumerate(map(names.condition, range(len(fit.schema.terms))))
-    shown = [fit.schema.terms[j].name + (f" ({text})" if text else "") for j, text in conditions]
+    shown = list(map(names.conditional, range(len(fit.schema.terms))))
     rows: list[list[Cell]] = [
         [name, probability(prior), probability(prob), log10(bf), words]
         for name, prob, prior, bf, words in zip(
@@ -122,7 +123,9 @@ def stretch_tables(fit: Fit, discoveries: Discoveries, alpha: float) -> list[Tab
         name = discoveries.estimands.names[stretch.effect]
         if not line:
             return [name, describe(fit, grid, stretch.pieces)]
-        ends = [(float(end[0]), fit.show(0, end[0])) for end in bounds(grid, stretch.pieces)]
+        ends = [
+            (float(end[0]), fit.show(0, end[0])) for end in stated_ends(fit, grid, stretch.pieces)
+        ]
         numeric = fit.schema.coordinates[0].kind == "number"
         shown: list[Cell] = [Number(*end) if numeric else end[1] for end in ends]
         return [name, *shown]
@@ -140,9 +143,10 @@ def stretch_tables(fit: Fit, discoveries: Discoveries, alpha: float) -> list[Tab
 
 
 def elsewhere(fit: Fit, answer: Answer, judge: Judge) -> list[Table]:
+    names = Names(fit)
     rows = [
-        [term.name, words, where]
-        for j, term in enumerate(fit.schema.terms)
+        [names.term(j), words, where]
+        for j in range(len(fit.schema.terms))
         for words, where in readings(fit, answer, judge, j)
     ]
     return [Table("Outside the stretches", ["term", "reading", fit.by], rows)] if rows else []

@@ -14,7 +14,7 @@ from ..findings import BOTH, POSTERIOR, TEST, Answer, Finding
 from ..fit_record import RATIOS, Fit
 from ..names import Names
 from ..ratios import exponential
-from ..stretches import Stretch, bounds, describe
+from ..stretches import Stretch, describe, stated_ends
 from .numbers import number, p_equals, percent, probability
 
 #: Columns whose sizes one sentence gives, and sentences on one term.
@@ -46,13 +46,22 @@ class Sentences:
     def _from_to(self, alike: list[Stretch]) -> str:
         """Such as "from age 14.1 (13.5 to 14.6) to 18 (the end of the data)"."""
         fit, limits, shown = self._fit, np.array([stretch.ends for stretch in alike]), []
-        places = np.ravel(bounds(self._answer.discoveries.pieces.grid, alike[0].pieces))
-        lows, highs = limits[..., 0].min(axis=0), limits[..., 1].max(axis=0)
+        places = np.ravel(stated_ends(fit, self._answer.discoveries.pieces.grid, alike[0].pieces))
+        # The widest limits on each side, which on a circle may lie across its origin.
+        period = fit.schema.coordinates[0].period or np.inf
+        reach = (limits - places[:, None]) * [-1, 1]
+        widest = np.where(reach < -1e-9 * abs(places).max(), reach + period, reach).argmax(axis=0)
+        lows, highs = np.take_along_axis(limits, widest[None], axis=0)[0].T
         for place, low, high, edge in zip(places, lows, highs, ("start", "end"), strict=True):
             inside = fit.layout.baseline.low[0] < place < fit.layout.baseline.high[0]
             limit = f"the {edge} of the {'estimable range' if inside else 'data'}"
+            if fit.schema.reference and fit.schema.reference.place is not None:
+                beside = np.isclose(
+                    place, fit.schema.reference.edges, rtol=0, atol=fit.schema.reference.tolerance
+                )
+                limit = "next to the reference" if beside.any() else limit
             interval = f"{fit.show(0, low)} to {fit.show(0, high)}"
-            shown.append(f"{fit.show(0, place)} ({interval if low < high else limit})")
+            shown.append(f"{fit.show(0, place)} ({interval if low != high else limit})")
         return f"from {self._names.by} {shown[0]} to {shown[1]}"
 
     def _where(self, alike: list[Finding]) -> str:
@@ -61,6 +70,8 @@ class Sentences:
             return "that the data do not place"
         if not first.wider:
             stretches = [finding.stretches[0] for finding in alike]
+            if grid.circular and len(first.pieces) == grid.size:
+                return f"all round the cycle of {self._names.by}"
             if stretches[0].ends is not None:
                 return self._from_to(stretches)
             return f"{'at' if len(grid.shape) == 1 else 'in'} {self._range(grid, first.pieces)}"

@@ -9,12 +9,15 @@ import numpy as np
 
 from ...datatypes import Array
 from ...design.grid import Grid
+from ...plain.permutation.record import PermutationTest
 from ...posterior.answers import LEAST_INFORMATION
 from ..absence import Judge
 from ..evidence import NO_EFFECT, NOT_ESTIMABLE, TOO_LITTLE, checked_wording
 from ..findings import Answer
 from ..fit_record import RATIOS, Fit
 from ..names import Names
+from ..pieces import at_reference
+from ..ranges import before_reference
 from ..stretches import connected, describe
 from .numbers import number, p_equals, ratio
 from .sentences import Sentences
@@ -71,6 +74,7 @@ def _conditions(fit: Fit, answer: Answer, term: int) -> dict[str, Array]:
     unsigned = _UNSIGNED if in_term.sum() > 1 else "an effect, but of no sure sign"
     return {
         "": discoveries.in_stretch()[piece][:, in_term].any(axis=1),
+        "the reference, zero by construction": at_reference(fit, answer.grid),
         _IN_CLUSTER: answer.in_clusters(term),
         NOT_ESTIMABLE: np.isnan(prob) | ~pieces.varies[piece][:, in_term].any(axis=1),
         unsigned: prob >= discoveries.threshold,
@@ -116,6 +120,28 @@ def _nothing_found(answer: Answer, term: int, words: str) -> str:
     if words == NOT_ESTIMABLE:
         return f"no finding ({tested}). The posterior is not estimable"
     return f"no finding ({tested}). Over the whole range: {words}"
+
+
+def before_the_reference(fit: Fit, names: Names, test: PermutationTest | None) -> list[str]:
+    """The test of no earlier trend."""
+    if test is None or (box := before_reference(fit, test)) is None:
+        return []
+    tails = [(term, test.ranges[term, box.places]) for term in range(len(test.terms))]
+    shown = [
+        f"{p_equals(tail)} for {names.term(term)}" for term, tail in tails if not math.isnan(tail)
+    ]
+    where = (
+        f"{fit.show(0, test.centres[0, box.places[0]])} to "
+        f"{fit.show(0, test.centres[0, box.places[-1]])}"
+    )
+    return (
+        [
+            f"Before the reference, at {names.by} {where}, the test of no effect gives "
+            f"{', '.join(shown)}."
+        ]
+        if shown
+        else []
+    )
 
 
 def opening(fit: Fit, names: Names, answer: Answer, anywhere: list[str]) -> list[str]:

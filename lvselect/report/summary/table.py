@@ -119,6 +119,10 @@ class Table:
 
     def as_text(self) -> str:
         """The table as text of at most 80 columns. Long cells continue on the next line."""
+        return self._as_text_under([""] * len(self.rows))
+
+    def _as_text_under(self, headings: Sequence[str]) -> str:
+        """As `as_text`, with a heading above each row, unless it is empty."""
         _, widths, numeric = self._layout(WIDTH)
         spare = WIDTH - sum(widths) - _GAP * (len(widths) - 1)
         gap = " " * (_GAP + min(spare // max(len(widths) - 1, 1), 4))
@@ -136,7 +140,9 @@ class Table:
             return [gap.join(cell[i] for cell in padded).rstrip() for i in range(height)]
 
         head = [*lines(self.header), "-" * WIDTH] if self.header else []
-        body = [line for row in self.rows for line in lines(row)]
+        body = []
+        for heading, row in zip(headings, self.rows, strict=True):
+            body += [*(wrap(heading) if heading else []), *lines(row)]
         return "\n".join([*wrap(self.title), "=" * WIDTH, *head, *body])
 
     def as_latex(self) -> str:

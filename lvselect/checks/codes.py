@@ -1,0 +1,100 @@
+"""Is a number with a few whole values really the codes of a factor?
+
+It is tested with one slope, which misses a middle code that differs from both ends. So in each
+region, this is a robust score test of the values' own means against that line.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..data.clean import CODES, few_whole_values
+from ..datatypes import Array, Rows, Schema
+from ..design.layout import Layout
+from ..design.linalg import blocks_of, membership, orthonormal_rows
+from ..design.products import row_weights, scaled_blocks
+from ..errors import Notes
+
+#: The chance of a false warning, over all the regions.
+_LEVEL = 0.001
+#: A departure matters when its sum of squares is this share of the line's own.
+_MATTERS = 0.5
+#: Of more rows, the groups or the rows are thinned to about this many.
+_MOST_ROWS = 100_000
+
+
+class Bend(NamedTuple):
+    term: int
+    departs: Array  # (outcomes,)
+
+
+def _tails(
+    matrix: Array, column: int, values: Array, outcomes: Array, unit: Array, scale: Array
+) -> Array:
+    """(K,): one region's p-value for each outcome; 1 where the departure is too small to matter.
+    `matrix` has the model's scaled columns, and the slope's is the row `column`."""
+    basis, others = orthonormal_rows(matrix), orthonormal_rows(np.delete(matrix, column, axis=0))
+    own_means = (values == np.unique(values)[:, None]) * scale
+    both = orthonormal_rows(np.vstack([basis, own_means]))
+    beyond, count = both - both @ basis.T @ basis, len(np.unique(unit))
+    sizes, vectors = np.linalg.eigh(beyond @ beyond.T)
+    beyond = vectors[:, sizes > 0.5].T @ beyond
+    if not 0 < len(beyond) < count - 2:
+        return np.ones(outcomes.shape[1])
+    explained = basis @ outcomes
+    line = (explained**2).sum(axis=0) - ((others @ outcomes) ** 2).sum(axis=0)
+    residuals, total = outcomes - basis.T @ explained, membership(unit)[1]
+    parts = np.stack([total @ (row[:, None] * residuals) for row in beyond], axis=2).swapaxes(0, 1)
+    score = parts.sum(axis=1)  # (K, directions)
+    solved = np.linalg.pinv(parts.swapaxes(1, 2) @ parts, hermitian=True) @ score[..., None]
+    share = np.clip((score * solved[..., 0]).sum(axis=1) / count, 0, 1)
+    tails = special.betainc(
+        (count - len(beyond) - 2) / 2, len(beyond) / 2, 1 - share
+    )  # Hotelling's
+    return np.where((score**2).sum(axis=1) > _MATTERS * line, tails, 1)
+
+
+def bends(rows: Rows, layout: Layout, schema: Schema, outcomes: Array) -> Iterator[Bend]:
+    """For each tested number that may be codes. `outcomes` is (n, K)."""
+    term_of, coded = blocks_of(schema.widths).term, []
+    for column, term in enumerate(term_of.tolist()):
+        if (
+            schema.widths[term] == 1
+            and not schema.terms[term].levels
+            and len(schema.terms[term].factors) < 2
+        ):
+            if len(few_whole_values(rows.tested[column]) or ()) in CODES:
+                coded.append(column)
+    if not coded:
+        return
+    layout = dataclasses.replace(layout, degree=0)
+    unit = np.arange(len(rows)) if rows.groups is None else rows.groups
+    if len(rows) > _MOST_ROWS and unit.max() > _MOST_ROWS // 100:
+        share = _MOST_ROWS / len(rows)
+        kept = np.flatnonzero(np.random.default_rng(0).random(unit.max() + 1)[unit] < share)
+        rows, outcomes, unit = rows.take(kept), outcomes[kept], unit[kept]
+    splines, tails = layout.baseline.evaluate(rows.by), {column: [] for column in coded}  # type: ignore[var-annotated]
+    for grid in {grid.size: grid for grid in (layout.coarsest, layout.grids[-1])}.values():
+        for _, index, _, matrix in scaled_blocks(layout, grid, rows, splines, whole=True):
+            scale, first = np.sqrt(row_weights(layout, rows, index)), len(matrix) - 1 - len(term_of)
+            for column in coded:
+                values, scaled = rows.tested[column, index], outcomes[index] * scale[:, None]
+                tails[column].append(
+                    _tails(matrix[:-1], first + column, values, scaled, unit[index], scale)
+                )
+    for column, by_region in tails.items():
+        yield Bend(int(term_of[column]), np.min(by_region, axis=0) * len(by_region) < _LEVEL)
+
+
+def warn_of_bend(bend: Bend, schema: Schema, notes: Notes) -> None:
+    name = schema.terms[bend.term].name
+    notes.doubts[bend.term] = "the means of its values depart from a line"
+    notes.warn(
+        f"{name!r} is tested as a number, with one slope, but the means of its few values depart "
+        f"from a line. A slope can miss that effect. To compare the values, write C({name})."
+    )

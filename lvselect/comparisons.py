@@ -1,0 +1,96 @@
+"""A term's effects as differences between its factors' levels.
+
+Under ``Sum`` coding a column of two levels is half their difference, and the last of three levels
+has no column at all. Readers are given differences instead, and for an interaction differences of
+differences. Each is a contrast of the term's columns.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .datatypes import Array, Coding, Term
+
+#: A factor with more levels compares each with the mean of the others, and not with each of them.
+_MOST_PAIRED = 4
+#: A term with more comparisons than the first has no pairs, and above the second keeps its columns.
+_MOST_WITH_PAIRS, _MOST = 36, 128
+
+
+class Part(NamedTuple):
+    """What one factor is in a comparison: a number, a level, or the difference of two."""
+
+    factor: str
+    values: Array  # of the factor's columns
+    level: str | None = None
+    versus: tuple[str, ...] = ()  # the levels with whose mean `level` is compared
+
+
+class Comparison(NamedTuple):
+    parts: tuple[Part, ...]
+    weights: Array  # of the term's columns
+
+
+def column_weights(term: Term, values: Sequence[Array]) -> Array:
+    """The term's columns, where its factors' columns have these `values`."""
+    names = itertools.product(*(factor.columns for factor in term.factors))
+    products = functools.reduce(np.multiply.outer, values).ravel()
+    by_name = dict(zip(map(":".join, names), products, strict=True))
+    return np.array([by_name[column] for column in term.columns])
+
+
+def _is_contrast_coded(factor: Coding) -> bool:
+    """Whether no column is simply a level's difference from a reference, or a level itself."""
+    return not np.isin(factor.rows, (0, 1)).all() or np.sum(factor.rows, axis=1).max() > 1
+
+
+def _difference(factor: Coding, level: int, others: Sequence[int]) -> Part:
+    rows, versus = np.array(factor.rows), tuple(factor.levels[other] for other in others)
+    return Part(
+        factor.text, rows[level] - rows[list(others)].mean(axis=0), factor.levels[level], versus
+    )
+
+
+def _parts(factor: Coding, in_pairs: bool) -> list[Part]:
+    """None, for a coding such as ``Poly`` whose columns are themselves what was asked for."""
+    rows, numbers = np.array(factor.rows), range(len(factor.levels))
+    if not factor.levels:
+        return [Part(factor.text, rows[0])]
+    if not _is_contrast_coded(factor):
+        references = np.flatnonzero(~rows.any(axis=1)).tolist()
+        if not references:
+            return [Part(factor.text, *each) for each in zip(rows, factor.levels, strict=True)]
+        return [_difference(factor, level, references) for level in numbers if rows[level].any()]
+    if len(numbers) == 2:  # with the sign of the column
+        return [_difference(factor, int(rows.argmax()), [int(rows.argmin())])]
+    if not all(column.startswith(f"{factor.text}[S.") for column in factor.columns):
+        return []
+    if in_pairs and len(numbers) <= _MOST_PAIRED:
+        return [_difference(factor, b, [a]) for a, b in itertools.combinations(numbers, 2)]
+    return [_difference(factor, level, [n for n in numbers if n != level]) for level in numbers]
+
+
+def comparisons(term: Term) -> list[Comparison]:
+    """Empty where the term's own columns are what a reader wants."""
+    if any(map(_is_contrast_coded, term.factors)):
+        for in_pairs, most in ((True, _MOST_WITH_PAIRS), (False, _MOST)):
+            by_factor = [_parts(factor, in_pairs) for factor in term.factors]
+            if math.prod(map(len, by_factor)) <= most:
+                return [
+                    Comparison(parts, column_weights(term, [part.values for part in parts]))
+                    for parts in itertools.product(*by_factor)
+                ]
+    return []
+
+
+def tested_contrasts(term: Term) -> Array:
+    """(k, columns): what the permutation test corrects together. These are the columns, and then
+    the comparisons that are no multiple of one."""
+    further = [each.weights for each in comparisons(term) if np.count_nonzero(each.weights) > 1]
+    return np.vstack([np.eye(len(term.columns)), *further])

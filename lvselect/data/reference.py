@@ -1,0 +1,162 @@
+"""``relative_to=``: take each curve less its own mean at a place, or over a range.
+
+A *curve* is a group's rows. Where a group has several rows at one place, as a subject has in
+several conditions, the columns that differ between those rows tell its curves apart. The noise of
+the reference then lies in all of a curve's rows, so a variance that is robust to groups carries it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..datatypes import Array, Coordinate, Reference, Rows, Schema
+from ..errors import DataError, FormulaError, Notes, counted, listing
+from .frames import Dataset
+
+
+def _codes(columns: list[Array]) -> Array:
+    """A number for each distinct combination of the `columns`' values."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        values, distinct = pd.factorize(column)
+        codes = pd.factorize(codes * len(distinct) + values)[0]
+    return codes
+
+
+def _differ_within(columns: Array, codes: Array) -> Array:
+    one_row = np.zeros(codes.max() + 1, dtype=np.intp)
+    one_row[codes] = np.arange(len(codes))
+    return np.any(columns != columns[:, one_row[codes]], axis=1)
+
+
+def _curves(rows: Rows, parallel: Array) -> Array:
+    return _codes([*rows.groupings()[:2], *np.vstack([rows.tested, rows.fixed])[parallel]])
+
+
+def _range(coordinate: Coordinate, given: Any) -> tuple[float, float]:
+    try:
+        ends = coordinate.to_numbers([given] * 2 if np.ndim(given) == 0 else list(given))
+    except DataError as error:
+        raise FormulaError(f"relative_to={given!r}: {error}") from None
+    if len(ends) != 2 or np.isnan(ends).any() or (ends[0] > ends[1] and not coordinate.period):
+        raise FormulaError(
+            f"relative_to={given!r} must be one place, or (low, high) with low first."
+        )
+    if coordinate.period and ends[1] - ends[0] >= coordinate.period:
+        raise FormulaError(f"relative_to={given!r} goes round the whole circle.")
+    low, high = coordinate.fold(ends).tolist()
+    return low, high
+
+
+def _check_supported(dataset: Dataset) -> Rows:
+    rows, recipe = dataset.rows, dataset.recipe
+    if not isinstance(rows, Rows) or rows.groups is None:
+        raise FormulaError("relative_to= needs groups=, to say which rows belong to one curve.")
+    if len(rows.by) > 1:
+        raise FormulaError("relative_to= is not supported with several coordinates.")
+    if recipe.family != "gaussian":
+        raise FormulaError(
+            f'relative_to= takes differences of the outcome, which family="{recipe.family}" does '
+            "not allow. Use the Gaussian family, whose effects are then changes in the mean."
+        )
+    for product in recipe.fixed:
+        if len(product) == 1 and recipe.levels.get(product[0].text):
+            if recipe.columns_of(list(product)) == [recipe.roles["groups"]]:
+                raise FormulaError(
+                    f"relative_to= already takes out each group's level, and {product[0].text} "
+                    "would "
+                    "leave no effect estimable. Leave that term out."
+                )
+    return rows
+
+
+def _describe(rows: Rows, schema: Schema, given: Any) -> Reference:
+    coordinate, values = schema.coordinates[0], np.unique(rows.by[0])
+    span = values[-1] - values[0]
+    tolerance = 1e-10 * span + 4 * coordinate.epsilon * abs(values).max()
+    columns = np.vstack([rows.tested, rows.fixed])
+    parallel = _differ_within(columns, _codes([*rows.groupings()[:2], rows.by[0]]))
+    moving = _differ_within(columns, _curves(rows, parallel))
+    if (changing := moving[: len(rows.tested)]).any():
+        raise FormulaError(
+            f"relative_to= needs tested terms that are the same along each curve, and "
+            f"{listing(np.array(schema.columns)[changing].tolist())} changes. For an event study, "
+            "test whether a group is ever treated, and not whether it is treated yet."
+        )
+    low, high = _range(coordinate, given)
+    reference = Reference(
+        low, high, tolerance, None, (low, high), parallel, moving[len(rows.tested) :]
+    )
+    if not (inside := reference.holds(values)).any():
+        nearest = coordinate.show(values[abs(values - low).argmin()], span)
+        raise DataError(
+            f"relative_to={given!r} holds no value of {coordinate.name!r}. The nearest is "
+            f"{nearest}."
+        )
+    if inside.all():
+        raise DataError(
+            f"relative_to={given!r} holds every value of {coordinate.name!r}. Choose a part."
+        )
+    middles = np.concatenate([values[:1], (values[1:] + values[:-1]) / 2, values[-1:]])
+    first = np.flatnonzero(inside & ~np.roll(inside, 1))[0]
+    last = np.flatnonzero(inside & ~np.roll(inside, -1))[0]
+    place = float(values[first]) if np.ptp(values[inside]) <= tolerance else None
+    return dataclasses.replace(
+        reference, place=place, edges=(float(middles[first]), float(middles[last + 1]))
+    )
+
+
+def relative_rows(rows: Rows, reference: Reference) -> tuple[Rows, Array, int]:
+    """The rows of the curves that reach the reference, each less its mean there; the positions of
+    those rows; and the number of other curves."""
+    curve, weight = _curves(rows, reference.parallel), reference.holds(rows.by[0]) * 1.0
+    for sizes in (rows.weights, rows.copies):
+        weight = weight if sizes is None else weight * sizes
+    total = np.bincount(curve, weight)
+
+    def relative(values: Array) -> Array:
+        return values - (np.bincount(curve, weight * values) / np.where(total > 0, total, 1))[curve]
+
+    fixed = rows.fixed.copy()
+    for column in np.flatnonzero(reference.moving):
+        fixed[column] = relative(fixed[column])
+    offset = None if rows.offset is None else relative(rows.offset)
+    rows = dataclasses.replace(rows, outcome=relative(rows.outcome), fixed=fixed, offset=offset)
+    if 0 < len(kept := np.flatnonzero(total[curve] > 0)) < len(rows):
+        levels, rows = {term: codes[kept] for term, codes in rows.levels.items()}, rows.take(kept)
+        groups, crossed = (
+            None if codes is None else np.unique(codes, return_inverse=True)[1]
+            for codes in (rows.groups, rows.crossed)
+        )
+        rows = dataclasses.replace(rows, groups=groups, crossed=crossed, levels=levels)
+    return rows, kept, int(np.count_nonzero(total == 0))
+
+
+def relative_to(dataset: Dataset, given: Any, notes: Notes) -> Dataset:
+    rows, schema = _check_supported(dataset), dataset.schema
+    reference = _describe(rows, schema, given)
+    relative, kept, lost = relative_rows(rows, reference)
+    if lost:
+        notes.warn(
+            f"Dropped {counted(lost, 'curve')} ({counted(len(rows) - len(kept), 'row')}) with no "
+            "row "
+            f"at relative_to={given!r}."
+        )
+    if reference.moving.any():
+        names = listing(np.array(schema.fixed)[reference.moving].tolist())
+        notes.add(
+            f"The fixed columns {names} change along the curves, so they are taken relative too."
+        )
+    schema = dataclasses.replace(
+        schema,
+        reference=reference,
+        dropped=schema.dropped + len(rows) - len(kept),
+        rows=len(kept) if schema.rows else 0,
+    )
+    index = None if dataset.index is None else dataset.index[kept]
+    positions = kept if dataset.positions is None else dataset.positions[kept]
+    return Dataset(relative, schema, dataset.recipe, index, positions)

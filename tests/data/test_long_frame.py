@@ -1,0 +1,81 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import lvselect as lv
+
+VALUES = np.arange(12.0).reshape(4, 3)
+PEOPLE, SIDES = ["ann", "bo", "ann", "bo"], ["left", "left", "right", "right"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        (pd.DataFrame(VALUES, pd.Index(PEOPLE, name="subject")), {"side": SIDES}),
+        (VALUES, {"subject": PEOPLE, "side": SIDES}),
+        (VALUES, pd.DataFrame({"side": SIDES}, pd.Index(PEOPLE, name="subject"))),
+        (
+            pd.DataFrame(
+                VALUES, pd.MultiIndex.from_arrays([PEOPLE, SIDES], names=["subject", "side"])
+            ),
+        ),
+        (pd.DataFrame(VALUES, columns=["t0", "t1", "t2"]).assign(side=SIDES, subject=PEOPLE),),
+        (pd.DataFrame(VALUES).assign(subject=PEOPLE, side=SIDES),),
+    ],
+)
+def test_subjects_keep_their_names(arguments):
+    expected = {
+        "subject": np.repeat(PEOPLE, 3),
+        "t": [0, 1, 2] * 4,
+        "y": VALUES.ravel(),
+        "side": np.repeat(SIDES, 3),
+    }
+    pd.testing.assert_frame_equal(
+        lv.long_frame(*arguments), pd.DataFrame(expected), check_dtype=False
+    )
+
+
+def test_another_index_that_repeats_is_kept():
+    frame = lv.long_frame(pd.DataFrame(VALUES, pd.Index(PEOPLE, name="person")))
+    assert frame.person.tolist() == list(np.repeat(PEOPLE, 3)) and frame.subject.nunique() == 4
+
+
+@pytest.mark.parametrize(
+    ("headers", "places"),
+    [
+        (["X1", "X2", "X3"], [1, 2, 3]),
+        (["-200ms", "0ms", "12.5ms"], [-200, 0, 12.5]),
+        (["t-1", "t0", "t1"], [-1, 0, 1]),
+        (["V.1", "V.2", "V.10"], [1, 2, 10]),
+        (["2020-01-31", "2020-02-29", "2020-03-31"], pd.date_range("2020", periods=3, freq="ME")),
+    ],
+)
+def test_headers_give_the_places(headers, places):
+    frame = lv.long_frame(pd.DataFrame(VALUES, columns=headers).assign(age=[30, 40, 30, 40]))
+    assert frame.t[:3].tolist() == list(places) and frame.age[3] == 40
+
+
+def test_a_cube_has_conditions():
+    frame = lv.long_frame(VALUES.reshape(2, 2, 3), ["old", "young"]).set_index("y")
+    assert frame.loc[8].tolist() == [1, 2, "0", "young"] and frame.loc[3].tolist() == [
+        0,
+        0,
+        "1",
+        "old",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((pd.DataFrame(VALUES, columns=["hip", "knee", "toe"]),), "at=.*covariates"),
+        ((pd.DataFrame(VALUES, columns=["t-1", "t-2", "t-3"]),), "at="),
+        ((pd.DataFrame(VALUES.T, columns=["a1", "a2", "b1", "b2"]),), "at=.*covariates"),
+        ((VALUES, VALUES), "covariates must be"),
+        ((VALUES.reshape(2, 2, 3), SIDES), "4 rows for 2 subjects"),
+        ((pd.DataFrame(VALUES).assign(side=SIDES), {"side": PEOPLE}), "Two columns"),
+    ],
+)
+def test_what_is_ambiguous_is_refused_here(arguments, message):
+    with pytest.raises(lv.DataError, match=message):
+        lv.long_frame(*arguments)
