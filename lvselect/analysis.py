@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,9 +14,9 @@ from .design.refit import Refit
 from .errors import DataError, check_whole
 from .fitting import plain_cells, solve, terms_held_in_tests
 from .plain.bands import Bands, make_bands
-from .plain.estimates import CellEstimates
 from .plain.permutation.record import PermutationTest
 from .plain.permutation.tester import Tester
+from .plain.places import Places
 from .problem import Plan, Problem
 from .report import prediction
 from .report.estimands import all_pairs
@@ -41,6 +40,7 @@ class Analysis:
     progress: bool | str = "auto"
     saved_refit: Refit | None = None
     saved_bands: Bands | None = None
+    places: Places | None = None  # plain estimates that a test may still need
     tests: dict[tuple[int, int], PermutationTest] = field(default_factory=dict)  # by draws and seed
 
     def __post_init__(self) -> None:
@@ -48,7 +48,7 @@ class Analysis:
             self.complete()  # a Dask frame's files may change
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_cells"}
+        return vars(self) | {"places": None}
 
     def complete(self) -> None:
         """Compute all that a saved file holds."""
@@ -87,27 +87,22 @@ class Analysis:
             problem, Plan(self.fit.priors, settings.cov_type, settings.method, running)
         ).fit
 
-    @functools.cached_property
-    def _cells(self) -> dict[bytes, CellEstimates]:
-        """The cell estimates that a test may still need, by the terms that they adjust for."""
-        return {}
-
     def bands(self) -> Bands | None:
         """None only for a file of format 1."""
         if self.saved_bands is None and self.problem is not None:
             cells = plain_cells(self.problem, self.fit)
-            self.saved_bands, self._cells[cells.adjusted.tobytes()] = make_bands(cells), cells
+            self.saved_bands, self.places = make_bands(cells), Places(cells, self.fit.schema)
         return self.saved_bands
 
     def _tester(self, draws: int, seed: int) -> Tester:
-        bands = self.bands()
+        bands, places = self.bands(), self.places
         assert self.problem is not None and bands is not None
         adjusted = terms_held_in_tests(self.problem, bands)
-        cells = self._cells.get(adjusted.tobytes()) or plain_cells(self.problem, self.fit, adjusted)
-        self._cells.clear()
-        if not isinstance(cells.source, Rows):  # they are small, and a second pass is not
-            self._cells[adjusted.tobytes()] = cells
-        return Tester(cells, self.fit.schema, draws, Running(seed=seed, progress=self.progress))
+        if places is None or (places.estimates.adjusted != adjusted).any():
+            places = Places(plain_cells(self.problem, self.fit, adjusted), self.fit.schema)
+        # Rows in memory are let go of. A Dask frame's sums are small, and a second pass is not.
+        self.places = None if isinstance(places.estimates.source, Rows) else places
+        return Tester(places, self.fit.schema, draws, Running(seed=seed, progress=self.progress))
 
     def test_if_any(self) -> PermutationTest | None:
         """The default test; None for a file of format 1 or 2."""

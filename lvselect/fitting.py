@@ -26,7 +26,7 @@ from .plain.curves import PlainCurve, curves_of_groups
 from .plain.estimates import CellEstimates, CellOptions, cell_estimates
 from .plain.group_parts import varies_within
 from .plain.likelihood import cell_likelihood
-from .plain.places import shared_grid
+from .plain.places import Places
 from .posterior.engines import find_posteriors
 from .posterior.free.circle import first_cell
 from .posterior.free.engine import find_patterns
@@ -49,6 +49,7 @@ class Solution(NamedTuple):
     fit: Fit
     notes: Notes  # their warnings are left for the caller to issue
     bands: Bands | None  # if they were needed on the way
+    places: Places | None = None  # likewise
 
 
 def solve(problem: Problem, plan: Plan) -> Solution:
@@ -87,9 +88,8 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     layout, several = problem.layout, len(schema.terms) > 1
     if not several:
         layout = dataclasses.replace(layout, grids=layout.grids[:1])
-    screening = Likelihood(
-        recipe.family, "local", "auto", robust=several and problem.usually_robust
-    )
+    structure = "auto" if several else "independent"  # one term needs no screening
+    screening = Likelihood(recipe.family, "local", structure, several and problem.usually_robust)
     design = build_design(rows, layout, schema, screening)
     note_terms(design.overview, schema, notes)
     if finer := _check_assumptions(problem, plan, design, min(design.plain), notes):
@@ -111,9 +111,9 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
 
     # 3. With groups, the plain estimates that the sizes will follow.
     curves: Sequence[PlainCurve | None] = [None] * len(likelihoods)
-    points = np.zeros(0)
+    points, places = np.zeros(0), None
     if "groups" in recipe.roles:
-        curves, points = curves_of_groups(cells, schema, shared_grid(cells, schema))
+        curves, points = curves_of_groups(places := Places(cells, schema))
 
     # 4. Each term's posterior: the patterns of stretches, and the two other kinds of effect. A
     # circle is opened into a line for this.
@@ -131,7 +131,9 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     )
     curved = dataclasses.replace(layout, grids=(straight_pieces(free),), degree=1)
     fit = dataclasses.replace(blank_fit(problem, plan, design, notes), layout=curved, free=free)
-    return Solution(fit, notes, bands)
+    # At the points of a shared grid the test does not read the cells, so it can take these.
+    serves_test = places is not None and places.points is not None and options.most == DEFAULT_CELLS
+    return Solution(fit, notes, bands, places if serves_test else None)
 
 
 def plain_cells(problem: Problem, fit: Fit, adjusted: Array | None = None) -> CellEstimates:

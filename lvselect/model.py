@@ -271,10 +271,10 @@ class LocalSelection(Model):
             n_jobs=n_jobs,
             progress=progress,
         )
-        fit, notes, bands = solve(self._problem, plan)
+        fit, notes, bands, places = solve(self._problem, plan)
         notes.issue()
         return LocalSelectionResults(
-            Analysis(fit, self._problem, progress, saved_bands=bands), self
+            Analysis(fit, self._problem, progress, saved_bands=bands, places=places), self
         )
 
 

@@ -292,11 +292,13 @@ def few_whole_values(values: Array) -> set[float] | None:
     """The distinct values, if they are whole and as few as a factor's codes; otherwise None."""
     if values.dtype.kind in "iu" and int(values.max()) - int(values.min()) < 2:  # yes or no
         return {values.min(), values.max()}
-    for part in (values[:50], values):  # the first few rule out most columns
-        distinct = pd.unique(part)
-        if len(distinct) >= CODES.stop or (distinct % 1).any():
-            return None
-    return set(distinct)
+    first = set(values[:50].tolist())  # these rule out most columns
+    if len(first) >= CODES.stop or any(value % 1 for value in first):
+        return None
+    if sum(np.count_nonzero(values == value) for value in first) == len(values):
+        return first
+    distinct = pd.unique(values)
+    return None if len(distinct) >= CODES.stop or (distinct % 1).any() else set(distinct)
 
 
 def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:

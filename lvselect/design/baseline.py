@@ -13,7 +13,7 @@ from scipy.interpolate import BSpline
 
 from .. import limits
 from ..datatypes import Array
-from .grid import Grid, tensor_product
+from .grid import Grid, edges_below, tensor_product
 from .linalg import Regression, regress
 
 MOST_KNOTS = 20
@@ -43,9 +43,13 @@ class SplineValues:
         factors = []
         for first, values, low, high in zip(self.first, self.values, start, stop, strict=True):
             factor = np.zeros((high - low, len(rows)))
-            places = (first[rows] - low) * len(rows) + np.arange(len(rows))
-            for power, column in enumerate(values.take(rows, axis=0).T):
-                factor.ravel()[power * len(rows) :][places] = column
+            start_of, chosen = first.take(rows) - low, values.take(rows, axis=0).T
+            if len(rows) and start_of.min() == (shared := start_of.max()):  # all in one span
+                factor[shared : shared + len(chosen)] = chosen
+            else:
+                places = start_of * len(rows) + np.arange(len(rows))
+                for power, column in enumerate(chosen):
+                    factor.ravel()[power * len(rows) :][places] = column
             factors.append(factor)
         return tensor_product(factors)
 
@@ -123,7 +127,7 @@ class Baseline:
             scaled = np.clip((coordinate - low) / (high - low), 0, 1)
             # A value within rounding of a knot goes onto it. Otherwise a spline that should be
             # zero in a region would be nearly so, and would count as one more column there.
-            nearest = places[np.searchsorted((places[1:] + places[:-1]) / 2, scaled)]
+            nearest = places[edges_below((places[1:] + places[:-1]) / 2, scaled)]
             scaled = np.where(abs(scaled - nearest) <= tolerance / (high - low), nearest, scaled)
             knots = clamp(places, self.degree)
             matrix = BSpline.design_matrix(scaled, knots, self.degree, extrapolate=True)

@@ -12,6 +12,8 @@ from numpy.polynomial import legendre
 
 from ..datatypes import Array
 
+_MANY_VALUES = 8000
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -38,7 +40,7 @@ class Grid:
         regions = np.zeros(points.shape[1], dtype=np.intp)
         for values, breaks, tolerance in zip(points, self.breaks, self.tolerance, strict=True):
             regions *= len(breaks) - 1
-            regions += np.searchsorted(breaks[1:-1] + tolerance, values)
+            regions += edges_below(breaks[1:-1] + tolerance, values)
         return regions
 
     def covers(self, points: Array) -> Array:
@@ -81,6 +83,23 @@ class Grid:
         first = slice(index.shape[1])
         values = self.powers(points[:, first], regions[first], degree)
         return points, regions, values * np.prod(weights[index] / 2, axis=0)
+
+
+def edges_below(edges: Array, values: Array) -> Array:
+    """``np.searchsorted(edges, values)``. Many values are looked up in a table of narrow bins, each
+    with at most one edge nearby, since a search mispredicts a branch at each of its steps."""
+    if len(values) < _MANY_VALUES or len(edges) < 2:
+        return np.searchsorted(edges, values)
+    span, narrowest = edges[-1] - edges[0], np.diff(edges).min()
+    if not narrowest * _MANY_VALUES > 4 * span:
+        return np.searchsorted(edges, values)
+    step = narrowest / 4
+    # Each bin's entry counts the edges that are surely below it, whatever the rounding.
+    table = np.searchsorted(edges, edges[0] + step * (np.arange(span // step + 2) - 1))
+    bins = (values - edges[0]) * (1 / step)
+    below = table.take(np.clip(bins, 0, len(table) - 1, out=bins).astype(np.intp))
+    below += values > np.append(edges, np.inf).take(below)
+    return below
 
 
 def tensor_product(factors: Sequence[Array]) -> Array:

@@ -17,6 +17,8 @@ RANK_TOLERANCE = 1e-10
 
 def orthonormaliser(gram: Array) -> Array:
     """M, of shape (columns, rank), with M' gram M = I. Dependent columns get rows of zeros."""
+    if len(gram) == 1 and gram[0, 0] > 0:  # as often as not, a cell has only its constant
+        return gram**-0.5
     diagonal = gram.diagonal()
     used = np.flatnonzero(diagonal > 0)
     if not len(used):
@@ -71,10 +73,27 @@ def matrix_power(matrices: Array, power: float) -> Array:
     return (vectors * values[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
 
 
+class GroupSums:
+    """Sums over the rows of each group that is `present`. For the few rows of a cell, this costs
+    far less than building the matrix of `membership`."""
+
+    def __init__(self, groups: Array) -> None:
+        in_order = (groups[1:] >= groups[:-1]).all()
+        self.order: Array | slice = slice(None) if in_order else np.argsort(groups, kind="stable")
+        ordered = groups[self.order]
+        self.starts = np.flatnonzero(np.append(True, ordered[1:] != ordered[:-1]))
+        self.present: Array = ordered[self.starts]
+
+    def __call__(self, values: Array) -> Array:
+        """(..., present), from (..., rows) `values`."""
+        return np.add.reduceat(values[..., self.order], self.starts, axis=-1)
+
+
 def membership(groups: Array) -> tuple[Array, sparse.csr_array]:
     """The groups that are present, and the (present, rows) matrix that sums over each."""
-    present, which = np.unique(groups, return_inverse=True)
-    return present, sparse.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
+    sums = GroupSums(groups)
+    bounds, order = np.append(sums.starts, len(groups)), np.arange(len(groups))[sums.order]
+    return sums.present, sparse.csr_array((np.ones(len(groups)), order, bounds))
 
 
 def two_way(first: Array, second: Array, both: Array) -> Array:

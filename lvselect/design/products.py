@@ -91,12 +91,13 @@ class Products:
 
     def whole(self, size: int, keep: Array) -> Array:
         """Cross-products, over all rows, of all `size` splines and the later columns `keep`."""
-        out = np.zeros((size + len(keep),) * 2)
+        width, later = size + len(keep), size + np.arange(len(keep))
+        out = np.zeros(width * width)
         for gram, splines in zip(self.grams, self.splines, strict=True):
             source = np.concatenate([np.arange(len(splines)), len(splines) + keep])
-            target = np.concatenate([splines, size + np.arange(len(keep))])
-            out[np.ix_(target, target)] += gram[np.ix_(source, source)]
-        return out
+            target = np.concatenate([splines, later])
+            out[width * target[:, None] + target] += gram.take(source, 0).take(source, 1)
+        return out.reshape(width, width)
 
 
 def empty_products(layout: Layout, grid: Grid) -> Products:

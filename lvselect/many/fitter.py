@@ -93,10 +93,12 @@ class Fitter:
         if message is None:
             try:
                 problem = self._pose(outcome, reading_notes)
-                fit, notes, bands = solve(problem, self._plan)
+                fit, notes, bands, places = solve(problem, self._plan)
                 table = self._table(fit)
                 if self._p_values:
-                    test = Analysis(fit, problem, progress=False, saved_bands=bands).test()
+                    test = Analysis(
+                        fit, problem, progress=False, saved_bands=bands, places=places
+                    ).test()
                     names = [term.name for term in fit.schema.terms]
                     table["p_value"] = table["term"].map(
                         dict(zip(names, test.p_values, strict=True))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -56,10 +57,16 @@ class Bands:
     df: Array  # (C, q)
     information: Array  # (C, q): the weight that a plain regression would give each cell
     covariance: Array | None  # (q, C, C) with groups; otherwise the cells are independent
-    least_tails: Array | None  # (q, FLIPS) with groups: the least p-value over cells, in each flip
+    #: (q, FLIPS) with groups: the least p-value over cells, in each flip. Until a simultaneous band
+    #: is wanted, it is the function that draws them.
+    least_tails: Array | Callable[[], Array] | None
     silent: list[Array]  # for each term, (C, d, d): a contrast a is estimable where a @ this is 0
     varying: Array  # (C, q, 2): on a line, the part of each cell in which the column varies
     adjusted: Array  # (terms,): whether the other terms' estimates are adjusted for it
+
+    @functools.cached_property
+    def drawn_tails(self) -> Array | None:
+        return self.least_tails() if callable(self.least_tails) else self.least_tails
 
     def margins(self, alpha: float) -> tuple[Array, Array]:
         """Half the width of the pointwise interval, and of the simultaneous one.
@@ -68,11 +75,11 @@ class Bands:
         cells passes with probability alpha. For independent cells, flipping the signs of the rows'
         parts gives Sidak's level, which is used as it is.
         """
-        if self.least_tails is None:
+        if self.drawn_tails is None:
             cells = np.maximum(np.isfinite(self.se).sum(axis=0), 1)
             level = -np.expm1(np.log1p(-alpha) / cells)
         else:
-            level = np.minimum(np.quantile(self.least_tails, alpha, axis=1), alpha)
+            level = np.minimum(np.quantile(self.drawn_tails, alpha, axis=1), alpha)
         df = np.where(np.isfinite(self.se), self.df, 1)
         pointwise, simultaneous = (
             -special.stdtrit(df, tail / 2) * self.se for tail in (alpha, level)
@@ -152,6 +159,13 @@ def _least_tails(parts: Array) -> Array:
     return np.minimum(np.sort(tails), np.sort(2 * special.ndtr(-normal)))
 
 
+def _flip_columns(to_flip: list[list[Array]]) -> Array:
+    """Of crossed groupings, the one that gives the wider band counts."""
+    return np.array(
+        [np.min(list(map(_least_tails, by_grouping)), axis=0) for by_grouping in to_flip]
+    )
+
+
 class _Columns(NamedTuple):
     """One term's part of `Bands`."""
 
@@ -160,7 +174,7 @@ class _Columns(NamedTuple):
     df: Array
     information: Array
     covariance: Array | None
-    least_tails: Array | None
+    to_flip: list[list[Array]]  # for each column and each grouping, its (G, cells) parts
     silent: Array
 
 
@@ -169,7 +183,7 @@ def _in_columns(term: TermCells) -> _Columns:
     to_user = fit.to_user
     silent = fit.silent
     estimable = can_estimate(silent, np.eye(width))
-    covariance = tails = None
+    covariance, to_flip = None, []
     if term.errors is not None:
         variance = np.einsum("cii->ci", to_user @ term.errors.variance @ transpose(to_user))
         df = term.errors.column_df
@@ -183,22 +197,17 @@ def _in_columns(term: TermCells) -> _Columns:
         variance = np.einsum("dcc->cd", covariance)
         df = np.min([way.column_df for way in term.parts], axis=0)
         estimable &= df >= LEAST_DF
-        # Of crossed groupings, the one that gives the wider band.
-        flipped = [
-            [
-                _least_tails(column_parts[:, live])
-                for column_parts, live in zip(parts, estimable.T, strict=True)
-            ]
-            for parts in by_column[:2]
+        to_flip = [
+            [parts[column][:, live] for parts in by_column[:2]]
+            for column, live in enumerate(estimable.T)
         ]
-        tails = np.min(flipped, axis=0)
     information = estimable / np.maximum((to_user**2).sum(axis=2), 1e-300)
     # Where all curves are equal, both the estimate and its error are rounding.
     se = np.sqrt(
         np.maximum(variance, 1e-16 * (variance * information).mean() / (information + 1e-300))
     )
     estimate, se = np.where(estimable, [fit.estimate, se], np.nan)
-    return _Columns(estimate, se, df, information, covariance, tails, silent)
+    return _Columns(estimate, se, df, information, covariance, to_flip, silent)
 
 
 def _varying_parts(estimates: CellEstimates, columns: Array) -> Array:
@@ -245,6 +254,7 @@ def make_bands(estimates: CellEstimates) -> Bands:
     estimate, se, df, information = map(np.hstack, zip(*(term[:4] for term in terms), strict=True))
     whole = _data_ends(grid, estimates.histogram)
     varying = np.repeat(whole[:, None], estimate.shape[1], axis=1)
+    to_flip = [column for term in terms for column in term.to_flip]
     bands = Bands(
         grid=grid,
         rows=estimates.rows,
@@ -253,7 +263,7 @@ def make_bands(estimates: CellEstimates) -> Bands:
         df=df,
         information=information,
         covariance=_stacked(term.covariance for term in terms),
-        least_tails=_stacked(term.least_tails for term in terms),
+        least_tails=functools.partial(_flip_columns, to_flip) if to_flip else None,
         silent=[term.silent for term in terms],
         varying=varying,
         adjusted=estimates.adjusted,

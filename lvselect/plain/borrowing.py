@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from ..datatypes import Array
-from ..design.linalg import membership, transpose
+from ..design.linalg import GroupSums, transpose
 from .group_parts import MOST_GROUPS, Levels, varies_within
 from .regression import CellFit, CellRows, TermFit
 
@@ -34,19 +34,22 @@ class Borrowed(NamedTuple):
     kurtosis: Array  # (C,): the excess kurtosis of each cell's estimate, in its own direction
 
 
-def _root_share(influence: Array, total: Array) -> Array:
-    """For one cell, from the rows' (d, n) `influence`, and the matrix that sums over each group.
+def _concentration(influence: Array, total: GroupSums) -> Array:
+    """(d, d): for one cell, the sum of the S_g^2, with S_g a group's part of the information."""
+    by_group = np.array([total(influence * row) for row in influence]).reshape(len(influence), -1)
+    return by_group @ by_group.T
 
-    With S_g a group's part of the information, the sum of the S_g^2 has the eigenvalue 1 / n in a
-    direction that n groups share equally. The fewer those are, of all groups, the more is borrowed.
+
+def _root_share(concentration: Array, groups: Array) -> Array:
+    """(C, d, d), for cells with so many `groups`.
+
+    The `concentration` has the eigenvalue 1 / n in a direction that n groups share equally. The
+    fewer those are, of all groups, the more is borrowed.
     """
-    groups = total.shape[0]
-    by_group = np.stack([total @ (influence * row).T for row in influence], axis=1)  # S_g
-    stacked = by_group.reshape(-1, len(influence))
-    values, vectors = np.linalg.eigh(stacked.T @ stacked)
-    sharing = np.clip(1 / np.maximum(values, 1e-12), 1, groups)
-    share = _PRIOR_GROUPS / (_PRIOR_GROUPS + sharing - 1) * (1 - sharing / groups)
-    return (vectors * np.sqrt(share)) @ vectors.T
+    values, vectors = np.linalg.eigh(concentration)
+    sharing = np.clip(1 / np.maximum(values, 1e-12), 1, groups[:, None])
+    share = _PRIOR_GROUPS / (_PRIOR_GROUPS + sharing - 1) * (1 - sharing / groups[:, None])
+    return (vectors * np.sqrt(share)[:, None]) @ transpose(vectors)
 
 
 def borrow(
@@ -60,19 +63,20 @@ def borrow(
     """For the `term` whose (d, rows) `columns` are given."""
     assert cells.held is not None
     bundles, dispersion = groups % MOST_GROUPS, max(fit.residual_variance, 1)
-    root_share, unseen = np.zeros((2, *term.root.shape))
+    (squared_shares, unseen), counts = np.zeros((2, *term.root.shape)), np.ones(cells.grid.size)
     others = np.zeros((bundles.max() + 1, cells.grid.size))
     concentration, fourth_powers = np.zeros(cells.grid.size), []
     for cell, index, _, matrix in cells.held:
         influence, scale = term.influence[cell] @ matrix, matrix[0]
-        present, total = membership(bundles[index])
-        root_share[cell] = _root_share(influence, total)
+        total = GroupSums(bundles[index])
+        present = total.present
+        squared_shares[cell], counts[cell] = _concentration(influence, total), len(present)
         spare = max(1 - (len(fit.columns) + 1) / len(present), 0.5)
-        residual_sums = total @ (scale * (fit.residual[cell] @ matrix))
+        residual_sums = total(scale * (fit.residual[cell] @ matrix))
         others[present, cell] = residual_sums / np.sqrt(spare * (scale @ scale))
-        shares = total @ (term.score[cell] @ influence) ** 2
+        shares = total((term.score[cell] @ influence) ** 2)
         concentration[cell] = (shares @ shares) / max(shares.sum() ** 2, 1e-300)
-        squares = residual_sums**2 / np.maximum(total @ scale**2, 1e-300)
+        squares = residual_sums**2 / np.maximum(total(scale**2), 1e-300)
         if squares.any():
             fourth_powers.append((squares / squares.mean()) ** 2)
         if cells.of_events:
@@ -86,7 +90,9 @@ def borrow(
         white = sum(block @ block for block in levels.residuals) / max(fit.df.sum(), 1)
     within = varies_within(columns, groups).any()
     kurtosis = max(np.concatenate(fourth_powers or [[0.0]]).mean() - 3, 0) * concentration
-    return Borrowed(root_share, None if within else others, white, unseen, kurtosis)
+    return Borrowed(
+        _root_share(squared_shares, counts), None if within else others, white, unseen, kurtosis
+    )
 
 
 def at_least(covariance: Array, floor: Array) -> Array:

@@ -11,22 +11,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..datatypes import Array, Rows, Schema
-from ..design.grid import Grid
-from ..design.linalg import blocks_of, transpose
+from ..datatypes import Array, Rows
+from ..design.linalg import transpose
 from .bands import Mean
-from .estimates import LEAST_DF, CellEstimates, TermCells
+from .estimates import LEAST_DF, TermCells
 from .group_parts import MOST_GROUPS, in_order
 from .places import (
+    Places,
     RowScores,
     Units,
     contrast_influence,
     mean_places,
-    row_scores,
-    rows_by_place,
     spare_and_df,
 )
-from .regression import cell_products, fit_sets
 
 _COMPONENTS = 128
 _MOST_BUNDLES = 1000
@@ -145,22 +142,19 @@ def _detail(values: Array, known: Array, cell: Array, points: Array, period: flo
     return detail
 
 
-def curves_of_groups(
-    estimates: CellEstimates, schema: Schema, grid: Grid | None
-) -> tuple[list[PlainCurve], Array]:
+def curves_of_groups(places: Places) -> tuple[list[PlainCurve], Array]:
     """Each term's estimates in the cells, followed by their detail at the points of a finer shared
-    `grid`, if there is one; and those points."""
-    rows, points, fine = estimates.source, np.zeros(0), {}
+    grid, if there is one; and those points."""
+    estimates, points, fine = places.estimates, np.zeros(0), {}
+    rows = estimates.source
     assert isinstance(rows, Rows)
-    if grid is not None:
-        cells = rows_by_place(estimates, grid)
-        occupied = np.isfinite(points := mean_places(grid, rows))
+    if places.points is not None:
+        occupied = np.isfinite(points := mean_places(places.points, rows))
         points = points[occupied]
-        term_of, cell = blocks_of(schema.widths).term, estimates.cells.grid.locate(points[None])
-        for fit in fit_sets(cells, cell_products(cells), term_of, estimates.adjusted):
-            for number in fit.terms:
-                at_places = parts_at_places(row_scores(cells, fit, number), rows.groupings()[:2])
-                fine[number] = [values[..., occupied, :] for values in at_places]
+        cell = estimates.cells.grid.locate(points[None])
+        for number in range(len(estimates.terms)):
+            at_places = parts_at_places(places.scores(number), rows.groupings()[:2])
+            fine[number] = [values[..., occupied, :] for values in at_places]
 
     curves, whole = [], estimates.cells.grid
     period = float(np.ptp(whole.breaks[0])) if whole.circular else None

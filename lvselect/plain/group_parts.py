@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..datatypes import Array
-from ..design.linalg import membership, transpose
+from ..design.linalg import GroupSums, transpose
 from ..design.products import Block
 from .regression import CellFit, TermFit
 
@@ -135,18 +135,20 @@ def group_parts(
     df, column_df, scores = np.zeros(cells), np.zeros((cells, width)), []
     for number, (cell, index, _, matrix) in enumerate(blocks):
         influence, basis = term.influence[cell] @ matrix, fit.basis[cell] @ matrix
-        present, total = membership(bundles[index])
+        total = GroupSums(bundles[index])
+        present = total.present
         if levels is None:
-            raw[present, cell] = total @ (influence * (fit.residual[cell] @ matrix)).T
+            raw[present, cell] = total(influence * (fit.residual[cell] @ matrix)).T
         else:
             scores.append(basis * levels.residuals[number])
-        projected = np.stack(
-            [total @ (basis * column).T for column in influence], axis=1
-        )  # A_g U_g
-        shares, fitted = total @ (influence**2).sum(axis=0), (projected**2).sum(axis=(1, 2))
+        projected = np.array([total(basis * column) for column in influence])  # A_g U_g, (d, k, G)
+        shares, fitted = total((influence**2).sum(axis=0)), (projected**2).sum(axis=(0, 1))
         spare[present, cell], df[cell] = _spare(shares, fitted)
-        shares = total @ ((to_user[cell] @ influence) ** 2).T
-        fitted = ((to_user[cell] @ projected) ** 2).sum(axis=2)
+        if width == 1:  # the column is the term
+            column_spare[present, cell, 0], column_df[cell] = spare[present, cell], df[cell]
+            continue
+        shares = total((to_user[cell] @ influence) ** 2).T
+        fitted = (np.tensordot(to_user[cell], projected, axes=1) ** 2).sum(axis=1).T
         column_spare[present, cell], column_df[cell] = _spare(shares, fitted)
     if levels is not None:
         to_estimates = levels.inverse @ loadings(blocks, fit, term)

@@ -7,6 +7,7 @@ units of the residual standard deviation. Its log likelihood is s' theta - theta
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,7 +58,7 @@ class CellLikelihood:
         """(C, d, d): each cell's own block of Q."""
         return np.einsum("cicj->cij", self.precision.reshape(*self.score.shape * 2))
 
-    @property
+    @functools.cached_property
     def informed(self) -> Array:
         """(C d, m): an orthonormal basis of the directions that the data bear on, cell by cell."""
         values, vectors = np.linalg.eigh(self.blocks)

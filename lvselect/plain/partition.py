@@ -103,10 +103,10 @@ def _column_sums(rows: Rows, grid: Grid, centre: Array) -> list[Array]:
     """In each cell, the count, and the sums of each centred tested column's first three powers."""
     cell, centred = grid.locate(rows.by), rows.tested - centre[:, None]
     copies = np.ones(len(rows)) if rows.copies is None else rows.copies
-    sums = [
-        [np.bincount(cell, copies * column**power, grid.size) for column in centred]
-        for power in (1, 2, 3)
-    ]
+    sums, powers = [], copies
+    for _ in range(3):
+        powers = powers * centred
+        sums.append([np.bincount(cell, column, grid.size) for column in powers])
     return [np.bincount(cell, copies, grid.size), np.array(sums)]
 
 

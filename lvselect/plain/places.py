@@ -7,6 +7,7 @@ Below, P is the number of places, n the rows, G the groups and d the width of a 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..design.grid import Grid
 from ..design.linalg import blocks_of, orthonormal_rows, orthonormaliser, transpose
 from .estimates import EVENTS_A_COLUMN, CellEstimates, total_events
 from .partition import line_cells
-from .regression import CellFit, CellRows
+from .regression import CellFit, CellRows, cell_products, fit_cells
 from .working import working_rows
 
 #: Curves share a grid when the typical point has this share of them.
@@ -37,8 +38,11 @@ def shared_grid(estimates: CellEstimates, schema: Schema) -> Grid | None:
         return None
     steps = np.round((rows.by[0] - histogram.low[0]) / (100 * cells.grid.tolerance[0]))
     point = np.unique(steps, return_inverse=True)[1]
-    pairs = np.unique(point * rows.group_count + rows.groups)
-    if np.median(np.bincount(pairs // rows.group_count)) < _SHARING * rows.group_count:
+    pairs = np.sort(point * rows.group_count + rows.groups)
+    if (
+        np.median(np.bincount(pairs[np.diff(pairs, prepend=-1) > 0] // rows.group_count))
+        < _SHARING * rows.group_count
+    ):
         return None
     most = min(len(histogram.count), limits.PLACES)
     if total_events(rows, estimates.options.family) < EVENTS_A_COLUMN * most:
@@ -123,7 +127,7 @@ def _within_groups(scores: RowScores, groups: Array) -> RowScores:
 
     Groups with unequal numbers of rows in each condition would otherwise add their levels' noise.
     """
-    pair = np.unique(scores.place * (groups.max() + 1) + groups, return_inverse=True)[1]
+    pair = Units(scores, groups).pair
     centred = _without_group_means(scores.influence, scores.scale, pair)
     kept = np.vdot(centred, centred) / ((scores.influence**2).sum() + 1e-300)
     if not _PAIRED < kept < 1 - 1e-9:
@@ -190,18 +194,63 @@ def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
     return _within_groups(scores, rows.groups[index])
 
 
+class Places:
+    """The terms' least squares at the points of a shared grid, or else in the cells. Free knots and
+    the permutation test both read it."""
+
+    def __init__(self, estimates: CellEstimates, schema: Schema) -> None:
+        self.estimates, self._term_of = estimates, blocks_of(schema.widths).term
+        self.points = shared_grid(estimates, schema)
+        self.grid = self.points or estimates.cells.grid
+
+    def _fit(self, cells: CellRows, number: int | None) -> CellFit:
+        """The terms that are adjusted for; or the term `number` beside them."""
+        included = self.estimates.adjusted | (np.arange(len(self.estimates.terms)) == number)
+        wanted = np.flatnonzero(included).tolist() if number is None else [number]
+        return fit_cells(cells, cell_products(cells), self._term_of, included, wanted)
+
+    @functools.cached_property
+    def _cells(self) -> CellRows:
+        return rows_by_place(self.estimates, self.grid)
+
+    @functools.cached_property
+    def _joint_fit(self) -> CellFit:
+        return self._fit(self._cells, None)
+
+    def scores(self, number: int) -> RowScores:
+        """The term's least squares, or for events the expansion about its full fit."""
+        joint = self.estimates.adjusted[number]
+        return row_scores(
+            self._cells, self._joint_fit if joint else self._fit(self._cells, number), number
+        )
+
+    def null_scores(self, number: int) -> RowScores:
+        """For events the likelihood is expanded about the fit without the term."""
+        if self.estimates.options.family == "gaussian":
+            return self.scores(number)
+        cells = rows_by_place(self.estimates, self.grid, without=self._term_of == number)
+        return row_scores(cells, self._fit(cells, number), number)
+
+
 class Units:
     """Sums over the rows that each unit, which is a group or a row, has in each place."""
 
     def __init__(self, scores: RowScores, unit: Array) -> None:
         self.count, self.places = int(unit.max()) + 1, scores.size
-        pairs, self._pair = np.unique(scores.place * self.count + unit, return_inverse=True)
+        codes = scores.place * self.count + unit
+        if self.count * self.places <= 4 * len(
+            codes
+        ):  # a table of all pairs is quicker than a sort
+            occurs = np.bincount(codes) > 0
+            pairs, self.pair = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
+        else:
+            pairs, self.pair = np.unique(codes, return_inverse=True)
         #: For each pair of a place and a unit that has rows there.
         self.place, self.unit = np.divmod(pairs, self.count)
 
     def sums(self, values: Array) -> Array:
         """(pairs,): of (n,) `values`."""
-        return np.bincount(self._pair, values, len(self.place))
+        return np.bincount(self.pair, values, len(self.place))
 
     def by_place(self, values: Array) -> Array:
         """(P,): the sums of the pairs' `values`."""

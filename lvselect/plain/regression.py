@@ -41,10 +41,12 @@ _VARIES = 1e-7
 def cell_blocks(rows: Rows, layout: Layout, grid: Grid) -> Iterator[Block]:
     """Each cell's M, scaled for the weights. With groups a cell comes in one block."""
     splines, whole = layout.baseline.evaluate(rows.by), rows.groups is not None
-    for cell, index, reaching, matrix in region_blocks(layout, grid, rows, splines, whole=whole):
-        low, high = (corner[:, [cell]] for corner in grid.corners)
-        place = (2 * rows.by[:, index] - low - high) / (high - low)
-        matrix = np.vstack([np.ones(len(index)), place, matrix])
+    low, high = grid.corners
+    for cell, index, reaching, columns in region_blocks(layout, grid, rows, splines, whole=whole):
+        matrix, leading = np.empty((1 + len(low) + len(columns), len(index))), 1 + len(low)
+        start, end = low[:, cell, None], high[:, cell, None]
+        matrix[0], matrix[leading:] = 1, columns
+        matrix[1:leading] = (2 * rows.by.take(index, axis=1) - start - end) / (end - start)
         if (scale := row_scale(layout, rows, index)) is not None:
             matrix *= scale
         yield Block(cell, index, reaching, matrix)
@@ -161,7 +163,7 @@ def _nuisance(cells: CellRows, products: CellProducts, cell: int) -> Array:
         smooth = np.arange(1 + dimensions, first_fixed)
     else:
         smooth = np.arange(1 + dimensions * (products.units[cell] >= ROWS_FOR_A_SLOPE))
-    return np.append(smooth, first_fixed + np.arange(fixed))
+    return np.concatenate([smooth, first_fixed + np.arange(fixed)])
 
 
 def _term_fit(

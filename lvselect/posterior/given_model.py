@@ -60,7 +60,10 @@ def _batches(system: System, states: Array) -> Iterator[_Batch]:
                 np.nonzero(active[rows])[1].reshape(-1, size) + part[:, None] * active.shape[1]
             )
             gram, prior, same = _matrices(system, columns)
-            root = np.triu(np.linalg.inv(np.linalg.cholesky(gram + prior)).swapaxes(1, 2))
+            if size == 1:
+                root = 1 / np.sqrt(gram + prior)
+            else:
+                root = np.triu(np.linalg.inv(np.linalg.cholesky(gram + prior)).swapaxes(1, 2))
             mean = root @ (root.swapaxes(1, 2) @ system.score[columns][:, :, None])
             pivots = np.linalg.cholesky(prior) if len(system.roughness) else np.sqrt(prior)
             log_ratio = np.log(np.einsum("mii,mii->mi", root, pivots)).sum(axis=1)

@@ -19,6 +19,8 @@ FEW_EVENTS = 10
 #: The log likelihood ratio of a test of one column with a p-value of 0.001.
 _BEYOND_CHANCE = 5.4
 _SLICE_ROWS = 4096
+#: Along a step of this length no row's curvature more than doubles, so Newton's step always gains.
+_SAFE_STEP = float(np.log(2))
 
 
 def family_name(family: Any) -> str:
@@ -86,7 +88,12 @@ def null_predictor(family: Any, outcome: Array, weights: Array, offset: Array) -
 
 
 def _log_likelihood(family: Any, predictor: Array, outcome: Array, weights: Array) -> float:
-    cumulant = np.logaddexp(0, predictor) if is_binomial(family) else mean_of(family, predictor)
+    if not is_binomial(family):
+        return float(weights @ (outcome * predictor - mean_of(family, predictor)))
+    # log(1 + exp(x)), in steps that use the processor's vector instructions.
+    cumulant = np.exp(np.maximum(-abs(predictor), -40))
+    np.log(cumulant + 1, out=cumulant)
+    cumulant += np.maximum(predictor, 0)
     return float(weights @ (outcome * predictor - cumulant))
 
 
@@ -105,30 +112,40 @@ class _Quadratic(NamedTuple):
     log_det: float  # of the curvature
 
 
+def _newton(
+    family: Any, basis: Array, predictor: Array, outcome: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The log likelihood's curvature and gradient, along the rows of `basis`."""
+    mean = mean_of(family, predictor)
+    curvature = _weighted_gram(basis, weights * family.variance(mean)) + 1e-12 * np.eye(len(basis))
+    return curvature, basis @ (weights * (outcome - mean))
+
+
 def _quadratic(
     family: Any, basis: Array, predictor: Array, outcome: Array, weights: Array
 ) -> _Quadratic:
-    mean = mean_of(family, predictor)
-    curvature = _weighted_gram(basis, weights * family.variance(mean)) + 1e-12 * np.eye(len(basis))
-    gradient = basis @ (weights * (outcome - mean))
+    curvature, gradient = _newton(family, basis, predictor, outcome, weights)
     step = np.linalg.solve(curvature, gradient)
-    peak = _log_likelihood(family, predictor, outcome, weights) + gradient @ step / 2
+    peak = _log_likelihood(family, predictor, outcome, weights) + float(gradient @ step) / 2
     return _Quadratic(step, peak, np.linalg.slogdet(curvature)[1])
 
 
 def maximise(family: Any, basis: Array, start: Array, outcome: Array, weights: Array) -> Array:
     """The linear predictor, within `start` plus the span of `basis`, of greatest likelihood."""
-    predictor, value = start, _log_likelihood(family, start, outcome, weights)
+    predictor = start
     for _ in range(100):
-        step = _quadratic(family, basis, predictor, outcome, weights).step @ basis
-        if abs(step).max() < 1e-5:
+        step = np.linalg.solve(*_newton(family, basis, predictor, outcome, weights)) @ basis
+        if (longest := abs(step).max()) < 1e-5:
             return predictor + step
-        for _ in range(40):
-            better = _log_likelihood(family, predictor + step, outcome, weights)
-            if better >= value - 1e-12 * abs(value):
-                break
-            step /= 2
-        predictor, value = predictor + step, better
+        if longest > _SAFE_STEP:
+            value = _log_likelihood(family, predictor, outcome, weights)
+            for _ in range(40):
+                if _log_likelihood(
+                    family, predictor + step, outcome, weights
+                ) >= value - 1e-12 * abs(value):
+                    break
+                step /= 2
+        predictor = predictor + step
     return predictor
 
 

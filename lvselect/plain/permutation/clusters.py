@@ -42,7 +42,10 @@ def extremes(scores: Scores, grid: Grid) -> Array:
     z, mass = scores.at_places, np.zeros(len(scores.at_places))
     for beyond in (z > THRESHOLD, z < -THRESHOLD):
         if len(where := np.flatnonzero(beyond)):
-            labels = _labelled(beyond, grid).ravel()[where]
+            if len(grid.shape) == 1 and not grid.circular:  # a run ends at a jump, or with its draw
+                labels = np.cumsum((np.diff(where, prepend=-2) > 1) | (where % z.shape[1] == 0))
+            else:
+                labels = _labelled(beyond, grid).ravel()[where]
             masses = np.bincount(labels, abs(z.ravel()[where]))
             draw = np.zeros(len(masses), dtype=int)
             draw[labels] = where // z.shape[1]

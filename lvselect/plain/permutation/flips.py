@@ -118,7 +118,8 @@ class _Contrast:
         )
         if self.of_constant is not None:
             moved, along = (signs @ table for table in self.of_constant)
-            squares += moved * (moved * self.overlap_squares + 2 * (estimate * self.cross - along))
+            along -= estimate * self.cross
+            squares += moved * (moved * self.overlap_squares - 2 * along)
         at_places = studentised(estimate, squares, self.spare, self.df, self.floor)
         return Scores(at_places, signs @ self.pooled)
 

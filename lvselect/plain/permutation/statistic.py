@@ -39,8 +39,9 @@ def normal_score(t: Array, df: Array) -> Array:
     distribution function. With too few to show a variance the score is 0.
     """
     usable, df = df >= LEAST_DF, np.maximum(df, LEAST_DF)
-    size = np.sqrt(df * np.log1p(t * t / df)) * ((8 * df + 1) / (8 * df + 3) * usable)
-    return np.copysign(size, t)
+    size = np.log1p(t * t / df)
+    size *= df * ((8 * df + 1) / (8 * df + 3) * usable) ** 2
+    return np.copysign(np.sqrt(size, out=size), t, out=size)
 
 
 def studentised(estimate: Array, squares: Array, spare: Array, df: Array, floor: float) -> Array:
@@ -49,8 +50,8 @@ def studentised(estimate: Array, squares: Array, spare: Array, df: Array, floor:
     The residuals show only the share `spare` of its variance. Where all curves are equal both
     numbers are rounding error, which `floor` is above.
     """
-    variance = np.maximum(squares, floor) / np.maximum(spare, 1e-12)
-    return normal_score(estimate / np.sqrt(variance), df)
+    precision = np.maximum(spare, 1e-12) / np.maximum(squares, floor)
+    return normal_score(estimate * np.sqrt(precision, out=precision), df)
 
 
 def chi_square_score(statistic: Array, rank: Array) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -15,18 +14,14 @@ from ...design.grid import Grid
 from ...design.linalg import blocks_of
 from ...running import Running
 from ..curves import PlainCurve, in_cells, of_parts, parts_at_places
-from ..estimates import CellEstimates
 from ..group_parts import varies_within
 from ..places import (
+    Places,
     RowScores,
     Units,
     contrast_influence,
     mean_places,
-    row_scores,
-    rows_by_place,
-    shared_grid,
 )
-from ..regression import CellFit, CellRows, cell_products, fit_cells
 from . import arrangements, units
 from .arrangements import Arrangements
 from .clusters import Scan, extremes, judge
@@ -67,18 +62,11 @@ def _nearer_zero(first: Scores, second: Scores) -> Scores:
 class Tester:
     """Tests the terms of one model, from its rows."""
 
-    def __init__(
-        self, estimates: CellEstimates, schema: Schema, draws: int, running: Running
-    ) -> None:
-        self._estimates, self._schema, self._draws, self._running = (
-            estimates,
-            schema,
-            draws,
-            running,
-        )
-        self._term_of, rows = blocks_of(schema.widths).term, estimates.source
-        self._points = shared_grid(estimates, schema)
-        self._grid = self._points or estimates.cells.grid
+    def __init__(self, places: Places, schema: Schema, draws: int, running: Running) -> None:
+        self._places, self._estimates, self._schema = places, places.estimates, schema
+        self._draws, self._running = draws, running
+        self._term_of, rows = blocks_of(schema.widths).term, places.estimates.source
+        self._points, self._grid = places.points, places.grid
         self._windows = windows(self._grid.shape, self._grid.circular)
         #: The places whose scores count, and how they lie: all of them, unless a range is tested.
         self._scanned: tuple[Array | slice, Grid] = slice(None), self._grid
@@ -92,34 +80,6 @@ class Tester:
             self._estimates.options.robust or rows.copies is not None
         )
         return not table and self._estimates.rows.sum() * len(self._term_of) <= _MOST_REARRANGED
-
-    def _fit(self, cells: CellRows, number: int | None) -> CellFit:
-        """The terms that are adjusted for; or the term `number` beside them."""
-        included = self._estimates.adjusted | (np.arange(len(self._schema.terms)) == number)
-        wanted = np.flatnonzero(included).tolist() if number is None else [number]
-        return fit_cells(cells, cell_products(cells), self._term_of, included, wanted)
-
-    @functools.cached_property
-    def _cells(self) -> CellRows:
-        return rows_by_place(self._estimates, self._grid)
-
-    @functools.cached_property
-    def _joint_fit(self) -> CellFit:
-        return self._fit(self._cells, None)
-
-    def _scores(self, number: int) -> RowScores:
-        """The term's least squares, or for events the expansion about its full fit."""
-        joint = self._estimates.adjusted[number]
-        return row_scores(
-            self._cells, self._joint_fit if joint else self._fit(self._cells, number), number
-        )
-
-    def _null_scores(self, number: int) -> RowScores:
-        """For events the likelihood is expanded about the fit without the term."""
-        if self._estimates.options.family == "gaussian":
-            return self._scores(number)
-        cells = rows_by_place(self._estimates, self._grid, without=self._term_of == number)
-        return row_scores(cells, self._fit(cells, number), number)
 
     def _block(self, width: int) -> int:
         return max(_BLOCK_VALUES // max(self._grid.size, width), _LEAST_BLOCK)
@@ -229,12 +189,12 @@ class Tester:
             term = self._estimates.terms[number]
             return in_cells(term), term.fit.silent
         gaussian = self._estimates.options.family == "gaussian"
-        scores = null_scores if gaussian else self._scores(number)
+        scores = null_scores if gaussian else self._places.scores(number)
         return of_parts(*parts_at_places(scores, self._rows.groupings()[:2])), scores.silent
 
     def _term(self, number: int) -> TermTest:
         term = self._schema.terms[number]
-        scores = None if self._rows is None else self._null_scores(number)
+        scores = None if self._rows is None else self._places.null_scores(number)
         several = len(term.columns) > 1
         setup = self._set_up(scores, number, tested_contrasts(term), several)
         if self._estimates.options.excluded[number] or self._estimates.eventless.all():
@@ -289,7 +249,7 @@ class Tester:
 
     def contrasts(self, number: int, contrasts: Array) -> Scan:
         """Of some (k, d) `contrasts` of a term's columns."""
-        scores = None if self._rows is None else self._null_scores(number)
+        scores = None if self._rows is None else self._places.null_scores(number)
         setup = self._set_up(scores, number, contrasts, overall=False)
         return self._scan(setup, overall=False, label=f"pairs of {self._schema.terms[number].name}")
 

@@ -118,9 +118,8 @@ def draw_curves(
         ).reshape(theta.shape)
         if len(free.points):
             to_points = between(free.centres[free.occupied], free.points, free.period).toarray()
-            sizes = detail + np.einsum(
-                "pc,skcd->skpd", to_points, at_centres[:, :, free.occupied], optimize=True
-            )
+            coarse = np.tensordot(at_centres[:, :, free.occupied], to_points, axes=(2, 1))
+            sizes = detail + coarse.swapaxes(2, 3)
 
     # 3. The draws from which signs are counted.
     widening = np.where(kind == STRETCHES, 1, _SIGN_WIDENING)[:, None, None, None]

@@ -75,6 +75,7 @@ def _check_binary(file: Any, mode: str) -> None:
 def save(contents: Contents, path: Target) -> None:
     fit, refitted, bands, test = contents
     arrays: list[Array] = []
+    bands = bands and dataclasses.replace(bands, least_tails=bands.drawn_tails)
     try:
         document = {
             "format": FORMAT,
