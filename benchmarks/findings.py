@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
 from . import cases, real_effects, shuffled
-from .common import fit_case, options, over_seeds
+from .common import fit_case, options, over_seeds, show
 
 ONE, FREE = "y ~ local(x, by=z)", 'y ~ local(x, by=z, knots="free")'
 
@@ -100,12 +100,57 @@ def found(make, model, seed):
     ]
 
 
+def with_options(seed):
+    """Under fixed and then free knots: whether there is a finding in an event study with no event,
+    by a place and by a range, and in a day with no effect; and whether a day's effect is one
+    finding across midnight."""
+    firms, day, shares = cases.event_study(seed), cases.around_midnight(seed), []
+    for knots in ("", ', knots="free"'):
+        no_event, no_hour = (
+            firms.eval("y = y - x * (z > 2009)"),
+            day.eval("y = y - 0.6 * x * (z > 22 or z < 3)"),
+        )
+        fits = [
+            fit_case(data, f"y ~ local(x, by=z, {option}{knots})")[0].findings()
+            for data, option in (
+                (no_event, "relative_to=2009"),
+                (no_event, "relative_to=(2005, 2009)"),
+                (no_hour, "period=24"),
+                (day, "period=24"),
+            )
+        ]
+        shares += [len(table) > 0 for table in fits[:3]] + [
+            (fits[3].start > fits[3].end).tolist() == [True]
+        ]
+    return shares
+
+
+def any_finding(seed):
+    """Over all the terms of null fits, under fixed and then free knots."""
+    rows = cases.weak_confounders(seed).eval(
+        "y = y - 0.05 * (" + " + ".join(f"w{j}" for j in range(12)) + ")"
+    )
+    r = np.random.default_rng(seed)
+    subject, a, b = np.array(list(itertools.product(range(12), range(2), range(2)))).T
+    curves = cases._curves(smooth_noise(r, 12)[subject] + smooth_noise(r, 48), a=a, b=b, id=subject)
+    designs = (
+        (rows, "w0 + w1 + w2 + w3 + x"),
+        (curves, "C(a, Sum) * C(b, Sum)"),
+        (five_groups(seed)[0], "x"),
+    )
+    return [
+        len(fit_case(data, f"y ~ local({terms}, by=z{knots})")[0].findings()) > 0
+        for knots in ("", ', knots="free"')
+        for data, terms in designs
+    ]
+
+
 if __name__ == "__main__":
     given = options(
         __doc__,
         500,
         data="a folder with the salary, wage and insurance files, and curves/",
-        only='a part of the designs\' names, or "cases"',
+        only="a part of the designs' names, or cases, options or terms",
         first="the first seed; the default is 10,000",
     )
     seeds = int(given.first or 10_000) + np.arange(given.runs)
@@ -120,6 +165,14 @@ if __name__ == "__main__":
             model = {"family": "binomial", "trials": "n"} if make is cases.summed_table else {}
             shares = over_seeds(functools.partial(found, make, model), 100, seeds[:100])
             print(f"{make.__name__:40}", *(f"{share:10.3f}" for share in shares), flush=True)
+    if given.only in (None, "options"):
+        shares = over_seeds(with_options, 200, seeds[:200]).reshape(2, -1)
+        columns = ["null, a place", "null, a range", "null, a circle", "one across midnight"]
+        show("relative_to= and period=", dict(zip(("fixed", "free"), shares, strict=True)), columns)
+    if given.only in (None, "terms"):
+        shares = over_seeds(any_finding, 200, seeds[:200]).reshape(2, -1)
+        columns = ["five terms, rows", "2 x 2 within", "five groups"]
+        show("Null runs with a finding", dict(zip(("fixed", "free"), shares, strict=True)), columns)
     print(f"{'Share of null runs':40}  p <= 0.05     warned")
     for name, make in null_designs(given.data).items():
         if (given.only or "") in name:

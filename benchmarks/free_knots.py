@@ -174,10 +174,10 @@ def beside_plain_cells(data, truth, formula=FREE):
     )
     table, bands, true = results.effects(at), results.bands(), truth(at)
     plain = bands.estimate.to_numpy()[np.searchsorted(bands.end.to_numpy()[:-1], at)]
-    kncurves = np.isfinite(plain + table.estimate.to_numpy())
+    known = np.isfinite(plain + table.estimate.to_numpy())
     covered = ((table.lower <= true) & (true <= table.upper)).to_numpy()
     errors = (np.array([table.estimate, plain]) - true) ** 2
-    return *mean_over(errors, kncurves), mean_over(covered, kncurves & (abs(true) > 1e-9))
+    return *mean_over(errors, known), mean_over(covered, known & (abs(true) > 1e-9))
 
 
 def estimates(runs, folder):

@@ -1,4 +1,7 @@
-"""Time the whole call, from formula to effects(), beside mgcv's bam. Both get one thread."""
+"""Time whole calls beside their peers: mgcv's bam, MNE, and an earlier release.
+
+Each side gets one thread, they take turns, and each side's least time counts.
+"""
 
 import os
 
@@ -6,6 +9,7 @@ for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import argparse
+import importlib.util
 import subprocess
 import sys
 import tempfile
@@ -30,7 +34,7 @@ R_SCRIPT = """
 suppressMessages(library(mgcv))
 data <- read.csv("{path}", stringsAsFactors = TRUE)
 once <- function() system.time(bam({formula}, data = data, discrete = TRUE), gcFirst = TRUE)[3]
-cat(median(replicate({repeats}, once())))
+cat(min(replicate({repeats}, once())))
 """
 
 
@@ -85,24 +89,73 @@ def free_workloads(salary):
         )
 
 
-def time_ours(data, formula, options, repeats=REPEATS, **fitting):
+def million_workloads():
+    rng, rows = np.random.default_rng(0), 10**6
+    z, x = rng.random(rows), rng.integers(0, 2, rows)
+    mean = np.exp(np.sin(3 * z) - 1 + 0.3 * x * (z > 0.5))
+    outcomes = {
+        "binomial": 1 * (rng.random(rows) < mean / (1 + mean)),
+        "poisson": rng.poisson(mean),
+    }
+    for family, y in outcomes.items():
+        theirs, data = (
+            f"y ~ s(z) + s(z, by = x), family = {family}",
+            pd.DataFrame({"y": y, "x": x, "z": z}),
+        )
+        yield f"a million, {family}", data, "y ~ local(x, by=z)", {"family": family}, theirs
+
+
+def time_ours(data, formula, options, repeats=REPEATS, ask="effects", **fitting):
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        lv.lvs(formula, data, **options).fit(progress=False, **fitting).effects()
+        getattr(lv.lvs(formula, data, **options).fit(progress=False, **fitting), ask)()
         times.append(time.perf_counter() - start)
-    return np.median(times)
+    return min(times)
 
 
-def time_bam(data, formula):
+def time_bam(data, formula, repeats):
     """NaN where R or mgcv is absent."""
     if formula is None or not has_mgcv():
         return np.nan
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "data.csv")
         data.to_csv(path, index=False)
-        script = R_SCRIPT.format(path=path.as_posix(), formula=formula, repeats=REPEATS)
+        script = R_SCRIPT.format(path=path.as_posix(), formula=formula, repeats=repeats)
         return float(subprocess.check_output(["Rscript", "-e", script.strip().replace("\n", "; ")]))
+
+
+def beside_mne(path, knots):
+    """Seconds to findings(), and to MNE's cluster test, of the complete curves by their labels."""
+    import mne
+
+    data = pd.read_csv(path).astype({"label": "category"})
+    wide = data.pivot(index="id", columns="z", values="y").dropna()
+    data, labels = data[data.id.isin(wide.index)], data.groupby("id").label.first()[wide.index]
+    samples, rounds = [wide[labels == label].to_numpy() for label in labels.unique()], []
+    for _ in range(ROUNDS * 3):
+        ours = time_ours(data, f"y ~ local(label, by=z{knots})", {"groups": "id"}, 1, "findings")
+        start = time.perf_counter()
+        mne.stats.permutation_cluster_test(samples, n_permutations=2000, rng=0, verbose="error")
+        rounds.append((ours, time.perf_counter() - start))
+    return np.min(rounds, axis=0)
+
+
+def summary_beside(release, salary):
+    """Seconds to the salary data's summary, here and in a checkout of an earlier `release`."""
+    formula = list(workloads(salary))[-1][2]
+    call = f"lv.lvs({formula!r}, data).fit().summary()"
+    code = (
+        "import timeit, warnings, numpy as np, pandas as pd, lvselect as lv; "
+        f"warnings.simplefilter('ignore'); data = pd.read_csv({str(salary.resolve())!r}); "
+        f"print(min(timeit.repeat(lambda: {call}, number=1, repeat={REPEATS})))"
+    )
+    folders = Path(lv.__file__).parents[1], release
+    rounds = [
+        [float(subprocess.check_output([sys.executable, "-c", code], cwd=each)) for each in folders]
+        for _ in range(ROUNDS)
+    ]
+    return np.min(rounds, axis=0)
 
 
 def robust_cost(kind):
@@ -156,21 +209,30 @@ def import_time():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lv.LVSelectWarning)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--salary", help="the paper's salary data, as CSV")
-    rows = {}
-    salary = parser.parse_args().salary
-    for name, data, formula, options, theirs in (*workloads(salary), *free_workloads(salary)):
+    parser.add_argument("--data", type=Path, help="a folder with salary2019.csv.gz and curves/")
+    parser.add_argument("--release", help="a checkout of an earlier release")
+    given, times = parser.parse_args(), {}
+    salary = given.data and given.data / "salary2019.csv.gz"
+    for name, data, formula, options, theirs in (
+        *workloads(salary),
+        *million_workloads(),
+        *free_workloads(salary),
+    ):
+        repeats = 1 if len(data) >= 10**6 else REPEATS
         rounds = [
-            (time_ours(data, formula, options), time_bam(data, theirs))
-            for _ in range(ROUNDS if theirs else 1)
+            (time_ours(data, formula, options, repeats), time_bam(data, theirs, repeats))
+            for _ in range(ROUNDS)
         ]
-        ours, bam = np.median(rounds, axis=0)
-        rows[name] = ours, bam, ours / bam
-    show(
-        f"Seconds, the median of {ROUNDS} rounds of {REPEATS} calls",
-        rows,
-        ["lvselect", "bam", "ratio"],
-    )
+        times[name] = np.min(rounds, axis=0)
+    for name in ("cca", "gunpoint") if given.data and importlib.util.find_spec("mne") else ():
+        for kind, knots in (("fixed", ""), ("free", ', knots="free"')):
+            times[f"findings, {name}, {kind}"] = beside_mne(
+                given.data / "curves" / f"{name}.csv.gz", knots
+            )
+    if salary and given.release:
+        times["summary, salary"] = summary_beside(given.release, salary)
+    rows = {name: (ours, peer, ours / peer) for name, (ours, peer) in times.items()}
+    show("Seconds", rows, ["lvselect", "peer", "ratio"])
     rows = {kind: robust_cost(kind) for kind in ("Gaussian", "weights", "counts")}
     show("A million rows", rows, ["plain", "robust", "ratio", "peak / frame"])
     many.report()

@@ -71,6 +71,10 @@ def _shown_by_null(scores: RowScores, units: Units, influences: Array, constant:
         return np.sum(each, axis=0) / len(influences)
 
     of_null = leverage(scores.basis) - leverage(scores.influence)
+    if len(units.unit) == units.count:
+        # Rows are not permuted exactly in any case. Where the influential ones are also the noisy
+        # ones, as in a noisy minority, the residuals lose their leverage twice.
+        return np.clip(1 - of_null, 0, 1) ** 2
     return np.clip((1 - of_null) / np.maximum(1 - leverage(constant[None]), 1e-12), 0, 1)
 
 

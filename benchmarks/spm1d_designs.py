@@ -1,0 +1,113 @@
+"""Each row of docs/spm1d.rst beside spm1d, on all of its own examples. It needs spm1d.
+
+A cluster of spm1d is held if a finding of the same term meets it, or has no place.
+"""
+
+import importlib
+import inspect
+import warnings
+
+import numpy as np
+import spm1d
+from joblib import Parallel, delayed
+
+import lvselect as lv
+
+from .common import show
+
+SUMS = ["C(A, Sum)", "C(B, Sum)", "C(D, Sum)"]
+TWO, THREE = " * ".join(SUMS[:2]), " * ".join(SUMS)
+#: spm1d's examples -> its function, the names of its arguments after Y, and our calls. A call has
+#: its tested terms, its fixed terms and its groups. Together they give spm1d's effects, in order.
+DESIGNS = {
+    "t1": ("ttest", "", [("1", "", "subject")]),
+    "tpaired": ("ttest_paired", "", [("C(A)", "", "subject")]),
+    "t2": ("ttest2", "", [("C(A)", "", "subject")]),
+    "regress": ("regress", "x", [("x", "", "subject")]),
+    "anova1": ("anova1", "A", [("C(A)", "", "subject")]),
+    "anova1rm": ("anova1rm", "A subject", [("C(A)", "", "subject")]),
+    "anova2": ("anova2", "A B", [(TWO, "", "subject")]),
+    "anova2rm": ("anova2rm", "A B subject", [(TWO, "", "subject")]),
+    "anova2onerm": ("anova2onerm", "A B subject", [(TWO, "", "subject")]),
+    "anova2nested": ("anova2nested", "A B", [("C(A)", "", "B"), ("C(B)", "+ C(A)", "subject")]),
+    "anova3": ("anova3", "A B D", [(THREE, "", "subject")]),
+    "anova3rm": ("anova3rm", "A B D subject", [(THREE, "", "subject")]),
+    "anova3onerm": ("anova3onerm", "A B D subject", [(THREE, "", "subject")]),
+    "anova3tworm": ("anova3tworm", "A B D subject", [(THREE, "", "subject")]),
+    "anova3nested": (
+        "anova3nested",
+        "A B D",
+        [("C(A)", "", "B"), ("C(B)", "+ C(A)", "D"), ("C(D)", "+ C(B)", "subject")],
+    ),
+}
+#: spm1d refuses these.
+UNBALANCED = {"Besier2009kneeflexion", "Dorn2012"}
+
+
+def examples(design):
+    module = importlib.import_module(f"spm1d.data.uv1d.{design}")
+    for name, example in inspect.getmembers(module, inspect.isclass):
+        if example.__module__ == module.__name__ and not name.startswith("_"):
+            if name not in UNBALANCED:
+                yield example().get_data()
+
+
+def their_clusters(design, arguments):
+    """For each effect, its clusters' ends."""
+    tests = getattr(spm1d.stats, DESIGNS[design][0])(*arguments)
+    options = {} if design.startswith("anova") else {"two_tailed": True}
+    tests = tests if design.startswith(("anova2", "anova3")) else [tests]
+    return [
+        [cluster.endpoints for cluster in test.inference(0.05, **options).clusters]
+        for test in tests
+    ]
+
+
+def long_data(design, arguments):
+    if design in ("t2", "tpaired"):
+        first, second = arguments
+        labels = {"A": np.repeat([0, 1], [len(first), len(second)])}
+        if design == "tpaired":
+            labels["subject"] = np.tile(np.arange(len(first)), 2)
+        return lv.long_frame(np.vstack(arguments), labels)
+    if design == "t1":
+        return lv.long_frame(arguments[0] - arguments[1])
+    return lv.long_frame(
+        arguments[0], dict(zip(DESIGNS[design][1].split(), arguments[1:], strict=True))
+    )
+
+
+def compare(design, arguments):
+    """spm1d's clusters; those held under fixed and free knots; and those of terms with p <=
+    0.05."""
+    warnings.simplefilter("ignore")
+    theirs, data = their_clusters(design, arguments), long_data(design, arguments)
+    counts = [sum(map(len, theirs))]
+    for knots in ("", ', knots="free"'):
+        by_term, tails = [], []
+        for tested, fixed, groups in DESIGNS[design][2]:
+            formula = f"y ~ local({tested}, by=t{knots}) {fixed}"
+            results = lv.lvs(formula, data, groups=groups).fit(progress=False)
+            by_term += [results.findings(terms=term) for term in results.terms.index]
+            tails += list(results.p_values)
+        counts.append(
+            sum(
+                (found.start.isna() | ((found.start <= end) & (found.end >= start))).any()
+                for found, clusters in zip(by_term, theirs, strict=True)
+                for start, end in clusters
+            )
+        )
+    return [
+        *counts,
+        sum(len(each) for each, tail in zip(theirs, tails, strict=True) if tail <= 0.05),
+    ]
+
+
+if __name__ == "__main__":
+    rows = {}
+    for design in DESIGNS:
+        counts = Parallel(-1)(delayed(compare)(design, each) for each in examples(design))
+        rows[DESIGNS[design][0]] = np.sum(counts, axis=0)
+    rows["all"] = np.sum(list(rows.values()), axis=0)
+    rows["share"] = rows["all"] / rows["all"][0]
+    show("Clusters", rows, ["spm1d", "held, fixed", "held, free", "term has p <= 0.05"])
