@@ -1,6 +1,7 @@
 """Each row of docs/spm1d.rst beside spm1d, on all of its own examples. It needs spm1d.
 
-A cluster of spm1d is held if a finding of the same term meets it, or has no place.
+Each example is run as it is, and again with a bump added to its first effect. A cluster of spm1d is
+held if a finding of the same term meets it, or has no place.
 """
 
 import importlib
@@ -50,6 +51,19 @@ def examples(design):
         if example.__module__ == module.__name__ and not name.startswith("_"):
             if name not in UNBALANCED:
                 yield example().get_data()
+
+
+def with_bump(design, arguments):
+    """With a bump of eight standard errors in the first sample, or in the first level of A."""
+    curves, *others = arguments
+    weight = np.ones(len(curves))
+    if design == "regress":
+        weight = (others[0] - others[0].mean()) / others[0].std() / 2
+    elif design.startswith("anova"):
+        weight = 1.0 * (others[0] == others[0][0])
+    bump = np.exp(-(((np.linspace(0, 1, curves.shape[1]) - 0.5) / 0.1) ** 2))
+    height = 8 * curves.std(axis=0).mean() * 2 / np.sqrt(len(curves))
+    return curves + height * np.outer(weight, bump), *others
 
 
 def their_clusters(design, arguments):
@@ -104,10 +118,11 @@ def compare(design, arguments):
 
 
 if __name__ == "__main__":
-    rows = {}
-    for design in DESIGNS:
-        counts = Parallel(-1)(delayed(compare)(design, each) for each in examples(design))
-        rows[DESIGNS[design][0]] = np.sum(counts, axis=0)
-    rows["all"] = np.sum(list(rows.values()), axis=0)
-    rows["share"] = rows["all"] / rows["all"][0]
-    show("Clusters", rows, ["spm1d", "held, fixed", "held, free", "term has p <= 0.05"])
+    for title, change in (("As they are", lambda _, each: each), ("With a bump", with_bump)):
+        rows = {}
+        for design, (name, *_) in DESIGNS.items():
+            runs = (delayed(compare)(design, change(design, each)) for each in examples(design))
+            rows[name] = np.sum(Parallel(-1)(runs), axis=0)
+        rows["all"] = np.sum(list(rows.values()), axis=0)
+        rows["share"] = rows["all"] / rows["all"][0]
+        show(title, rows, ["spm1d's clusters", "held, fixed", "held, free", "term has p <= 0.05"])

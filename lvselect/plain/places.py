@@ -95,6 +95,7 @@ class RowScores:
     null_residual: Array  # (n,): of the fit without the term
     to_user: Array  # (P, d, d): takes the standardised estimate to the user's columns
     silent: Array  # (P, d, d): a contrast a of those is estimable where a @ this is 0
+    level: Array  # (P,): the outcome's mean, less the smooth baseline
 
     @property
     def size(self) -> int:
@@ -188,6 +189,7 @@ def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
         null_residual=residual + (term.score[place].T * influence).sum(axis=0),
         to_user=term.to_user,
         silent=term.silent,
+        level=fit.level,
     )
     if rows.groups is None or rows.crossed is not None:
         return scores

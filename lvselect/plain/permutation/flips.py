@@ -26,6 +26,8 @@ from .statistic import Scores, chi_square_score, overall_score, studentised
 
 #: A variance below this share of the mean place's is rounding error.
 _ROUNDING = 1e-14
+#: A place's mean departs from the smooth baseline by chance, up to so many of them.
+_STANDARD_ERRORS = 3
 
 
 class Pooling:
@@ -78,6 +80,25 @@ def _shown_by_null(scores: RowScores, units: Units, influences: Array, constant:
     return np.clip((1 - of_null) / np.maximum(1 - leverage(constant[None]), 1e-12), 0, 1)
 
 
+def _to_flip(scores: RowScores, units: Units, has_constant: bool) -> Array:
+    """The null residuals; for single rows, about the smooth baseline and not their place's mean.
+
+    A few noisy rows pull that mean toward them. The draws in which they keep their signs would then
+    fall short of the observed statistic, which they should equal. Only as much of the mean is put
+    back as chance explains.
+    """
+    if len(units.unit) != units.count or not has_constant:
+        return scores.null_residual
+    squares, size = scores.by_place(
+        np.array([scores.scale * scores.null_residual, scores.scale]) ** 2
+    ).T
+    by_chance = _STANDARD_ERRORS * np.sqrt(squares) / np.maximum(size, 1e-300)
+    return (
+        scores.null_residual
+        + scores.scale * np.clip(scores.level, -by_chance, by_chance)[scores.place]
+    )
+
+
 class _Contrast:
     def __init__(
         self, scores: RowScores, units: Units, pooling: Pooling, contrast: Array, has_constant: bool
@@ -92,8 +113,7 @@ class _Contrast:
 
         # A window's parts are those of the null fit, whose squares no flip changes.
         estimable = can_estimate(scores.silent, contrast[None])
-        self.u = units.table(u)
-        pooled = self.u @ (pooling.weights * estimable)  # (G, W)
+        pooled = units.table(u) @ (pooling.weights * estimable)  # (G, W)
         self.pooled = pooled / _root_of_squares(pooled)
         constant = _constant(scores, has_constant)
         shown = pooling.mean(_shown_by_null(scores, units, influence[None], constant))
@@ -101,7 +121,8 @@ class _Contrast:
             (observed * self.known)[None], self.pooled.sum(axis=0)[None] * np.sqrt(shown)
         )
 
-        overlap = units.sums(influence * constant)
+        errors, overlap = _to_flip(scores, units, has_constant), units.sums(influence * constant)
+        self.u = units.table(u := units.sums(influence * errors))
         self.u_share, self.squares = units.table(u * share), units.by_place(u**2)
         self.share_squares = units.by_place(share**2)
         self.overlap_squares, self.cross = (
@@ -110,7 +131,7 @@ class _Contrast:
         )
         self.of_constant: tuple[Any, Any] | None = None
         if self.overlap_squares.max() > 1e-12:
-            v = units.sums(constant * scores.null_residual)
+            v = units.sums(constant * errors)
             self.of_constant = units.table(v), units.table(u * overlap)
         self.spare = np.maximum(1 - self.share_squares - self.overlap_squares, 0)
         self.df = self.known * self.spare / np.maximum(self.share_squares, 1e-12)
