@@ -21,7 +21,7 @@ html_title = f"lvselect {release}"
 html_show_copyright = html_show_sourcelink = False
 html_static_path = ["_static"]
 html_css_files = ["wrap.css"]
-html_sidebars = {"tutorial": []}  # it has no pages under it
+html_sidebars = {"tutorial": [], "choosing": []}  # they have no pages under them
 html_theme_options = {"show_prev_next": True, "navigation_with_keys": False}
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.IGNORE_EXCEPTION_DETAIL
 autodoc_member_order = "bysource"

@@ -3,8 +3,8 @@
 import lvselect as lv
 
 wages = lv.datasets.load_cps91()
-formula = "np.log(wage) ~ local(race + sex, by=age, knots=[5, 10, 15, 20]) + fixed(union)"
-results = lv.lvs(formula, wages).fit()
+formula = "np.log(wage) ~ local(race + sex, by=age) + fixed(union)"
+results = lv.lvs(formula, wages, groups="couple").fit()
 print(results.summary())
 results.plot().savefig("wage_gap.png", dpi=130)
 print("\nThe figure is in wage_gap.png.")

@@ -11,6 +11,7 @@ import numpy as np
 from . import limits
 from .datatypes import Array, Rows
 from .design.refit import Refit
+from .design.sampling import Sampling, describe_sampling
 from .errors import DataError, check_whole
 from .fitting import plain_cells, solve, terms_held_in_tests
 from .plain.bands import Bands, make_bands
@@ -40,6 +41,7 @@ class Analysis:
     progress: bool | str = "auto"
     saved_refit: Refit | None = None
     saved_bands: Bands | None = None
+    saved_sampling: Sampling | None = None
     places: Places | None = None  # plain estimates that a test may still need
     tests: dict[tuple[int, int], PermutationTest] = field(default_factory=dict)  # by draws and seed
 
@@ -65,6 +67,14 @@ class Analysis:
             assert self.problem is not None
             self.saved_refit = prediction.refit_of(self.fit, self.problem.dataset.rows)
         return self.saved_refit
+
+    def sampling(self) -> Sampling | None:
+        """None without groups, and for a file before format 3."""
+        if self.saved_sampling is None and self.problem is not None and self.fit.settings.groups:
+            rows = self.problem.dataset.rows
+            assert isinstance(rows, Rows)
+            self.saved_sampling = describe_sampling(rows, self.fit.schema)
+        return self.saved_sampling
 
     def recoded(self, recoding: Array) -> Fit:
         """The same model, fitted with the tested columns replaced by `recoding` times them."""

@@ -45,7 +45,7 @@ def column_weights(term: Term, values: Sequence[Array]) -> Array:
     return np.array([by_name[column] for column in term.columns])
 
 
-def _is_contrast_coded(factor: Coding) -> bool:
+def is_contrast_coded(factor: Coding) -> bool:
     """Whether no column is simply a level's difference from a reference, or a level itself."""
     return not np.isin(factor.rows, (0, 1)).all() or np.sum(factor.rows, axis=1).max() > 1
 
@@ -58,11 +58,12 @@ def _difference(factor: Coding, level: int, others: Sequence[int]) -> Part:
 
 
 def _parts(factor: Coding, in_pairs: bool) -> list[Part]:
-    """None, for a coding such as ``Poly`` whose columns are themselves what was asked for."""
+    """There are none for a coding such as ``Poly`` whose columns are themselves what was asked
+    for."""
     rows, numbers = np.array(factor.rows), range(len(factor.levels))
     if not factor.levels:
         return [Part(factor.text, rows[0])]
-    if not _is_contrast_coded(factor):
+    if not is_contrast_coded(factor):
         references = np.flatnonzero(~rows.any(axis=1)).tolist()
         if not references:
             return [Part(factor.text, *each) for each in zip(rows, factor.levels, strict=True)]
@@ -78,7 +79,7 @@ def _parts(factor: Coding, in_pairs: bool) -> list[Part]:
 
 def comparisons(term: Term) -> list[Comparison]:
     """Empty where the term's own columns are what a reader wants."""
-    if any(map(_is_contrast_coded, term.factors)):
+    if any(map(is_contrast_coded, term.factors)):
         for in_pairs, most in ((True, _MOST_WITH_PAIRS), (False, _MOST)):
             by_factor = [_parts(factor, in_pairs) for factor in term.factors]
             if math.prod(map(len, by_factor)) <= most:

@@ -265,3 +265,10 @@ class Rows:
 def add_arrays(first: list[Array], second: list[Array]) -> list[Array]:
     """Combine two chunks' sums."""
     return [a + b for a, b in zip(first, second, strict=True)]
+
+
+def varies_within(columns: Array, groups: Array) -> Array:
+    """Which of the (k, rows) `columns` differ between some rows of one group."""
+    one_row = np.zeros(groups.max() + 1, dtype=np.intp)
+    one_row[groups] = np.arange(len(groups))
+    return np.any(columns != columns[:, one_row[groups]], axis=1)

@@ -16,7 +16,7 @@ from .checks.assumptions import coarse_squares
 from .checks.baseline import check_baseline
 from .checks.confounding import on_linear_scale, probe
 from .checks.shortfalls import check_groups, check_separation, note_terms
-from .datatypes import Array, Rows, Source
+from .datatypes import Array, Rows, Source, varies_within
 from .design.build import Design, Likelihood, build_design, without_offset
 from .design.layout import Layout
 from .errors import Notes
@@ -24,7 +24,6 @@ from .formula.basis_options import DEFAULT_CELLS
 from .plain.bands import Bands, make_bands
 from .plain.curves import PlainCurve, curves_of_groups
 from .plain.estimates import CellEstimates, CellOptions, cell_estimates
-from .plain.group_parts import varies_within
 from .plain.likelihood import cell_likelihood
 from .plain.places import Places
 from .posterior.engines import find_posteriors

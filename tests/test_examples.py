@@ -47,3 +47,9 @@ def test_brain_signal(run):
 def test_why_cut_basis(run):
     ordinary, cut = (float(line.split()[-1]) for line in run("why_cut_basis").splitlines())
     assert ordinary > 0.99 and cut < 0.05
+
+
+@pytest.mark.xdist_group("free sampler")
+def test_factorial(run):
+    printed = run("factorial")
+    assert "light × face has an effect" in printed and "neutral - angry at light = dim" in printed

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..datatypes import Array, Rows, Schema
+from ..datatypes import Array, Rows, Schema, varies_within
 from ..design.linalg import blocks_of, membership
 from ..errors import Notes, counted
-from ..plain.group_parts import varies_within
 
 #: A level is a minority with at most this many groups, and at most half as many as the others.
 _FEW_GROUPS = 6
@@ -81,6 +80,6 @@ def check_minority(minority: Minority, outcome: int, schema: Schema, notes: Note
             f"The level {minority.level} of {schema.terms[minority.term].name!r} has only "
             f"{counted(minority.groups, 'group')}, with {ratio:.2g} times the variance of the "
             "others. "
-            "The permutation test's p-value can then be too small, by up to half. Trust it only "
+            "The permutation test's p-value can then be too small. Trust it only "
             "if it is well below your level."
         )

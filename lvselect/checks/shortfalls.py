@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from ..datatypes import Array, Rows, Schema
+from ..datatypes import Array, Rows, Schema, varies_within
 from ..design.layout import Layout
 from ..design.linalg import blocks_of
 from ..design.overview import Overview
@@ -13,7 +13,6 @@ from ..design.rowwise.families import FEW_EVENTS
 from ..design.rowwise.regions import Events
 from ..design.statistics import RegionStatistics
 from ..errors import DataError, Notes, counted, listing
-from ..plain.group_parts import varies_within
 
 #: The posterior probability of a separated estimate, above which it shows in the results.
 _BEARS_ON_RESULTS = 0.1

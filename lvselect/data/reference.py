@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..datatypes import Array, Coordinate, Reference, Rows, Schema
+from ..datatypes import Array, Coordinate, Reference, Rows, Schema, varies_within
 from ..errors import DataError, FormulaError, Notes, counted, listing
 from .frames import Dataset
 
@@ -25,12 +25,6 @@ def _codes(columns: list[Array]) -> Array:
         values, distinct = pd.factorize(column)
         codes = pd.factorize(codes * len(distinct) + values)[0]
     return codes
-
-
-def _differ_within(columns: Array, codes: Array) -> Array:
-    one_row = np.zeros(codes.max() + 1, dtype=np.intp)
-    one_row[codes] = np.arange(len(codes))
-    return np.any(columns != columns[:, one_row[codes]], axis=1)
 
 
 def _curves(rows: Rows, parallel: Array) -> Array:
@@ -79,8 +73,8 @@ def _describe(rows: Rows, schema: Schema, given: Any) -> Reference:
     span = values[-1] - values[0]
     tolerance = 1e-10 * span + 4 * coordinate.epsilon * abs(values).max()
     columns = np.vstack([rows.tested, rows.fixed])
-    parallel = _differ_within(columns, _codes([*rows.groupings()[:2], rows.by[0]]))
-    moving = _differ_within(columns, _curves(rows, parallel))
+    parallel = varies_within(columns, _codes([*rows.groupings()[:2], rows.by[0]]))
+    moving = varies_within(columns, _curves(rows, parallel))
     if (changing := moving[: len(rows.tested)]).any():
         raise FormulaError(
             f"relative_to= needs tested terms that are the same along each curve, and "

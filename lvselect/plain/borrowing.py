@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..datatypes import Array
+from ..datatypes import Array, varies_within
 from ..design.linalg import GroupSums, transpose
-from .group_parts import MOST_GROUPS, Levels, varies_within
+from .group_parts import MOST_GROUPS, Levels
 from .regression import CellFit, CellRows, TermFit
 
 #: The other groups' covariance counts as much as so many groups of the level's own.

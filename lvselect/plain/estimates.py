@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..datatypes import Array, Rows, Schema, Source
+from ..datatypes import Array, Rows, Schema, Source, varies_within
 from ..design.grid import Grid
 from ..design.histogram import Histogram, histogram_of
 from ..design.layout import Layout
@@ -76,8 +76,8 @@ class CellEstimates:
 def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[int, TermCells]:
     blocks, ways = cells.held, rows.groupings()
     assert blocks is not None
-    levels, within = None, group_parts.varies_within(rows.tested[fit.columns], ways[0])
-    between = int((~within).sum() + (~group_parts.varies_within(rows.fixed, ways[0])).sum()) + 1
+    levels, within = None, varies_within(rows.tested[fit.columns], ways[0])
+    between = int((~within).sum() + (~varies_within(rows.fixed, ways[0])).sum()) + 1
     if len(ways) == 1 and within.any():
         levels = group_parts.fit_levels(blocks, fit, ways[0])
     out = {}
@@ -136,7 +136,7 @@ def _most_cells(source: Source, schema: Schema, tested: int, events: float, most
     fixed = len(schema.fixed)
     affordable = limits.CROSS_PRODUCTS / 4 / (fixed + len(schema.columns) + 8) ** 2
     if isinstance(source, Rows) and source.groups is not None:
-        if group_parts.varies_within(source.tested, source.groups).any():
+        if varies_within(source.tested, source.groups).any():
             affordable = min(affordable, group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2))
     return max(1, int(min(most, affordable, events / (EVENTS_A_COLUMN * (tested + 1)))))
 

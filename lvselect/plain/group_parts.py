@@ -37,13 +37,6 @@ class Parts(NamedTuple):
     column_df: Array  # (C, d)
 
 
-def varies_within(columns: Array, groups: Array) -> Array:
-    """Which of the (k, rows) `columns` differ between some rows of one group."""
-    one_row = np.zeros(groups.max() + 1, dtype=np.intp)
-    one_row[groups] = np.arange(len(groups))
-    return np.any(columns != columns[:, one_row[groups]], axis=1)
-
-
 def _by_group(blocks: list[Block], values: list[Array], groups: Array) -> sparse.csr_array:
     """(G, all cells' columns): each group's sums of the cells' (columns, rows) `values`."""
     entries, start = [], 0

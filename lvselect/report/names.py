@@ -37,6 +37,7 @@ class Names:
             known = [schema.outcome, *(c.name for c in schema.coordinates), *schema.columns]
             known += [*(term.name for term in schema.terms), *texts, *map(_bare, texts)]
             known += [level for text in texts for level in self._levels(text)]
+            known += [name for role, name in fit.recipe.roles.items() if name and "groups" in role]
             printed = {" × ".join(_bare(f.text) for f in p): name for name, p in products.items()}
             for key in set(self._labels).difference(known).intersection(printed):
                 self._labels[printed[key]] = self._labels.pop(key)
@@ -70,6 +71,11 @@ class Names:
     @property
     def by(self) -> str:
         return ", ".join(map(self.coordinate, range(len(self._fit.schema.coordinates))))
+
+    def units(self, role: str, noun: str) -> str:
+        """What a grouping's members are called: their label, or a `noun` with the column's name."""
+        column = self._fit.recipe.roles.get(role)
+        return noun if column is None else self._labels.get(column, f"{noun} ({column})")
 
     def level(self, level: str) -> str:
         return self._given(level)

@@ -131,14 +131,17 @@ class LocalSelectionResults(Tables, Regression, Plots):
         alpha : float, default 0.05
             The level of the permutation test.
         labels : dict, optional
-            As in :meth:`plot`.
+            As in :meth:`plot`. The column of ``groups=`` takes a plural, as in
+            ``{"id": "participants"}``.
 
         Returns
         -------
         str
         """
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        return methods(self._fit, self._analysis.test_if_any(), *levels, labels)
+        return methods(
+            self._fit, self._analysis.sampling(), self._analysis.test_if_any(), *levels, labels
+        )
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
         """Write the result to one file, atomically, without pickle or any of the data's rows.
@@ -150,8 +153,10 @@ class LocalSelectionResults(Tables, Regression, Plots):
             ``.lvs``.
         """
         self._analysis.complete()
-        test = self._analysis.test_if_any()
-        archive.save(archive.Contents(self._fit, self._refit(), self._bands(), test), path)
+        test, sampling = self._analysis.test_if_any(), self._analysis.sampling()
+        archive.save(
+            archive.Contents(self._fit, self._refit(), self._bands(), test, sampling), path
+        )
 
 
 def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
@@ -169,6 +174,8 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     -------
     LocalSelectionResults
     """
-    fit, refit, bands, test = archive.load(path)
+    fit, refit, bands, test, sampling = archive.load(path)
     tests = {} if test is None else {(test.draws, test.seed): test}
-    return LocalSelectionResults(Analysis(fit, saved_refit=refit, saved_bands=bands, tests=tests))
+    return LocalSelectionResults(
+        Analysis(fit, saved_refit=refit, saved_bands=bands, saved_sampling=sampling, tests=tests)
+    )

@@ -79,3 +79,8 @@ def test_a_cube_has_conditions():
 def test_what_is_ambiguous_is_refused_here(arguments, message):
     with pytest.raises(lv.DataError, match=message):
         lv.long_frame(*arguments)
+
+
+def test_a_cubes_conditions_are_a_factor():
+    frame = lv.long_frame(np.random.default_rng(0).normal(size=(8, 3, 20)))
+    assert len(lv.lvs("y ~ local(condition, by=t)", frame, groups="subject").exog_names) == 2

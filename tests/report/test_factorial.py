@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 
 import lvselect as lv
 from benchmarks import cases
+from benchmarks.findings import three_by_three
 
 from ..helpers import fit, fit_case, notes
 
@@ -103,3 +104,17 @@ def test_codes_off_a_line_are_warned_of_and_never_called_null():
     assert results.model.exog_names == ["x"]
     on_a_line = cases.coded_levels(0).assign(y=lambda d: d.y * (d.z < 40) + d.x * (d.z < 40))
     assert "depart" not in notes(fit_case(on_a_line.query("z < 40")))
+
+
+def test_the_methods_describe_the_design():
+    data, formula, _ = three_by_three(0, 8)
+    data["sex"] = np.where(data.id % 2, "f", "m")
+    text = fit_case(data, formula.replace("(C", "(sex + C")).methods(labels={"id": "participants"})
+    for part in (
+        "4,320 rows, from 8 participants with 72 curves in all, observed at 60 points of z",
+        "The terms a, b and a × b varied within subjects. The term sex varied only between",
+        "treatment (dummy) coding for sex. We used sum (deviation) coding for a and b",
+        "every arrangement",
+        "over the terms by Holm's rule",
+    ):
+        assert part in text

@@ -104,7 +104,9 @@ def test_methods_describe_this_fit(wages):
         assert part in wages.methods()
     grouped = fit(curves(), "y ~ local(x, by=z, knots=4)", groups="id").methods(0.9)
     assert (
-        "30 groups" in grouped and "leave-one-group-out" in grouped and "at least 0.9." in grouped
+        "30 subjects (id) with one curve each, observed at 24 points of z" in grouped
+        and "leave-one-group-out" in grouped
+        and "at least 0.9." in grouped
     )
     assert "free knots" in fit(simulate(), 'y ~ local(x, by=z, knots="free")').methods()
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...comparisons import tested_contrasts
-from ...datatypes import Array, Rows, Schema
+from ...datatypes import Array, Rows, Schema, varies_within
 from ...design.grid import Grid
 from ...design.linalg import blocks_of
 from ...running import Running
 from ..curves import PlainCurve, in_cells, of_parts, parts_at_places
-from ..group_parts import varies_within
 from ..places import (
     Places,
     RowScores,

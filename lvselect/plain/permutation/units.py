@@ -6,9 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from ...datatypes import Array, Rows
+from ...datatypes import Array, Rows, varies_within
 from ...design.linalg import orthonormal_rows
-from ..group_parts import varies_within
 from ..places import RowScores, contrast_influence
 from .shuffles import UnitValues
 

@@ -21,6 +21,7 @@ from ...data.objects import digest
 from ...data.recipe import Recipe
 from ...datatypes import Array
 from ...design.refit import Refit
+from ...design.sampling import Sampling
 from ...errors import LVSelectError, SavedFileError
 from ...plain.bands import Bands
 from ...plain.permutation.record import PermutationTest
@@ -32,7 +33,7 @@ from .records import FORMAT
 Target = str | os.PathLike[str] | IO[bytes]
 _DOCUMENT = "lvselect.json"
 #: The parts of a file, and the first format that has each.
-_SINCE = {"fit": 1, "refit": 1, "bands": 2, "test": 3}
+_SINCE = {"fit": 1, "refit": 1, "bands": 2, "test": 3, "sampling": 3}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError),
     *(TypeError, ValueError, AttributeError, OverflowError),
@@ -44,6 +45,7 @@ class Contents(NamedTuple):
     refit: Refit
     bands: Bands | None  # from format 2 on
     test: PermutationTest | None  # from format 3 on
+    sampling: Sampling | None  # likewise, with groups
 
 
 def _portable(recipe: Recipe) -> Recipe:
@@ -73,7 +75,7 @@ def _check_binary(file: Any, mode: str) -> None:
 
 
 def save(contents: Contents, path: Target) -> None:
-    fit, refitted, bands, test = contents
+    fit, refitted, bands, test, sampling = contents
     arrays: list[Array] = []
     bands = bands and dataclasses.replace(bands, least_tails=bands.drawn_tails)
     try:
@@ -84,6 +86,7 @@ def save(contents: Contents, path: Target) -> None:
             "refit": encode(refitted, arrays),
             "bands": encode(bands, arrays),
             "test": encode(test, arrays),
+            "sampling": encode(sampling, arrays),
         }
     except TypeError as error:
         message = f"A transform in the formula keeps a {error}, which cannot be saved. Use pickle."

@@ -20,6 +20,7 @@ from ...design.baseline import Baseline
 from ...design.grid import Grid
 from ...design.layout import Layout
 from ...design.refit import Refit
+from ...design.sampling import Sampling
 from ...design.statistics import RegionStatistics
 from ...formula.expressions import Factor
 from ...formula.logarithms import logarithm_scale
@@ -109,6 +110,7 @@ RECORDS = {
         PermutationTest, "grid centres at_points of_groups draws seed terms adjusted pairs ranges"
     ),
     "TermTest": _record(TermTest, "columns curve silent way least_p exhaustive"),
+    "Sampling": _record(Sampling, "points curves complete within"),
     "Scan": _record(Scan, "scores pooled overall nulls"),
     "Priors": _record(priors.Priors, "effects models"),
     "TwoLevel": _record(priors.TwoLevel),

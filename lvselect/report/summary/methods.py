@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ...comparisons import comparisons, is_contrast_coded
 from ...design.build import describe_knots
+from ...design.sampling import Sampling
 from ...plain.permutation.record import FLIPS, NORMAL, SHUFFLES_AND_FLIPS, PermutationTest
 from ...priors import ICAR, PMOM, Complexity
 from ...version import __version__
@@ -33,8 +35,8 @@ def _joined(items: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
-def _data(fit: Fit, names: Names) -> str:
-    schema, settings, roles = fit.schema, fit.settings, fit.recipe.roles
+def _question(fit: Fit, names: Names) -> str:
+    schema = fit.schema
     terms = [
         names.term(j) + (f" (reference: {names.level(level)})" if level is not None else "")
         for j, level in enumerate(map(names.reference, range(len(schema.terms))))
@@ -46,27 +48,85 @@ def _data(fit: Fit, names: Names) -> str:
         question = (
             f"the mean of {names.outcome} differs from {'the offset' if schema.offset else 'zero'}"
         )
-    text = (
+    return (
         f"We asked where, along {names.by}, {question}. We used local variable selection (Rossell "
         f"et al., 2024) in a {_REGRESSIONS[fit.recipe.family]} regression, with lvselect "
-        f"{__version__}. The analysis used {fit.nobs:,} rows"
+        f"{__version__}."
     )
+
+
+def _are_curves(fit: Fit, sampling: Sampling | None) -> bool:
+    """Groups of a row or two, such as couples, are not."""
+    return sampling is not None and (sampling.complete or fit.nobs >= 3 * sampling.curves)
+
+
+def _unit(fit: Fit, sampling: Sampling | None) -> str:
+    if not fit.settings.groups:
+        return "row"
+    return "subject" if _are_curves(fit, sampling) and not fit.settings.crossed else "sampling unit"
+
+
+def _sample(fit: Fit, names: Names, sampling: Sampling | None) -> str:
+    schema, settings, nouns = fit.schema, fit.settings, f"{_unit(fit, sampling)}s"
+    text = f" The analysis used {fit.nobs:,} rows"
     if schema.rows:
-        unit = "trials" if "trials" in roles else "observations"
-        text += f", which stand for {fit.layout.rows:,} {unit}"
+        text += (
+            f", which stand for {fit.layout.rows:,} "
+            f"{'trials' if 'trials' in fit.recipe.roles else 'observations'}"
+        )
+    if settings.groups:
+        nested = "second groups" in fit.recipe.roles and not settings.crossed
+        text += f", from {settings.groups:,} {nouns if nested else names.units('groups', nouns)}"
     if settings.crossed:
-        text += f", in two crossed groupings of {settings.groups:,} and {settings.crossed:,} groups"
-    elif settings.groups:
-        text += f", in {settings.groups:,} groups"
-    text += (
-        f"; {schema.dropped:,} were left out, for missing values or a weight of zero."
-        if schema.dropped
-        else "."
-    )
+        text += f" crossed with {settings.crossed:,} {names.units('second groups', 'others')}"
+    if sampling is not None and _are_curves(fit, sampling):
+        curves = (
+            "one curve each"
+            if sampling.curves == settings.groups
+            else f"{sampling.curves:,} curves in all"
+        )
+        points = (
+            f"{sampling.points:,}"
+            if sampling.complete
+            else f"an average of {fit.nobs / sampling.curves:.1f}"
+        )
+        text += f" with {curves}, observed at {points} points of {names.by}"
+    text += "."
+    if schema.dropped:
+        causes = "missing values" + (", a missing reference" if schema.reference else "")
+        text += f" A further {schema.dropped:,} were left out, for {causes} or a weight of zero."
     if schema.weights:
         text += " Rows had sampling weights."
     if schema.offset:
         text += " The linear predictor had an offset."
+    if sampling is not None and not schema.tests_the_mean:
+        for where, mask in (("within", sampling.within), ("only between", ~sampling.within)):
+            if terms := [names.term(j) for j in np.flatnonzero(mask).tolist()]:
+                text += (
+                    f" The {'term' if len(terms) == 1 else 'terms'} {_joined(terms)} varied "
+                    f"{where} {nouns}."
+                )
+    return text
+
+
+def _coding(fit: Fit, names: Names) -> str:
+    by_kind, text = defaultdict(list), ""
+    for factor in {
+        factor.text: factor for term in fit.schema.terms for factor in term.factors
+    }.values():
+        if factor.levels and is_contrast_coded(factor):
+            summed = factor.columns[0].startswith(f"{factor.text}[S.")
+            by_kind["sum (deviation)" if summed else factor.text].append(names.factor(factor.text))
+        elif factor.levels and len(factor.columns) < len(factor.levels):
+            by_kind["treatment (dummy)"].append(names.factor(factor.text))
+    for kind, factors in by_kind.items():
+        text += f" We used {kind} coding for {_joined(factors)}."
+    if any(map(comparisons, fit.schema.terms)):
+        text += " Sizes are given as differences between levels."
+    if period := fit.schema.coordinates[0].period:
+        text += f" The coordinate was a circle with a period of {fit.show(0, period)}."
+    if fit.reference_range:
+        text += f" Each curve was taken less its own mean at {names.by} {fit.reference_range}."
     return text
 
 
@@ -114,7 +174,7 @@ def _fixed_knots(fit: Fit) -> str:
         f"{prior} prior with g = {effects.g:g}, and which of them are zero had {which}."
     )
     if settings.groups:
-        text += f" The working model within groups was {_WORKING[settings.cov_struct]}."
+        text += f" The working model for dependent rows was {_WORKING[settings.cov_struct]}."
     if settings.cov_type == "robust":
         unit = "group" if settings.groups else "row"
         text += f" Each test was calibrated to its leave-one-{unit}-out jackknife variance."
@@ -127,7 +187,7 @@ def _free_knots(fit: Fit, cells: int) -> str:
         if fit.settings.cov_type == "robust"
         else "assumed one error variance"
     )
-    errors = "was estimated from the groups, with shrinkage" if fit.settings.groups else errors
+    errors = "was estimated from the residuals, with shrinkage" if fit.settings.groups else errors
     g = fit.priors.effects.g
     scale = "" if g == 1 else f" Its amplitudes were scaled by g = {g:g}."
     return (
@@ -140,19 +200,18 @@ def _free_knots(fit: Fit, cells: int) -> str:
     )
 
 
-def _draws(test: PermutationTest, way: str) -> str:
-    unit = "subject" if test.of_groups else "row"
+def _draws(unit: str, way: str) -> str:
     return {
         SHUFFLES_AND_FLIPS: (
             f"permuting the term among {unit}s and, separately, flipping the signs of their null "
             "residuals, with the larger p-value kept"
         ),
         FLIPS: f"flipping the signs of the {unit}s' scores",
-        NORMAL: "drawing from the Normal distribution of the estimates",
+        NORMAL: "Normal errors with the estimates' covariance",
     }[way]
 
 
-def _test(fit: Fit, names: Names, test: PermutationTest, alpha: float) -> str:
+def _test(fit: Fit, names: Names, test: PermutationTest, unit: str, alpha: float) -> str:
     places = (
         f"{np.count_nonzero(np.isfinite(test.centres[0])):,} "
         f"{'points' if test.at_points else 'cells'}"
@@ -171,18 +230,24 @@ def _test(fit: Fit, names: Names, test: PermutationTest, alpha: float) -> str:
         which = f" of {_joined(terms)}" if len(by_way) > 1 else ""
         count = f"{test.draws:,} draws (seed {test.seed})"
         if exhaustive:
-            count = f"every arrangement where there were at most {test.draws:,}"
-        text += f" The null distribution{which} came from {_draws(test, way)}, using {count}."
+            count = f"every arrangement, or {count} where there were more"
+        text += f" The null distribution{which} came from {_draws(unit, way)}, using {count}."
     over = "the range and a term's columns" if max(fit.schema.widths) > 1 else "the range"
     holm = ", and over the terms by Holm's rule" if len(test.terms) > 1 else ""
     return f"{text} The familywise error was held at {alpha:g} over {over}{holm}."
 
 
 def methods(
-    fit: Fit, test: PermutationTest | None, threshold: float, alpha: float, labels: Any
+    fit: Fit,
+    sampling: Sampling | None,
+    test: PermutationTest | None,
+    threshold: float,
+    alpha: float,
+    labels: Any,
 ) -> str:
     names = Names(fit, labels)
-    text = _data(fit, names) + _adjustment(fit, names)
+    text = _question(fit, names) + _sample(fit, names, sampling) + _coding(fit, names)
+    text += _adjustment(fit, names)
     text += _fixed_knots(fit) if fit.free is None else _free_knots(fit, fit.free.cells.size)
     if fit.recipe.family != "gaussian":
         text += " The likelihood was approximated by a quadratic expansion."
@@ -198,7 +263,7 @@ def methods(
     if test is None:
         text += f" We report {reported}."
     else:
-        text += _test(fit, names, test, alpha)
+        text += _test(fit, names, test, _unit(fit, sampling), alpha)
         text += (
             f" We report as findings the significant clusters, and {reported}. A cluster shows an "
             "effect within it, and not at each of its points."

@@ -157,7 +157,9 @@ def paper_table(
             values.append(sizes.ravel().tolist())
     if any(answer.in_clusters(term).any() for term in choose_terms(fit, terms)):
         footer.append(CLUSTER_CAUTION)
-    if fit.free is None and any(row.wider for row in answer.rows):
+    if fit.free is None and any(
+        row.wider and row.term in choose_terms(fit, terms) for row in answer.rows
+    ):
         footer.append("Where the test finds more than the posterior, the means are not shrunk.")
     spans = [
         f"{fit.show(0, low)} to {fit.show(0, high)}" for low, high in itertools.pairwise(edges)
