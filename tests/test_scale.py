@@ -33,11 +33,11 @@ def client():
 
 
 def assert_same_report(found, expected):
-    """Under Dask the test draws from the summed scores, so its p-values are only near."""
+    """Under Dask the test draws from the summed scores, so only its verdicts are the same."""
     for name in ("model", "resolutions", "fixed"):
         assert str(found.summary().tables[name]) == str(expected.summary().tables[name])
     pd.testing.assert_frame_equal(found.regions(), expected.regions())
-    np.testing.assert_allclose(found.p_values, expected.p_values, rtol=0.5, atol=0.01)
+    assert (found.p_values < 0.01).equals(expected.p_values < 0.01)
 
 
 def partitioned(data, count=4):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError, listing
+from ..errors import DataError, listing, warn_user
 from .containers import Table, is_labelled, library_of
 
 #: A header such as "t0", "X1", "V.12" or "-200ms": one number, with text before or after it.
@@ -114,21 +114,24 @@ def _coordinate(headers: pd.Index) -> pd.Index:
     numbers = pd.to_numeric(headers.astype(object), errors="coerce")
     if numbers.hasnans and all(map(_is_date, headers)):
         return pd.to_datetime(headers)
+    unplaced = (
+        f"The headers {listing(headers)} do not say where the points lie. Give their places in "
+        "at=, "
+        "and pass any column that is no point in covariates."
+    )
+    if not _series(headers) and numbers.hasnans:  # names, which the caller may go on to replace
+        if len(headers) > 1:
+            warn_user(unplaced)
+        return headers
     if numbers.hasnans:
-        (before, _), places = max(
-            _series(headers).items(), key=lambda item: len(item[1]), default=(("", ""), {})
-        )
+        (before, _), places = max(_series(headers).items(), key=lambda item: len(item[1]))
         numbers = pd.to_numeric(
             pd.Index([f"{place:.15g}" for place in places.values()], dtype=object)
         )
         # In "t-1", the dash is a sign only if the numbers then rise.
         dashed = before and not numbers.is_monotonic_increasing and (numbers < 0).any()
         if len(places) < len(headers) or dashed:
-            raise DataError(
-                f"The headers {listing(headers)} do not say where the points lie. Give their "
-                "places "
-                "in at=, and pass any column that is no point in covariates."
-            )
+            raise DataError(unplaced)
     if numbers.has_duplicates:
         raise DataError(f"Two headers give the place {numbers[numbers.duplicated()][0]}. Pass at=.")
     return numbers

@@ -68,7 +68,7 @@ def test_a_cube_has_conditions():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((pd.DataFrame(VALUES, columns=["hip", "knee", "toe"]),), "at=.*covariates"),
+        ((pd.DataFrame(VALUES, columns=["hip", "knee", "toe2"]),), "at=.*covariates"),
         ((pd.DataFrame(VALUES, columns=["t-1", "t-2", "t-3"]),), "at="),
         ((pd.DataFrame(VALUES.T, columns=["a1", "a2", "b1", "b2"]),), "at=.*covariates"),
         ((VALUES, VALUES), "covariates must be"),
@@ -84,3 +84,8 @@ def test_what_is_ambiguous_is_refused_here(arguments, message):
 def test_a_cubes_conditions_are_a_factor():
     frame = lv.long_frame(np.random.default_rng(0).normal(size=(8, 3, 20)))
     assert len(lv.lvs("y ~ local(condition, by=t)", frame, groups="subject").exog_names) == 2
+
+
+def test_named_points_are_kept_with_a_warning():
+    with pytest.warns(lv.LVSelectWarning, match="at=.*covariates"):
+        assert lv.long_frame(pd.DataFrame(VALUES, columns=["Jan", "Feb", "Mar"])).t[1] == "Feb"

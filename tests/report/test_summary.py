@@ -30,12 +30,12 @@ def summary():
 
 
 def test_it_leads_with_the_finding(results):
-    text, row = " ".join(str(results.summary()).split()), results.regions().iloc[0]
+    text, row = " ".join(str(results.summary()).split()), results.findings().iloc[0]
     assert text.index("x has an effect") < text.index("Rows used: 400") < text.index("Resolutions")
     assert (
         f"mean effect {row.estimate:.3f} (95% interval {row.lower:.3f} to {row.upper:.3f})" in text
     )
-    assert "g: no stretch reaches 0.95" in text and "somewhere in its region" in text
+    assert "g: no finding (p = " in text and "somewhere in its region" in text
 
 
 def test_expected_false_discovery_proportion():

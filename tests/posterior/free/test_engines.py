@@ -70,7 +70,7 @@ def case(cells, width, size, dense=False):
     precision = np.linalg.inv(covariance)
     score = (precision @ estimate.ravel()).reshape(cells, width)
     return (
-        CellLikelihood(precision, score, np.eye(width), np.ones(cells), not dense),
+        CellLikelihood(precision, score, np.eye(width), np.ones(cells), not dense, False),
         estimate,
         covariance,
     )
