@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from .containers import Table, is_labelled, library_of
 
 #: A header such as "t0", "X1", "V.12" or "-200ms": one number, with text before or after it.
 _HEADER = re.compile(r"(.*?)([-+]?(?:\d+\.?\d*|(?<![A-Za-z])\.\d+)(?:[eE][-+]?\d+)?)(\D*)")
+#: More columns than this with headers of one pattern may be points, whatever else the frame holds.
+_MOST_ALIKE = 10
 #: The name of the second axis of a three-dimensional array.
 _CONDITION = "condition"
 
@@ -37,11 +40,16 @@ def _frame(curves: Any) -> pd.DataFrame:
     )
 
 
+def _plain(header: Any) -> str:
+    """With the keyboard's digits and minus sign in place of typeset ones."""
+    return unicodedata.normalize("NFKC", str(header)).replace("\N{MINUS SIGN}", "-").strip()
+
+
 def _series(headers: pd.Index) -> dict[tuple[str, str], dict[int, float]]:
     """The headers that hold a number, by the text around it: each one's position and number."""
     series: dict[tuple[str, str], dict[int, float]] = {}
     for position, header in enumerate(headers):
-        if not isinstance(header, bool) and (match := _HEADER.fullmatch(str(header).strip())):
+        if not isinstance(header, bool) and (match := _HEADER.fullmatch(_plain(header))):
             series.setdefault((match[1], match[3]), {})[position] = float(match[2])
     return series
 
@@ -72,14 +80,25 @@ def _point_columns(frame: pd.DataFrame, count: int | None) -> list[int]:
         if fitting and all(each == fitting[0] for each in fitting):
             return fitting[0]
         return everything  # and their number is refused
-    if len(longest) > 1 and len(longest[1]) > max(len(longest[0]) / 2, 1):
-        first, second = (frame.columns[each[0]] for each in longest[:2])
-        raise DataError(
-            f"The columns like {first!r} and those like {second!r} could each be the points of "
-            "the curves. Pass only one kind as curves, with their places in at=, and the other "
-            "columns as covariates."
-        )
-    return longest[0] if longest and len(longest[0]) > 1 else everything
+    if not longest or len(longest[0]) == 1:
+        return everything
+    _refuse_rivals(frame.columns, longest[0], longest[1:])
+    return longest[0]
+
+
+def _refuse_rivals(headers: pd.Index, points: list[int], others: list[list[int]]) -> None:
+    """Another series of headers may be points too if it is long, or if it has the same letters, as
+    when R writes the places -2 and 2 as X.2 and X2."""
+    first = headers[points[0]]
+    for other in others:
+        second = headers[other[0]]
+        letters = [list(filter(str.isalpha, str(header))) for header in (first, second)]
+        if len(other) > min(len(points) / 2, _MOST_ALIKE) or letters[0] == letters[1]:
+            raise DataError(
+                f"The columns like {first!r} and those like {second!r} could each be the points of "
+                "the curves. Pass only the points as curves, with their places in at=, and the "
+                "other columns as covariates."
+            )
 
 
 def _wide(curves: Any, count: int | None, groups: str) -> _Wide:
@@ -164,6 +183,15 @@ def _covariates(covariates: Any, curves: Any, wide: _Wide, groups: str) -> dict[
     return columns
 
 
+def _warn_of_misnamed_subjects(names: list[str], groups: str) -> None:
+    alike = [name for name in names if str(name).strip().casefold() == groups.casefold()]
+    if alike and groups not in names:
+        warn_user(
+            f"The new column {groups!r} numbers the curves, so it pairs none of them. If "
+            f"{alike[0]!r} names the subjects, pass groups={alike[0]!r}."
+        )
+
+
 def long_frame(
     curves: Any,
     covariates: Any = None,
@@ -225,6 +253,7 @@ def long_frame(
         for name in set(given).intersection(beside)
         if not (cube and name == groups) and list(given[name]) != list(beside[name])
     }
+    _warn_of_misnamed_subjects([*beside, *given], groups)
     beside = {groups: np.arange(count), **beside, **given}
     repeated |= {name for name in (by, outcome) if name in beside or by == outcome}
     if repeated:

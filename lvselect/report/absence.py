@@ -48,7 +48,8 @@ def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
         covered = np.tensordot(
             covered, np.maximum(high - low, 0) / np.diff(cell_edges), axes=(0, 0)
         )
-    return np.where(covered.ravel() > 1e-6, covered.ravel(), 0)
+    # Rounding error would leave slivers of cells, which count as covered or as lying elsewhere.
+    return np.round(covered.ravel(), 6)
 
 
 def _largest_difference(

@@ -176,6 +176,7 @@ class Tables(ResultsBase):
 
         With fixed knots this is the effect's average over the region around the point, shrunk
         toward zero. Its interval is not for the effect at that very point; see :meth:`bands`.
+        With free knots it is the effect at the point, given that the term has an effect.
 
         Parameters
         ----------
@@ -351,7 +352,8 @@ class Tables(ResultsBase):
             The term's name.
         over : tuple, scalar or dict, optional
             ``(low, high)``, or one point. For several coordinates, a dict of those by name,
-            where a coordinate left out is not restricted. The default is the whole range.
+            where a coordinate left out is not restricted. On a circle, ``(22, 3)`` runs across the
+            origin. The default is the whole range.
 
         Returns
         -------

@@ -89,3 +89,22 @@ def test_a_cubes_conditions_are_a_factor():
 def test_named_points_are_kept_with_a_warning():
     with pytest.warns(lv.LVSelectWarning, match="at=.*covariates"):
         assert lv.long_frame(pd.DataFrame(VALUES, columns=["Jan", "Feb", "Mar"])).t[1] == "Feb"
+
+
+def test_typeset_minus_signs_are_read():
+    wide = pd.DataFrame(np.eye(4), columns=["\N{MINUS SIGN}1", "0", "1", "2"])
+    assert lv.long_frame(wide).t[:4].tolist() == [-1, 0, 1, 2]
+
+
+@pytest.mark.parametrize("early", [["X.1"], ["(1)", "X.2"], [f"pre{k}" for k in range(11)]])
+def test_points_with_other_headers_do_not_become_covariates(early):
+    headers = [*early, *(f"X{k}" for k in range(40))]
+    with pytest.raises(lv.LVSelectError, match="could each be the points"):
+        lv.long_frame(pd.DataFrame(np.ones((3, len(headers))), columns=headers))
+
+
+def test_a_subject_column_in_other_letters_is_pointed_out():
+    wide = pd.DataFrame(np.eye(4)).assign(Subject=list("aabb"))
+    with pytest.warns(lv.LVSelectWarning, match="pass groups='Subject'"):
+        lv.long_frame(wide)
+    assert lv.long_frame(wide, groups="Subject").Subject.nunique() == 2

@@ -1,11 +1,15 @@
 """What is said must not contradict a plain regression."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 from benchmarks import cases
+from lvselect.design.grid import Grid
+from lvselect.report.absence import overlaps
 
 from ..helpers import fit, fit_case, notes, simulate
 
@@ -89,3 +93,15 @@ def test_weight_at_either_end_of_the_resolutions_is_noted():
     assert "add more knots" in notes(
         fit_case(cases.shaped(0, "bump"), "y ~ local(x, by=z, knots=[2, 7])")
     )
+
+
+def test_a_whole_range_leaves_no_sliver_to_count_as_elsewhere():
+    cells, pieces = (Grid((np.linspace(-200, 600, n),), np.array([1e-9])) for n in (49, 820))
+    assert (overlaps(cells, pieces, np.arange(pieces.size)) == 1).all()
+
+
+def test_a_baseline_window_is_no_evidence_for_no_effect():
+    data = cases.event_study(0).eval("y = y - x * (z > 2009)")
+    results = fit_case(data, "y ~ local(x, by=z, relative_to=(2000, 2009))")
+    text = " ".join(str(results.summary()).split())
+    assert re.search(r"the reference, whose mean[a-z ]* 2000 to 2009", text)

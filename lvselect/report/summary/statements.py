@@ -63,6 +63,13 @@ def _at(fit: Fit, grid: Grid, mask: Array) -> str:
     )
 
 
+def _in_window(fit: Fit, grid: Grid) -> Array:
+    """A mask of the pieces of `grid` that lie in a reference range."""
+    if (reference := fit.schema.reference) is None or reference.place is not None:
+        return np.zeros(grid.size, dtype=bool)
+    return reference.holds(grid.centres[0])
+
+
 def _conditions(fit: Fit, answer: Answer, term: int) -> dict[str, Array]:
     """Masks of the answer's pieces, in order of precedence. The empty name is for the stretches."""
     discoveries = answer.discoveries
@@ -79,6 +86,7 @@ def _conditions(fit: Fit, answer: Answer, term: int) -> dict[str, Array]:
         NOT_ESTIMABLE: np.isnan(prob) | ~pieces.varies[piece][:, in_term].any(axis=1),
         unsigned: prob >= discoveries.threshold,
         "some evidence for an effect": log10_bf >= math.log10(3),
+        "the reference, whose mean is zero by construction": _in_window(fit, answer.grid),
         TOO_LITTLE: information < LEAST_INFORMATION,
         NO_EFFECT: log10_bf <= -math.log10(3),
         "undecided": np.ones(len(prob), dtype=bool),
