@@ -43,6 +43,7 @@ DESIGNS = {
 }
 #: spm1d refuses these.
 UNBALANCED = {"Besier2009kneeflexion", "Dorn2012"}
+COLUMNS = ["clusters", "fixed", "free", "term's p <= 0.05", "spm1d's p < 0.001", "fixed", "free"]
 
 
 def examples(design):
@@ -67,12 +68,12 @@ def with_bump(design, arguments):
 
 
 def their_clusters(design, arguments):
-    """For each effect, its clusters' ends."""
+    """For each effect, its clusters' ends and p-values."""
     tests = getattr(spm1d.stats, DESIGNS[design][0])(*arguments)
     options = {} if design.startswith("anova") else {"two_tailed": True}
     tests = tests if design.startswith(("anova2", "anova3")) else [tests]
     return [
-        [cluster.endpoints for cluster in test.inference(0.05, **options).clusters]
+        [(*cluster.endpoints, cluster.P) for cluster in test.inference(0.05, **options).clusters]
         for test in tests
     ]
 
@@ -92,29 +93,26 @@ def long_data(design, arguments):
 
 
 def compare(design, arguments):
-    """spm1d's clusters; those held under fixed and free knots; and those of terms with p <=
-    0.05."""
+    """Counts of spm1d's clusters, in the order of COLUMNS."""
     warnings.simplefilter("ignore")
     theirs, data = their_clusters(design, arguments), long_data(design, arguments)
-    counts = [sum(map(len, theirs))]
+    term_of = np.repeat(np.arange(len(theirs)), list(map(len, theirs)))
+    starts, ends, p_values = np.reshape([each for term in theirs for each in term], (-1, 3)).T
+    held = []
     for knots in ("", ', knots="free"'):
-        by_term, tails = [], []
+        by_term, ours = [], []
         for tested, fixed, groups in DESIGNS[design][2]:
             formula = f"y ~ local({tested}, by=t{knots}) {fixed}"
             results = lv.lvs(formula, data, groups=groups).fit(progress=False)
             by_term += [results.findings(terms=term) for term in results.terms.index]
-            tails += list(results.p_values)
-        counts.append(
-            sum(
-                (found.start.isna() | ((found.start <= end) & (found.end >= start))).any()
-                for found, clusters in zip(by_term, theirs, strict=True)
-                for start, end in clusters
-            )
-        )
-    return [
-        *counts,
-        sum(len(each) for each, tail in zip(theirs, tails, strict=True) if tail <= 0.05),
-    ]
+            ours += list(results.p_values)
+        held.append(np.array(list(map(holds, (by_term[j] for j in term_of), starts, ends)), bool))
+    significant, clear = np.array(ours)[term_of] <= 0.05, p_values < 0.001
+    return np.sum([np.ones(len(clear)), *held, significant, clear, *(held & clear)], axis=1)
+
+
+def holds(findings, start, end):
+    return (findings.start.isna() | ((findings.start <= end) & (findings.end >= start))).any()
 
 
 if __name__ == "__main__":
@@ -125,4 +123,4 @@ if __name__ == "__main__":
             rows[name] = np.sum(Parallel(-1)(runs), axis=0)
         rows["all"] = np.sum(list(rows.values()), axis=0)
         rows["share"] = rows["all"] / rows["all"][0]
-        show(title, rows, ["spm1d's clusters", "held, fixed", "held, free", "term has p <= 0.05"])
+        show(title, rows, COLUMNS)

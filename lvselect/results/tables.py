@@ -414,7 +414,7 @@ class Tables(ResultsBase):
         terms: Any = None,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """Joint posterior draws of the effects.
+        """Joint posterior draws of the effects; with free knots, given that each term has one.
 
         Parameters
         ----------
