@@ -1,10 +1,8 @@
-"""Time and memory against rows, terms and regions. Writes docs/images/scale.png."""
+"""Time and memory against rows, terms and regions."""
 
 import time
 import tracemalloc
-from pathlib import Path
 
-import matplotlib.pyplot as plt
 import numpy as np
 
 import lvselect as lv
@@ -37,11 +35,5 @@ if __name__ == "__main__":
         "terms": {p: measure(terms=p) for p in (1, 2, 4, 6, 8, 10, 12, 14)},
         "regions": {b: measure(knots=b + 1) for b in (4, 10, 30, 100, 300, 1000)},
     }
-    figure, axes = plt.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
-    for ax, (name, rows) in zip(axes, series.items(), strict=True):
+    for name, rows in series.items():
         show(f"By {name}", rows, ["seconds", "frame MB", "peak MB"])
-        ax.plot(list(rows), [row[0] for row in rows.values()], "o-")
-        ax.set(xlabel=name, yscale="log", xscale="linear" if name == "terms" else "log")
-        ax.grid(alpha=0.3)
-    axes[0].set_ylabel("seconds")
-    figure.savefig(Path(__file__).parents[1] / "docs" / "images" / "scale.png", dpi=100)

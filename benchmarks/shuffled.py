@@ -43,6 +43,13 @@ def overdispersed_table(seed):
     return data.assign(y=r.binomial(1000, r.beta(60, 160, len(data))))
 
 
+def scattered_counts(seed):
+    """Four large and very skewed counts at each of 30 values: rows, though shaped like a table."""
+    r, row = np.random.default_rng(seed), np.arange(120)
+    y = r.poisson(22 * r.gamma(0.3, 1 / 0.3, 120) * r.lognormal(0, 1, 120))
+    return pd.DataFrame({"y": y, "x": row % 2, "z": row // 4})
+
+
 def simulated():
     designs = {}
     for make in (cases.rare_levels, cases.skewed_covariate, cases.rare_subjects):
@@ -74,6 +81,7 @@ def simulated():
         ONE,
         {"groups": None, **POISSON},
     )
+    designs["scattered counts"] = lambda seed: (scattered_counts(seed), ONE, POISSON)
     designs["overdispersed table"] = lambda seed: (
         overdispersed_table(seed),
         ONE,

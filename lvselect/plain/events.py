@@ -17,6 +17,11 @@ from .partition import ROWS_A_COLUMN
 
 #: In a robust fit, a row of a table counts as one more row for each so many expected events.
 _EVENTS_A_ROW = 5
+#: Totals differ by chance, and by a little more. Rows whose own log rates or log odds have a larger
+#: standard deviation than this are single skewed observations, however large their counts.
+_MOST_SPREAD = 0.35
+#: A squared standardised residual counts for at most this, so that a narrow effect is passed over.
+_LARGEST_SQUARE = 4
 
 
 def _expected_events(rows: Rows, family_name: str) -> Array:
@@ -49,6 +54,31 @@ def as_small_rows(rows: Rows, family: str, histogram: Histogram) -> Rows:
     )
 
 
+def _are_scattered(rows: Rows, family_name: str, copies: Array) -> bool:
+    """Whether the rows vary too much to be totals, beside the coordinate and the columns."""
+    # 1. Each row's own log rate or log odds, with half an event added.
+    family = statsmodels_family(family_name)
+    trials = np.ones(len(rows)) if rows.trials is None else rows.trials
+    offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+    linked = family.link((rows.outcome * trials + 0.5) / (trials + (family_name == "binomial")))
+
+    # 2. Its residual from a mean at each value of the coordinate, and a slope for each column.
+    value = np.unique(rows.by[0], return_inverse=True)[1]
+    count = np.bincount(value, copies)
+    outcome, *columns = (
+        each - (np.bincount(value, copies * each) / count)[value]
+        for each in (linked - offset, *rows.tested, *rows.fixed)
+    )
+    design, root = np.array(columns).T, np.sqrt(copies)
+    slopes, _, rank, _ = np.linalg.lstsq(design * root[:, None], outcome * root, rcond=None)
+    residual, df = outcome - design @ slopes, copies.sum() - len(count) - rank
+
+    # 3. Hold it against the variance that totals may have.
+    by_chance = 1 / (trials * family.variance(mean_of(family, linked - residual)))
+    squares = np.minimum(residual**2 / (by_chance + _MOST_SPREAD**2), _LARGEST_SQUARE)
+    return bool(df >= 1 and copies @ squares > df)
+
+
 def robust_sizes(rows: Rows, family: str, histogram: Histogram, columns: int) -> Array | None:
     """What each row counts as when cells are merged, if the rows are a table of large totals.
 
@@ -58,4 +88,6 @@ def robust_sizes(rows: Rows, family: str, histogram: Histogram, columns: int) ->
         return None
     copies = np.ones(len(rows)) if rows.copies is None else rows.copies
     sizes = np.clip(_expected_events(rows, family) / copies / _EVENTS_A_ROW, 1, ROWS_A_COLUMN)
-    return sizes * copies if sizes.max() > 1 else None
+    if sizes.max() == 1 or _are_scattered(rows, family, copies):
+        return None
+    return sizes * copies

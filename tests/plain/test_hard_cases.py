@@ -107,6 +107,12 @@ def test_a_table_of_many_trials_has_a_cell_for_each_age():
     assert noisy.regions().empty and noisy.bands().se.mean() > 0.15  # a binomial's is 0.1
 
 
+def test_large_skewed_counts_are_not_taken_for_the_totals_of_a_table():
+    fits = [fit(shuffled.scattered_counts(seed), FIXED, family="poisson") for seed in range(12)]
+    assert all(len(results.bands()) <= 10 for results in fits)  # six rows a level in each cell
+    assert sum(results.p_values["x"] <= 0.05 for results in fits) <= 2
+
+
 def test_free_knots_find_a_hazard_ratio():
     results = fit(cases.time_at_risk(0), FREE, family="poisson", exposure="t")
     (row,) = results.regions(exponentiate=True).itertuples()
