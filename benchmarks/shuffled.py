@@ -50,6 +50,13 @@ def scattered_counts(seed):
     return pd.DataFrame({"y": y, "x": row % 2, "z": row // 4})
 
 
+def many_skewed_counts(seed):
+    """As skewed, in 7,000 rows, of which a tenth have x = 1."""
+    r = np.random.default_rng(seed)
+    y = r.poisson(22 * r.gamma(0.3, 1 / 0.3, 7000) * r.lognormal(0, 1, 7000))
+    return pd.DataFrame({"y": y, "x": 1 * (r.random(7000) < 0.1), "z": r.random(7000)})
+
+
 def simulated():
     designs = {}
     for make in (cases.rare_levels, cases.skewed_covariate, cases.rare_subjects):
@@ -82,6 +89,7 @@ def simulated():
         {"groups": None, **POISSON},
     )
     designs["scattered counts"] = lambda seed: (scattered_counts(seed), ONE, POISSON)
+    designs["many skewed counts"] = lambda seed: (many_skewed_counts(seed), ONE, POISSON)
     designs["overdispersed table"] = lambda seed: (
         overdispersed_table(seed),
         ONE,

@@ -195,10 +195,9 @@ def cell_estimates(
 
     # 2. The cross-products of each cell, on the scale of least squares.
     layout, eventless = _smooth_layout(layout, events), _eventless(source, layout, grid, options)
-    linear = source
+    linear, summed = source, sizes is not None or (of_events and not options.robust)
     if isinstance(source, Rows) and of_events:
-        linear = working_rows(source, layout, grid, family, events)
-    summed = sizes is not None or (of_events and not options.robust)
+        linear = working_rows(source, layout, grid, family, events, dispersed=not summed)
     cells = CellRows(linear, layout, grid, schema.weights is not None, of_events, summed)
     products = cell_products(cells)
     weights = np.array([gram[0, 0] for gram in products.grams])

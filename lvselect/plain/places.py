@@ -78,7 +78,9 @@ def rows_by_place(estimates: CellEstimates, grid: Grid, without: Array | None = 
         if without is not None:
             tested = np.where(without[:, None], layout.tested_centre[:, None], rows.tested)
             null = dataclasses.replace(rows, tested=tested)
-        working = working_rows(null, layout, grid, family, total_events(rows, family))
+        working = working_rows(
+            null, layout, grid, family, total_events(rows, family), dispersed=False
+        )
         rows = dataclasses.replace(working, tested=rows.tested)
     return dataclasses.replace(estimates.cells, source=rows, grid=grid)
 

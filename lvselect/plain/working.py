@@ -94,9 +94,17 @@ def _events_behind(family: Any, basis: Array, predictor: Array, weights: Array) 
 
 
 def _cell_predictor(
-    family: Any, columns: Array, outcome: Array, weights: Array, smooth: Array, null: Array
+    family: Any,
+    columns: Array,
+    outcome: Array,
+    weights: Array,
+    *,
+    smooth: Array,
+    null: Array,
+    units: float,
 ) -> Array:
-    """One cell's fit on its `columns`, with as much prior data at the `smooth` fit as it needs."""
+    """One cell's fit on its `columns`, with as much prior data at the `smooth` fit as it needs.
+    Its dispersion is measured on so many `units`; with none, it is 1."""
     basis = orthonormal_rows(columns)
 
     # 1. Under separation the smooth fit runs off, and an expansion there has no curvature left.
@@ -111,13 +119,22 @@ def _cell_predictor(
         pooled = (outcome + prior * centre_mean) / (1 + prior)
         return maximise(family, basis, centre, pooled, weights * (1 + prior))
 
-    # 2. Count the events behind the cell's own fit, and make up what they lack.
-    events = _events_behind(family, basis, fit(_HALF_AN_EVENT), weights)
-    return fit(np.maximum(_MANY_EVENTS - events, 0))
+    # 2. Count the events behind the cell's own fit, and make up what they lack. Overdispersed
+    # events are worth fewer: the log of a skewed mean is too low, however many events it holds.
+    # The excess counts twice, as a gamma rate is twice as skewed as a count of the same spread.
+    unshrunk, dispersion = fit(_HALF_AN_EVENT), 1.0
+    if (df := units - len(basis)) >= 1:
+        mean = mean_of(family, unshrunk)
+        dispersion = max(weights @ ((outcome - mean) ** 2 / family.variance(mean)) / df, 1)
+    events = _events_behind(family, basis, unshrunk, weights)
+    return fit(np.maximum(_MANY_EVENTS * (2 * dispersion - 1) - events, 0))
 
 
-def working_rows(rows: Rows, layout: Layout, grid: Grid, family_name: str, events: float) -> Rows:
-    """`rows` with the working response as their outcome, and its weight among their `trials`."""
+def working_rows(
+    rows: Rows, layout: Layout, grid: Grid, family_name: str, events: float, *, dispersed: bool
+) -> Rows:
+    """`rows` with the working response as their outcome, and its weight among their `trials`.
+    Unless the rows may be `dispersed`, their events are taken at their word."""
     family = statsmodels_family(family_name)
     weights = row_weights(layout, rows, np.arange(len(rows)))
     offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
@@ -129,19 +146,19 @@ def working_rows(rows: Rows, layout: Layout, grid: Grid, family_name: str, event
 
     for cell, index, reaching, matrix in blocks:
         columns = [matrix[len(reaching) : -1]]  # the fixed and the tested ones
+        units = len(index) if rows.copies is None else rows.copies[index].sum()
         if layout.baseline.size:
             columns.append(np.ones((1, len(index))))
-            if (
-                len(index) if rows.copies is None else rows.copies[index].sum()
-            ) >= ROWS_FOR_A_SLOPE:
+            if units >= ROWS_FOR_A_SLOPE:
                 columns.append(rows.by[:, index] - grid.centres[:, [cell]])
         predictor[index] = _cell_predictor(
             family,
             np.vstack(columns),
             rows.outcome[index],
             weights[index],
-            predictor[index],
-            null[index],
+            smooth=predictor[index],
+            null=null[index],
+            units=units if dispersed else 0,
         )
 
     mean = mean_of(family, predictor)

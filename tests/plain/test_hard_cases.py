@@ -113,6 +113,12 @@ def test_large_skewed_counts_are_not_taken_for_the_totals_of_a_table():
     assert sum(results.p_values["x"] <= 0.05 for results in fits) <= 2
 
 
+def test_skewed_counts_do_not_pull_a_rare_level_down_in_every_cell():
+    fits = [fit(shuffled.many_skewed_counts(seed), FIXED, family="poisson") for seed in range(6)]
+    bands = pd.concat(results.bands() for results in fits)
+    assert abs((bands.estimate / bands.se).mean()) < 3 / np.sqrt(len(bands))
+
+
 def test_free_knots_find_a_hazard_ratio():
     results = fit(cases.time_at_risk(0), FREE, family="poisson", exposure="t")
     (row,) = results.regions(exponentiate=True).itertuples()
