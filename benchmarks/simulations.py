@@ -10,7 +10,10 @@ def terms(count):
 
 
 def true_mean(z, group, change=0.0):
-    """cos(z) for both groups up to the change; then 1 for group 1, and a decay for group 0."""
+    """cos(z) for both groups up to the change; then 1 for group 1, and a decay for group 0.
+
+    The 1 follows the authors' code. The paper's equation misprints it as 0.
+    """
     after = np.where(group == 1, 1.0, 1 / (np.maximum(z - change, 0) + 1) ** 2)
     return np.where(z <= change, np.cos(z - change), after)
 
