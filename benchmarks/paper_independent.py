@@ -54,10 +54,12 @@ def two_coordinates(runs, n, knots):
     return repeat(run, runs).mean(axis=0)
 
 
-if __name__ == "__main__":
-    runs, sizes = options(__doc__).runs, (100, 1000)
-    rows = {f"{n}, {k}": study(runs, n, v) for n in sizes for k, v in PRIORS.items()}
+def table_one(runs, sizes, priors):
+    rows = {f"{n}, {name}": study(runs, n, PRIORS[name]) for n in sizes for name in priors}
     show("Table 1: discoveries and the fitted mean's error", rows, COLUMNS)
+
+
+def variations(runs, sizes):
     rows = {n: study(runs, n, {}, random=True) for n in sizes}
     show("z at random, and x1 depending on z", rows, COLUMNS)
     rows = {n: study(runs, n, {}, change=0.15) for n in sizes}
@@ -67,3 +69,13 @@ if __name__ == "__main__":
     cases = [(200, [3, 5, 7]), (300, [3, 5, 7]), (400, [3, 5, 7]), (400, [5, 10, 15])]
     rows = {f"{n}, knots={knots}": two_coordinates(runs, n, knots) for n, knots in cases}
     show("Two coordinates", rows, ["both negative", "one positive", "both positive", "others"])
+
+
+if __name__ == "__main__":
+    given, sizes = options(__doc__, only="table, icar (which is slow) or variations"), (100, 1000)
+    if given.only in (None, "table"):
+        table_one(given.runs, sizes, ["default", "beta-binomial"])
+    if given.only in (None, "icar"):
+        table_one(given.runs, sizes, ["ICAR+", "ICAR+, beta-binomial"])
+    if given.only in (None, "variations"):
+        variations(given.runs, sizes)
