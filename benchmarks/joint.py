@@ -12,8 +12,8 @@ import spm1d
 from scipy import sparse, stats
 
 import lvselect as lv
-from lvselect.plain.permutation.clusters import MASS
-from lvselect.plain.permutation.statistic import THRESHOLD
+from lvselect.permutation.clusters import MASS
+from lvselect.permutation.statistic import THRESHOLD
 from tests import cases
 
 from .common import fit_case, options, over_seeds, show

@@ -9,8 +9,8 @@ import mne
 import numpy as np
 from scipy import stats
 
-from lvselect.plain.permutation.clusters import MASS
-from lvselect.plain.permutation.statistic import THRESHOLD
+from lvselect.permutation.clusters import MASS
+from lvselect.permutation.statistic import THRESHOLD
 
 from . import curves, real_effects
 from .common import fit_case, options, show
@@ -33,7 +33,7 @@ def compare(data, size):
         rng=0,
         verbose="error",
     )
-    test = fit_case(data)[0]._analysis.test()
+    test = fit_case(data)[0]._deferred.test()
     scan = test.terms[0].columns
     for (places,), tail in zip(theirs, tails, strict=True):
         for ours in test.by_term[0].clusters:

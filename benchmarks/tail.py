@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lvselect.plain.permutation.clusters import Judgement, p_anywhere
-from lvselect.plain.permutation.record import pooling_cost
+from lvselect.permutation.clusters import Judgement, p_anywhere
+from lvselect.permutation.record import pooling_cost
 from tests import cases
 from tests.helpers import curves
 
@@ -28,7 +28,7 @@ def ratios(name, rng):
     """The least and the median fitted p-value over the counted one, and the share below 1."""
     term = "1" if "one sample" in name else "x"
     data = STUDIES[name](10_000 + int(rng.integers(10**6)))
-    analysis = fit_case(data, f"y ~ local({term}, by=z)")[0]._analysis
+    analysis = fit_case(data, f"y ~ local({term}, by=z)")[0]._deferred
     many, usual = (analysis.test(draws) for draws in (MANY, USUAL))
     cost, scan = pooling_cost(usual.of_groups), usual.terms[0].columns
     # Without the fitted tail, as if every arrangement had been used.

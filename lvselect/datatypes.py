@@ -182,6 +182,9 @@ class Schema:
     #: The outcome over a natural logarithm; None if it is not written as one, NaN if it is unclear.
     log_scale: float | None = None
     reference: Reference | None = None
+    #: The terms that are one number each, by their column, with their text in a formula. It is for
+    #: the checks, and is not saved.
+    numbers: dict[str, str] = field(default_factory=dict)
 
     def at_reference(self, points: Array) -> Array:
         """Which of the (coordinates, n) `points` are a single reference place, where each effect is
@@ -229,6 +232,7 @@ class Rows:
     crossed: Array | None = None  # a second grouping, which crosses the first
     copies: Array | None = None  # how many identical rows each one stands for
     trials: Array | None = None  # how many yes/no results its outcome is the mean of
+    inner: Array | None = None  # a finer grouping, which is nested in the first
     levels: dict[int, Array] = field(default_factory=dict)  # term -> each row's level
 
     def __len__(self) -> int:
@@ -238,6 +242,16 @@ class Rows:
     def group_count(self) -> int:
         """0 without groups."""
         return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def subjects(self) -> Array:
+        """Each row's group in the finest grouping: the thing that is followed along the range."""
+        assert self.groups is not None
+        return self.groups if self.inner is None else self.inner
+
+    @property
+    def offset_or_zeros(self) -> Array:
+        return np.zeros(len(self)) if self.offset is None else self.offset
 
     @property
     def has_one_outcome_each(self) -> bool:
@@ -270,17 +284,18 @@ class Rows:
             return values[..., index] if isinstance(index, slice) else values.take(index, axis=-1)
 
         arrays = self.outcome, self.tested, self.fixed, self.by, self.groups, self.weights
-        return Rows(*map(part, (*arrays, self.offset, self.crossed, self.copies, self.trials)))
+        others = self.offset, self.crossed, self.copies, self.trials, self.inner
+        return Rows(*map(part, (*arrays, *others)))
 
     def subset(self, index: Array) -> Rows:
         """As `take`, with the terms' levels, and with the groups numbered anew."""
         rows = self.take(index)
-        groups, crossed = (
+        groups, crossed, inner = (
             None if codes is None else np.unique(codes, return_inverse=True)[1]
-            for codes in (rows.groups, rows.crossed)
+            for codes in (rows.groups, rows.crossed, rows.inner)
         )
         levels = {term: codes[index] for term, codes in self.levels.items()}
-        return replace(rows, groups=groups, crossed=crossed, levels=levels)
+        return replace(rows, groups=groups, crossed=crossed, inner=inner, levels=levels)
 
     @property
     def chunk_size(self) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from .data.recipe import Recipe
 from .datatypes import Array, Schema
 from .design.layout import Layout
-from .design.rowwise.totals import Dispersion
+from .design.likelihood.dispersion import Dispersion
 from .design.statistics import RegionStatistics
 from .errors import Notes
 from .grid import Grid
@@ -30,8 +30,6 @@ JOINT_DRAWS = 4000
 #: Making a draw takes about 60 bytes a coefficient, so the largest models get fewer.
 DRAWN_AT_ONCE = 8_000_000
 _FEWEST_DRAWS = 400
-#: What an effect is the logarithm of, by family.
-RATIOS = {"binomial": "odds ratio", "poisson": "rate ratio"}
 
 
 @dataclass(frozen=True)

@@ -21,24 +21,26 @@ from .datatypes import Array, Rows, Source, varies_within
 from .design.build import Design, Likelihood, build_design, without_offset
 from .design.layout import Layout
 from .errors import Notes
+from .estimates.averages.regressions import Assumptions, Regressions
+from .estimates.bands import Bands, make_bands
+from .estimates.cells.edges import even_map_cells
+from .estimates.cells.likelihood import cell_likelihood
+from .estimates.cells.term_cells import CellEstimates, CellOptions, cell_estimates, total_events
+from .estimates.curves import PlainCurve, curves_of_groups
+from .estimates.places import Places
 from .fit import Fit, Settings, note_sampler_errors
 from .formula.basis_options import DEFAULT_CELLS
-from .plain.averages.regressions import Assumptions, Regressions
-from .plain.bands import Bands, make_bands
-from .plain.curves import PlainCurve, curves_of_groups
-from .plain.estimates import CellEstimates, CellOptions, cell_estimates, total_events
-from .plain.likelihood import cell_likelihood
-from .plain.partition import even_map_cells
-from .plain.permutation.sources import Sources
-from .plain.places import Places
+from .permutation.sources import Sources
 from .posterior.engines import find_posteriors
 from .posterior.free.circle import first_cell
-from .posterior.free.engine import find_patterns
 from .posterior.free.kinds import find_kinds
 from .posterior.free.nodes import straight_pieces
 from .posterior.free.posterior import FreePosterior, FreeTerm
+from .posterior.free.search.engine import find_patterns
 from .posterior.posterior import Posterior
 from .problem import Plan, Problem
+from .regression.families import Family
+from .regression.units import units_with_events
 
 #: Free knots give a wide term fewer cells, so that its cells times its columns stay within this.
 #: With groups it is less, since their sampler factorises such a matrix at each step.
@@ -153,7 +155,7 @@ def plain_cells(problem: Problem, fit: Fit, adjusted: Array | None = None) -> Ce
         columns = len(fit.schema.columns) + len(fit.schema.fixed)
         grid = even_map_cells(problem.histograms, fit.layout, units, columns)
     # The likelihood of events fixes their variance, so a nonrobust fit of those keeps to it.
-    trusted = fit.settings.cov_type == "nonrobust" and fit.recipe.family != "gaussian"
+    trusted = fit.settings.cov_type == "nonrobust" and not fit.recipe.family.is_linear
     trusted = trusted and not fit.settings.groups and not fit.schema.weights
     options = CellOptions(
         family=fit.recipe.family,
@@ -306,14 +308,10 @@ def _again(problem: Problem, plan: Plan, finer: Layout, notes: Notes) -> Solutio
     return solve(dataclasses.replace(problem, options=options, layout=layout, notes=said), plan)
 
 
-def _has_lone_events(rows: Source, family: str) -> bool:
+def _has_lone_events(rows: Source, family: Family) -> bool:
     """Whether fewer than two rows or groups have an event, or lack one. Nothing is then
     estimable."""
-    if family == "gaussian" or not isinstance(rows, Rows):
-        return False
-    unit = np.arange(len(rows)) if rows.groups is None else rows.groups
-    sides = [rows.outcome > 0, rows.outcome < 1] if family == "binomial" else [rows.outcome > 0]
-    return any(not side.any() or np.ptp(unit[side]) == 0 for side in sides)
+    return isinstance(rows, Rows) and units_with_events(rows, np.arange(len(rows)), family) < 2
 
 
 def regressions_of(problem: Problem, fit: Fit) -> Regressions:

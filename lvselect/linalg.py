@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,15 @@ def orthonormaliser(gram: Array) -> Array:
     out = np.zeros((len(gram), rank))
     out[used[kept]] = inverse * _upper(rank) * scale[kept, None]
     return out
+
+
+def weighted_gram(matrix: Array, weights: Array) -> Array:
+    """M diag(w) M', in slices of the rows that stay in the cache."""
+    if (weights == 1).all():
+        return matrix @ matrix.T
+    slices = (slice(start, start + 4096) for start in range(0, len(weights), 4096))
+    parts = (matrix[:, rows] * np.sqrt(weights[rows]) for rows in slices)
+    return sum((part @ part.T for part in parts), np.zeros((len(matrix),) * 2))
 
 
 def orthonormal_rows(matrix: Array) -> Array:
@@ -105,17 +115,12 @@ def membership(groups: Array) -> tuple[Array, sparse.csr_array]:
     return sums.present, sparse.csr_array((np.ones(len(groups)), order, bounds))
 
 
-def two_way(first: Array, second: Array, both: Array) -> Array:
-    """The covariance under two crossed groupings, from that of each and of their intersections.
-
-    It is first + second - both (Cameron, Gelbach and Miller, 2011), except that neither grouping
-    may take variance away from the intersections. So it is never less than any of the three.
-    """
-    total = both.copy()
-    for one in (first, second):
-        values, vectors = np.linalg.eigh(one - both)
-        total += (vectors * np.maximum(values, 0)[..., None, :]) @ transpose(vectors)
-    return total
+def runs_by_length(starts: Array, total: int) -> Iterator[tuple[Array, Array]]:
+    """For each length, the runs of that length and their (runs, length) rows."""
+    lengths = np.append(starts[1:], total) - starts
+    for length in np.flatnonzero(np.bincount(lengths)):
+        runs = np.flatnonzero(lengths == length)
+        yield runs, starts[runs, None] + np.arange(length)
 
 
 class SameWidth(NamedTuple):

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 from statsmodels.base.model import Model
 
-from .analysis import Analysis
 from .data.arrays import load_arrays
 from .data.containers import Table
 from .data.frames import load_frame
@@ -17,8 +16,8 @@ from .data.partitioned import is_dask, load_partitions
 from .data.recipe import Recipe
 from .data.roles import ROLES
 from .datatypes import Rows
+from .deferred import Deferred
 from .design.layout import check_size_early
-from .design.rowwise.families import family_name
 from .errors import Notes, reject_unknown
 from .fitting import solve
 from .formula.basis_options import evaluate_options
@@ -26,6 +25,7 @@ from .formula.parse import parse_formula
 from .formula.split import split_formula
 from .priors import ICAR, PMOM, Complexity, Normal
 from .problem import Problem, make_plan, pose_problem
+from .regression.families import family_name
 from .results import LocalSelectionResults
 
 
@@ -274,7 +274,7 @@ class LocalSelection(Model):
         fit, notes, bands, places = solve(self._problem, plan)
         notes.issue()
         return LocalSelectionResults(
-            Analysis(fit, self._problem, progress, saved_bands=bands, places=places), self
+            Deferred(fit, self._problem, progress, saved_bands=bands, places=places), self
         )
 
 

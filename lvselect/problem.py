@@ -14,12 +14,12 @@ from .data.frames import Dataset
 from .data.reference import relative_to
 from .data.same_points import note_same_points, with_same_points
 from .datatypes import Rows, Schema
-from .design.circle import fold_source, on_circle
-from .design.histogram import Histogram, histogram_of
+from .design.coordinate.circle import fold_source, on_circle
+from .design.coordinate.histogram import Histogram, histogram_of
+from .design.coordinate.subsets import Chooser, chosen_rows
 from .design.layout import Layout, make_layout
-from .design.rowwise.covariance import Kernel, structure_of
-from .design.rowwise.totals import Dispersion, table_dispersion
-from .design.subsets import Chooser, chosen_rows
+from .design.likelihood.correlation import Kernel, structure_of
+from .design.likelihood.dispersion import Dispersion, table_dispersion
 from .errors import DataError, Notes, OptionError, check_choice
 from .formula.basis_options import BasisOptions, check_options
 from .posterior.engines import choose_method
@@ -45,7 +45,8 @@ class Problem:
         """Whether the rows are of a kind whose variance a model seldom gets right."""
         recipe = self.dataset.recipe
         return (
-            bool({"groups", "weights", "trials"} & set(recipe.roles)) or recipe.family == "poisson"
+            bool({"groups", "weights", "trials"} & set(recipe.roles))
+            or recipe.family.size_role == "exposure"
         )
 
     def __getstate__(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..datatypes import Array, Schema, Source
-from ..design.histogram import Histogram
+from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout
 from ..errors import Notes
 from .confounding import Probe, baseline_misses, finer_baseline, term_names

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from ..data.clean import CODES, few_whole_values
 from ..datatypes import Array, Rows, Schema
 from ..design.layout import Layout
 from ..design.products import row_weights, scaled_blocks
 from ..errors import Notes
-from ..linalg import blocks_of, membership, orthonormal_rows
+from ..linalg import blocks_of, orthonormal_rows
+from ..regression.score import score_test
 
 #: The chance of a false warning, over all the regions.
 _LEVEL = 0.001
@@ -40,23 +40,10 @@ def _tails(
     `matrix` has the model's scaled columns, and the slope's is the row `column`."""
     basis, others = orthonormal_rows(matrix), orthonormal_rows(np.delete(matrix, column, axis=0))
     own_means = (values == np.unique(values)[:, None]) * scale
-    both = orthonormal_rows(np.vstack([basis, own_means]))
-    beyond, count = both - both @ basis.T @ basis, len(np.unique(unit))
-    sizes, vectors = np.linalg.eigh(beyond @ beyond.T)
-    beyond = vectors[:, sizes > 0.5].T @ beyond
-    if not 0 < len(beyond) < count - 2:
-        return np.ones(outcomes.shape[1])
     explained = basis @ outcomes
     line = (explained**2).sum(axis=0) - ((others @ outcomes) ** 2).sum(axis=0)
-    residuals, total = outcomes - basis.T @ explained, membership(unit)[1]
-    parts = np.stack([total @ (row[:, None] * residuals) for row in beyond], axis=2).swapaxes(0, 1)
-    score = parts.sum(axis=1)  # (K, directions)
-    solved = np.linalg.pinv(parts.swapaxes(1, 2) @ parts, hermitian=True) @ score[..., None]
-    share = np.clip((score * solved[..., 0]).sum(axis=1) / count, 0, 1)
-    tails = special.betainc(
-        (count - len(beyond) - 2) / 2, len(beyond) / 2, 1 - share
-    )  # Hotelling's
-    return np.where((score**2).sum(axis=1) > _MATTERS * line, tails, 1)
+    score = score_test(basis, own_means, (outcomes - basis.T @ explained).T, unit)
+    return np.where(score.explained > _MATTERS * line, score.p_value, 1)
 
 
 def bends(rows: Rows, layout: Layout, schema: Schema, outcomes: Array) -> Iterator[Bend]:
@@ -91,10 +78,16 @@ def bends(rows: Rows, layout: Layout, schema: Schema, outcomes: Array) -> Iterat
         yield Bend(int(term_of[column]), np.min(by_region, axis=0) * len(by_region) < _LEVEL)
 
 
+def in_formula(name: str, schema: Schema) -> str:
+    """A number as a formula must have it. A column whose name is no identifier needs backticks."""
+    return schema.numbers.get(name, name)
+
+
 def warn_of_bend(bend: Bend, schema: Schema, notes: Notes) -> None:
     name = schema.terms[bend.term].name
     notes.doubts[bend.term] = "the means of its values depart from a line"
     notes.warn(
         f"{name!r} is tested as a number, with one slope, but the means of its few values depart "
-        f"from a line. A slope can miss that effect. To compare the values, write C({name})."
+        f"from a line. A slope can miss that effect. To compare the values, write "
+        f"C({in_formula(name, schema)})."
     )

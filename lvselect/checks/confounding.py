@@ -16,21 +16,22 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from .. import limits
 from ..datatypes import Array, Rows, Schema, Source
-from ..design.histogram import Histogram
+from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout, check_size
 from ..design.products import Products, plain_products
 from ..errors import LimitError, Notes, listing
 from ..grid import Grid, refine
 from ..linalg import blocks_of, orthonormaliser
+from ..regression.families import Family
+from ..regression.score import hausman
 from .residuals import RegionFits, ResidualSums, fit_regions, residual_sums
 
 #: A shift must be this many of its own standard errors: a chance of 1 in 150,000 for each column.
 _BEYOND_CHANCE = 4.5
-#: It matters when it moves a test by this many of the test's standard errors.
-_MATTERS = 1.0
 #: Bins have about this many rows, and are at most _MOST_BINS.
 _ROWS_A_BIN = 12
 _MOST_BINS = 1024
@@ -47,9 +48,9 @@ class Probe(NamedTuple):
     bins: Grid
 
 
-def on_linear_scale(source: Source, family: str) -> Source:
+def on_linear_scale(source: Source, family: Family) -> Source:
     """The rows as least squares can judge them: counts with an offset become rates."""
-    if family == "poisson" and isinstance(source, Rows) and source.offset is not None:
+    if family.size_role == "exposure" and isinstance(source, Rows) and source.offset is not None:
         exposure = np.exp(source.offset - source.offset.mean())
         weights = exposure if source.weights is None else exposure * source.weights
         return dataclasses.replace(source, outcome=source.outcome / exposure, weights=weights)
@@ -86,9 +87,9 @@ def _biased(
     parts = np.concatenate([parts, parts.sum(axis=1, keepdims=True)], axis=1)
     shift, overlap, if_w_is_noise, squares = parts
     kept = np.maximum(1 - overlap / np.maximum(squares, 1e-300), 1e-3)  # of w' w, beside D
-    statistic = abs(shift) / np.sqrt(np.maximum(overlap, if_w_is_noise) * kept + 1e-300)
-    bias = abs(shift) / np.sqrt(np.maximum(squares, 1e-300)) / kept
-    biased = (statistic > _BEYOND_CHANCE * margin) & (bias > _MATTERS * margin) & (squares > 0)
+    chance = np.maximum(overlap, if_w_is_noise) * kept
+    level = 2 * special.ndtr(-_BEYOND_CHANCE * margin)
+    biased = hausman(shift, chance, squares * (kept * margin) ** 2, level) & (squares > 0)
     return biased.any(axis=0)
 
 

@@ -19,6 +19,7 @@ from scipy import special
 from ..datatypes import Array, Rows, Schema, varies_within
 from ..errors import Notes
 from ..linalg import GroupSums, mid_ranks
+from ..regression.families import Family
 from .minority import levels_of
 
 #: The chance of a false warning, over all the arms.
@@ -55,7 +56,7 @@ def _scores(arm: Array, visit: Array, leaves: Array, ranks: Array) -> tuple[Arra
     return by_arm(score) / np.sqrt(np.maximum(by_arm(variance), 1e-12)), by_arm(leavers)
 
 
-def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: str) -> Array:
+def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
     """For each of the (n, K) `outcomes`: 1 if high values leave, -1 if low ones do, and else 0."""
     nothing, groups = np.zeros(outcomes.shape[1], dtype=int), rows.groups
     if groups is None or len(rows.by) > 1 or schema.coordinates[0].period:
@@ -64,7 +65,7 @@ def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: str) ->
     np.maximum.at(last, groups, z := rows.by[0])
     if np.ptp(last) == 0 or len(rows) < _FEWEST_VISITS * len(last):
         return nothing
-    if family != "gaussian" and not rows.outcome[z < last[groups]].any():
+    if not family.is_linear and not rows.outcome[z < last[groups]].any():
         return nothing  # time to an event, which ends the rows by design
 
     # One row for each group at each visit, in that order.

@@ -16,8 +16,9 @@ from ..design.build import Design, describe_knots
 from ..design.layout import Layout
 from ..design.statistics import RegionStatistics
 from ..errors import Notes, listing
-from ..plain.estimates import CellEstimates
-from ..plain.likelihood import CellLikelihood
+from ..estimates.cells.likelihood import CellLikelihood
+from ..estimates.cells.term_cells import CellEstimates
+from ..regression.families import Family
 from . import assumptions, shortfalls
 from .assumptions import RegionSquares
 from .codes import bends, warn_of_bend
@@ -66,7 +67,7 @@ def review_outcomes(
     outcomes: Array,
     residuals: Sequence[Residuals],
     *,
-    family: str,
+    family: Family,
     fixed_knots: bool,
     notes: Sequence[Notes],
 ) -> Array:
@@ -99,7 +100,7 @@ def review_outcomes(
                 incomplete[number] = statistics is None
         # Under a link, an effect that is constant there drifts on the scale of these residuals.
         # The cells of free knots are too narrow for a drift.
-        if family == "gaussian" and schema.fixed and fixed_knots:
+        if family.is_linear and schema.fixed and fixed_knots:
             check_drift(probe, schema, said)
     if rows is not None:
         review_rows(rows, design.layout, schema, outcomes, family, notes)
@@ -107,10 +108,15 @@ def review_outcomes(
 
 
 def review_rows(
-    rows: Rows, layout: Layout, schema: Schema, outcomes: Array, family: str, notes: Sequence[Notes]
+    rows: Rows,
+    layout: Layout,
+    schema: Schema,
+    outcomes: Array,
+    family: Family,
+    notes: Sequence[Notes],
 ) -> None:
     """The checks of (n, K) `outcomes` that need only the rows, and no fit."""
-    by_level = family == "gaussian" and rows.groups is not None
+    by_level = family.is_linear and rows.groups is not None
     small_levels = list(minorities(rows, schema, outcomes)) if by_level else []
     bent = list(bends(rows, layout, schema, outcomes))
     curved = curves(rows, layout, schema, outcomes, family)

@@ -10,9 +10,9 @@ from scipy.special import softmax
 
 from ..datatypes import Array, Rows, Schema, varies_within
 from ..design.layout import Layout
+from ..design.likelihood.expansion import FEW_EVENTS
+from ..design.likelihood.whitening import Events
 from ..design.overview import Overview
-from ..design.rowwise.families import FEW_EVENTS
-from ..design.rowwise.regions import Events
 from ..design.statistics import RegionStatistics
 from ..errors import DataError, Notes, counted, listing
 from ..linalg import blocks_of

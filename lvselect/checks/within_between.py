@@ -21,7 +21,9 @@ from ..design.cut import ESTIMABLE_SHARE
 from ..design.products import scaled_blocks
 from ..design.statistics import RegionStatistics
 from ..errors import Notes
-from ..linalg import blocks_of, membership, orthonormal_rows, orthonormaliser, regress
+from ..linalg import GroupSums, blocks_of, membership, orthonormal_rows, orthonormaliser, regress
+from ..regression.families import Family
+from ..regression.leverage import corrected, satterthwaite
 
 _LEVEL = 0.005
 #: With less of its variance between groups, a column's estimate is as good as within them.
@@ -102,16 +104,20 @@ def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Differe
     basis = root.T @ matrix
     coefficients = root @ (basis @ outcomes.T)
     residuals = outcomes.T - matrix.T @ coefficients
-    if (df := rows.group_count - len(columns) - 2) < 3:
+    if rows.group_count - len(columns) - 2 < 3:
         return
-    for number, column in enumerate(columns, start=count):
-        influence = root[number] @ basis
-        shares = np.maximum(member @ influence**2, 1e-300)
-        fitted = ((member @ (basis * influence).T) ** 2).sum(axis=1)
-        spare = np.maximum(1 - fitted / shares - 1 / rows.group_count, 0.05)
-        error = np.linalg.norm(member @ (influence[:, None] * residuals) / spare[:, None], axis=0)
-        within, gap = coefficients[[column, number]]
-        limit = special.stdtrit(df, 1 - _LEVEL / 2 / len(columns)) * error
+
+    total = GroupSums(rows.groups)
+    influence = root[count:] @ basis
+    for number, (column, own) in enumerate(
+        zip(columns, corrected(basis, influence, total), strict=True)
+    ):
+        error = np.linalg.norm(total(own * residuals.T), axis=1)
+        variance = influence[number] @ influence[number]
+        # The constant is no longer among the columns, and has used up one more group.
+        df = satterthwaite(total(own**2), total(basis * own).T, variance) - 1
+        within, gap = coefficients[[column, count + number]]
+        limit = special.stdtrit(max(df, 1), 1 - _LEVEL / 2 / len(columns)) * error
         yield Difference(column, within, within + gap, abs(gap) > limit)
 
 
@@ -120,7 +126,7 @@ def warn_of_difference(
     outcome: int,
     statistics: list[RegionStatistics] | None,
     schema: Schema,
-    family: str,
+    family: Family,
     notes: Notes,
 ) -> None:
     """With the fit's `statistics`, the warning also says which of the two it estimates."""
@@ -130,7 +136,7 @@ def warn_of_difference(
         difference.between[outcome],
     )
     sizes, by_resolution = "", []
-    if family == "gaussian":  # on another scale, these coefficients are not the effects
+    if family.is_linear:  # on another scale, these coefficients are not the effects
         sizes = f" ({within:.3g} and {between:.3g})"
         by_resolution = _pooled_estimates(statistics or [], column)
     notes.warn(

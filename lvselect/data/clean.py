@@ -16,6 +16,7 @@ import pandas as pd
 from .. import limits
 from ..datatypes import EXACT_INTEGERS, Array, Coordinate
 from ..errors import DataError, Notes, counted, listing
+from ..regression.families import Family
 
 _NUMBER = re.compile(
     r"\s*[-+−(]?\s*[$€£]?\s*[-+−]?(\d[\d.,'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*"
@@ -329,7 +330,7 @@ def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:
 
 
 def outcome_values(
-    values: Any, name: str, family: str, known: list[Any] | None = None
+    values: Any, name: str, family: Family, known: list[Any] | None = None
 ) -> tuple[Array, list[Any]]:
     """The outcome as floats, and its two labels if it is a yes/no outcome held as text.
 
@@ -339,7 +340,7 @@ def outcome_values(
         raise DataError(f"The outcome {name!r} has several columns. Use lv.fit_many for those.")
     if known:
         return recode(*factorize(values, name, declared=True), known, name).astype(float), known
-    if family == "binomial" and known is None and is_text(values):
+    if family.size_role == "trials" and known is None and is_text(values):
         codes, levels = factorize(values, name, declared=True)
         if len(levels) > 2:
             raise DataError(
@@ -348,16 +349,5 @@ def outcome_values(
             )
         return codes.astype(float), levels
     outcome = numbers(values, name, "the outcome")
-    if family == "binomial" and not np.isin(outcome, (0, 1)).all():
-        distinct = np.unique(outcome)
-        raise DataError(
-            f"A binomial outcome is 0 or 1, but {name!r} has {counted(len(distinct), 'value')}: "
-            f"{listing(map(label, distinct[:9]))}. Recode it as 0 and 1. For counts of successes, "
-            "pass trials=."
-        )
-    if family == "poisson" and (count := int(np.count_nonzero(outcome < 0))):
-        raise DataError(
-            f"Counts cannot be negative, but {name!r} is in {counted(count, 'row')} "
-            f"(down to {outcome.min():g}). If that marks missing values, replace it with NaN."
-        )
+    family.check(outcome, name)
     return outcome, []

@@ -107,6 +107,17 @@ def _factors(reduced: list[Coding], columns: list[str]) -> tuple[Coding, ...]:
     return tuple(factors) if set(map(":".join, products)) == set(columns) else ()
 
 
+def _numbers(
+    terms: list[language.Product], names: list[list[str]], recipe: Recipe
+) -> dict[str, str]:
+    """`Schema.numbers`, from the terms and their columns' `names`."""
+    return {
+        columns[0]: f"`{text}`" if term[0].method == "lookup" and not text.isidentifier() else text
+        for term, columns in zip(terms, names, strict=True)
+        if len(term) == len(columns) == 1 and not recipe.levels.get(text := term[0].text)
+    }
+
+
 def build_rows(
     recipe: Recipe,
     selection: Selection,
@@ -179,6 +190,7 @@ def build_rows(
         offset=" + ".join(offsets) or None,
         rows=0 if repeats is None else size,
         log_scale=logarithm_scale(name, recipe.context),
+        numbers=_numbers([*recipe.tested, *recipe.fixed], [*tested_names, *fixed_names], recipe),
     )
     return Rows(response, tested, fixed, by, **roles, levels=level_codes), schema
 

@@ -188,7 +188,7 @@ def load_partitions(
     if (weights := given.pop("weights")) is not None and not isinstance(weights, str):
         raise OptionError("With a Dask DataFrame, weights= must be a column's name.")
     refused = [f"{name}=" for name, value in given.items() if value is not None]
-    refused += [f"family={recipe.family!r}"] if recipe.family != "gaussian" else []
+    refused += [f"family={recipe.family_name!r}"] if not recipe.family.is_linear else []
     if refused:
         raise OptionError(
             f"{refused[0]} is not supported with a Dask DataFrame, which serves independent "

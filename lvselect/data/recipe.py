@@ -20,6 +20,7 @@ from ..formula import contrasts, language
 from ..formula.contrasts import Categories
 from ..formula.expressions import Compiled, Factor, compile_factor
 from ..formula.language import Product
+from ..regression.families import FAMILIES, GAUSSIAN, Family
 from . import clean
 
 #: Columns by name. The value of an expression that was found on repeated rows is under its
@@ -45,7 +46,7 @@ class Recipe:
     by: list[Factor]
     tested: list[Product]
     fixed: list[Product]
-    family: str = "gaussian"
+    family_name: str = GAUSSIAN.name
     #: Columns that the expressions read.
     variables: list[str] = field(default_factory=list)
     #: The caller's functions, modules and constants that they name.
@@ -67,6 +68,10 @@ class Recipe:
     outcome_labels: list[Any] | None = None
     #: Whether tested and fixed terms are coded as one formula. Files before format 3 are not.
     coded_together: bool = True
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.family_name]
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules and lambdas are beyond plain pickle.
@@ -304,7 +309,7 @@ class Recipe:
         if self.outcome is None:
             return np.zeros(size), []
         value, _ = self.evaluate(self.outcome, variables, size)
-        family = "gaussian" if "trials" in self.roles else self.family  # any number will do so far
+        family = GAUSSIAN if "trials" in self.roles else self.family  # any number will do so far
         outcome, labels = clean.outcome_values(
             value, self.outcome.text, family, self.outcome_labels
         )

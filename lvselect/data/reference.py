@@ -89,10 +89,11 @@ def _check_supported(dataset: Dataset) -> Rows:
         raise FormulaError("relative_to= needs groups=, to say which rows belong to one curve.")
     if len(rows.by) > 1:
         raise FormulaError("relative_to= is not supported with several coordinates.")
-    if recipe.family != "gaussian":
+    if not recipe.family.is_linear:
         raise FormulaError(
-            f'relative_to= takes differences of the outcome, which family="{recipe.family}" does '
-            "not allow. Use the Gaussian family, whose effects are then changes in the mean."
+            "relative_to= takes differences of the outcome, which "
+            f'family="{recipe.family_name}" '
+            "does not allow. Use the Gaussian family, whose effects are then changes in the mean."
         )
     for product in recipe.fixed:
         if len(product) == 1 and recipe.levels.get(product[0].text):

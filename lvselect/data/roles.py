@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..datatypes import Array
 from ..errors import DataError, Notes, OptionError, counted
+from ..regression.families import FAMILIES
 from . import clean
 from .containers import Table, library_of
 from .recipe import Recipe
@@ -17,7 +18,6 @@ from .recipe import Recipe
 ROLES = ("groups", "weights", "offset", "trials", "freq_weights", "exposure")
 #: A row in which one of these is 0 stands for nothing, and is dropped.
 SIZES = ("weights", "trials", "freq_weights")
-_NEEDS_FAMILY = {"trials": "binomial", "exposure": "poisson"}
 
 
 def role_key(recipe: Recipe, role: str) -> str:
@@ -44,9 +44,9 @@ def _groupings(given: Any, rows: int) -> list[Any]:
 def role_columns(recipe: Recipe, table: Table, roles: Mapping[str, Any]) -> dict[str, Any]:
     """The values of the roles that are given; the recipe records which those are."""
     given = {role: value for role, value in roles.items() if value is not None}
-    for role, family in _NEEDS_FAMILY.items():
-        if role in given and recipe.family != family:
-            raise OptionError(f'{role}= needs family="{family}".')
+    for family in FAMILIES.values():
+        if family.size_role in given and family is not recipe.family:
+            raise OptionError(f'{family.size_role}= needs family="{family.name}".')
     if "groups" in given:
         if len(groupings := _groupings(given["groups"], len(table))) > 2:
             raise OptionError(f"groups= takes one grouping or two, not {len(groupings)}.")

@@ -12,16 +12,17 @@ from ..datatypes import Array, Rows, Schema, Source
 from ..errors import DataError
 from ..grid import Grid
 from ..linalg import blocks_of
+from ..regression.families import Family
+from .calibration.jackknife import Jackknife
+from .calibration.rescaling import calibrate, jackknife_regions, maps_by_region, stacked_regions
+from .calibration.row_jackknife import jackknife_in_chunks
 from .cut import CutFit, NullFit, cut_statistics, fit_null
 from .layout import Layout
+from .likelihood.correlation import Kernel, WorkingCovariance
+from .likelihood.dispersion import Dispersion
+from .likelihood.whitening import Events, SortedRows
 from .overview import Overview, survey_terms
 from .products import Products, plain_products
-from .rowwise.calibration import calibrate, jackknife_regions, maps_by_region, stacked_regions
-from .rowwise.covariance import Kernel, WorkingCovariance
-from .rowwise.jackknife import Jackknife
-from .rowwise.regions import Events, SortedRows
-from .rowwise.row_jackknife import jackknife_in_chunks
-from .rowwise.totals import Dispersion
 from .statistics import RegionStatistics
 from .uncut import uncut_statistics
 
@@ -30,7 +31,7 @@ from .uncut import uncut_statistics
 class Likelihood:
     """The choices that change how the statistics are made."""
 
-    family: str
+    family: Family
     adjust: str
     cov_struct: str | Kernel
     robust: bool
@@ -62,9 +63,9 @@ class Design:
         return [resolution.statistics for resolution in self.resolutions]
 
 
-def without_offset(source: Source, family: str) -> Source:
+def without_offset(source: Source, family: Family) -> Source:
     """A Gaussian offset is simply taken off the outcome."""
-    if isinstance(source, Rows) and source.offset is not None and family == "gaussian":
+    if isinstance(source, Rows) and source.offset is not None and family.is_linear:
         return dataclasses.replace(source, outcome=source.outcome - source.offset, offset=None)
     return source
 
@@ -107,7 +108,7 @@ class _Builder:
     @property
     def variance(self) -> float:
         """Of the outcome about the baseline and the fixed terms; 1 on a link scale."""
-        return self.null.rss / self.null.df if self.likelihood.family == "gaussian" else 1.0
+        return self.null.rss / self.null.df if self.likelihood.family.is_linear else 1.0
 
     def _cut(self, products: Products, null: NullFit) -> CutFit:
         adjust, excluded = self.likelihood.adjust, self.overview.excluded
@@ -140,7 +141,7 @@ class _Builder:
         ]
 
     def from_rows(self, rows: SortedRows, covariance: WorkingCovariance, grid: Grid) -> Resolved:
-        likelihood, gaussian = self.likelihood, self.likelihood.family == "gaussian"
+        likelihood, gaussian = self.likelihood, self.likelihood.family.is_linear
         whitened, null = rows.whitened(grid, covariance), self.null
         # Whitening changes the null fit, but only these two cases read it.
         if likelihood.adjust == "global" or (gaussian and not likelihood.robust):
@@ -161,7 +162,7 @@ class _Builder:
 
 def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Likelihood) -> Design:
     """The region statistics of every resolution."""
-    gaussian = likelihood.family == "gaussian"
+    gaussian = likelihood.family.is_linear
     source = without_offset(source, likelihood.family)
     rows = source if isinstance(source, Rows) else None
     by_rows = not gaussian or (rows is not None and rows.groups is not None)

@@ -15,9 +15,10 @@ from ..datatypes import Array, Coordinate, Reference, Rows, Schema, Source
 from ..errors import DataError, FormulaError, counted
 from ..formula.basis_options import BasisOptions, check_options
 from ..grid import Grid, refine
+from ..regression.families import Family
 from .baseline import Baseline, default_knots
-from .circle import goes_round
-from .histogram import Histogram, histogram_of
+from .coordinate.circle import goes_round
+from .coordinate.histogram import Histogram, histogram_of
 
 #: No natural logarithm of measured values is larger than the first, or has a larger standard
 #: deviation than the second, which is a factor of 33.
@@ -159,7 +160,7 @@ def _place_knots(
 
 
 def make_layout(
-    source: Source, schema: Schema, options: BasisOptions, family: str
+    source: Source, schema: Schema, options: BasisOptions, family: Family
 ) -> tuple[Layout, list[Histogram]]:
     """Place the knots on the data's range, and check that the model is of a feasible size."""
     extent = source.reduce(_extent, _join_extents)
@@ -193,7 +194,7 @@ def make_layout(
     for grid in grids:
         _check_breaks(grid, low, high, schema.coordinates)
     # Rows with an exposure may be the sums of many, and their events say how many.
-    units = max(rows, round(sums[0])) if family == "poisson" and schema.offset else rows
+    units = max(rows, round(sums[0])) if family.size_role == "exposure" and schema.offset else rows
     knots = options.baseline_knots or default_knots(units, dimensions, options.baseline_degree)
     uneven = tuple(
         histogram.quantiles(knots) for histogram in histograms if options.spacing == "quantile"
@@ -210,7 +211,7 @@ def make_layout(
         degree=options.degree,
         cut=options.cut,
         rows=rows,
-        outcome_centre=float(means[0]) if family == "gaussian" else 0.0,
+        outcome_centre=float(means[0]) if family.is_linear else 0.0,
         tested_centre=tested,
         fixed_centre=fixed,
         mean_weight=float(means[1]),

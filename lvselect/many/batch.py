@@ -16,10 +16,10 @@ from ..checks.baseline import missed_columns
 from ..checks.review import Residuals, review_outcomes
 from ..datatypes import Array, Rows
 from ..design.build import information_of
+from ..design.calibration.rescaling import calibrate
 from ..design.cut import cut_statistics, fit_null
+from ..design.likelihood.whitening import SortedRows
 from ..design.products import plain_products, root_weights, scaled_blocks
-from ..design.rowwise.calibration import calibrate
-from ..design.rowwise.regions import SortedRows
 from ..design.statistics import RegionStatistics
 from ..errors import Notes
 from ..fit import Fit
@@ -28,6 +28,7 @@ from ..linalg import orthonormaliser
 from ..posterior.exact.batch import exact_posteriors, side_by_side
 from ..priors import Normal, TwoLevel
 from ..problem import Plan, Problem
+from ..regression.families import GAUSSIAN
 from .groups import Correlations, GroupJackknives
 from .probes import Probes
 from .scores import BY_REGION, RowJackknives, Scores, repeated
@@ -51,7 +52,7 @@ def batch_size(problem: Problem, plan: Plan) -> int:
     rows, schema, layout = problem.dataset.rows, problem.dataset.schema, problem.layout
     assert isinstance(rows, Rows)
     usual = (
-        problem.dataset.recipe.family == "gaussian"
+        problem.dataset.recipe.family.is_linear
         and plan.method == "exact"
         and not problem.options.free
         and isinstance(plan.priors.effects, Normal)
@@ -131,7 +132,7 @@ class SharedDesign:
         pairs = list(zip(self._fits, regions, strict=True))
         if rows.groups is not None:
             ordered = SortedRows(
-                rows, layout, splines, design.statistics[0].blocks, None, robust=True
+                rows, layout, splines, design.statistics[0].blocks, GAUSSIAN, robust=True
             )
             self._correlations = Correlations(ordered, _CANDIDATES[problem.cov_struct])
             self._of_groups = [GroupJackknives(*pair, rows.groups) for pair in pairs]
@@ -194,7 +195,7 @@ class SharedDesign:
             self._blank.schema,
             centred[:, list(residuals)],
             list(residuals.values()),
-            family="gaussian",
+            family=GAUSSIAN,
             fixed_knots=True,
             notes=notes,
         )

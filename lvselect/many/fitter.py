@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..analysis import DEFAULT_DRAWS, DEFAULT_SEED, Analysis
 from ..datatypes import Array
+from ..deferred import DEFAULT_DRAWS, DEFAULT_SEED, Deferred
 from ..errors import LVSelectError, Notes
+from ..estimates.averages.record import Averages
 from ..fit import Fit
 from ..fitting import can_hold_all_terms, solve, sources_of
-from ..plain.averages.record import Averages
-from ..plain.permutation.record import skewness_warning
-from ..plain.permutation.tester import Tester
+from ..permutation.record import skewness_warning
+from ..permutation.tester import Tester
 from ..problem import Plan, Problem
 from ..report.estimands import tested_columns
 from ..report.points import read_points
@@ -129,11 +129,11 @@ class Fitter:
             try:
                 problem = self._pose(outcome, reading_notes)
                 fit, notes, bands, places = solve(problem, self._plan)
-                analysis = Analysis(
+                deferred = Deferred(
                     fit, problem, False, saved_bands=bands, places=places, warns=False
                 )
-                test = analysis.test() if self._p_values else None
-                averages = analysis.averages() if self._averages else None
+                test = deferred.test() if self._p_values else None
+                averages = deferred.averages() if self._averages else None
                 table = self._with_tests(
                     self._table(fit), fit, None if test is None else test.p_values, averages
                 )

@@ -22,11 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from ..datatypes import Array
-from ..design.cut import CutFit
-from ..design.products import Block
-from ..design.rowwise.calibration import maps_by_region, stacked_regions
-from ..design.rowwise.covariance import Pooled, estimate_covariance
-from ..design.rowwise.jackknife import (
+from ..design.calibration.jackknife import (
     ALL,
     Jackknife,
     RegionMaps,
@@ -35,7 +31,11 @@ from ..design.rowwise.jackknife import (
     leave_groups_out,
     standardiser,
 )
-from ..design.rowwise.regions import REFITS, SortedRows
+from ..design.calibration.rescaling import maps_by_region, stacked_regions
+from ..design.cut import CutFit
+from ..design.likelihood.correlation import Pooled, estimate_covariance
+from ..design.likelihood.whitening import REFITS, SortedRows
+from ..design.products import Block
 from ..design.statistics import RegionStatistics
 from ..linalg import Blocks, blocks_of, orthonormal_rows, transpose
 from .scores import repeated
@@ -144,7 +144,7 @@ def _by_groups(matrix: Array, values: Array) -> Array:
     return product.reshape(*product.shape[:2], *values.shape[2:])
 
 
-def _spare_and_df(
+def _parts_and_df(
     influence: Array, leverage: Array, live: Array, blocks: Blocks
 ) -> tuple[Array, Array, Array]:
     """1 - h_g, as (K, q, m); each term's degrees of freedom, (K, terms); and the flat
@@ -200,7 +200,7 @@ def _region_jackknife(
     # 3. What leaving each group out does to beta, and the weight of its square.
     errors = cross - (coefficients[:, None, None] @ leverage)[:, :, 0]  # U_g' r_g
     to_standard = standardiser(implied, maps.live, blocks)
-    spare, df, by_direction = _spare_and_df(to_standard @ root, leverage, maps.live, blocks)
+    spare, df, by_direction = _parts_and_df(to_standard @ root, leverage, maps.live, blocks)
     parts = root @ _last_moves(leverage, errors, rank) * np.sqrt(spare)  # (K, q, m)
     entries = ..., blocks.row, blocks.column
     estimate = (root @ coefficients[:, -rank:, None])[..., 0]

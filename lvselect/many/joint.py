@@ -10,19 +10,19 @@ from typing import Any, cast
 import numpy as np
 
 from .. import limits
-from ..analysis import DEFAULT_DRAWS, DEFAULT_SEED, check_draws
 from ..checks.review import review_rows
 from ..data.names import caller_context
 from ..data.partitioned import is_dask
 from ..datatypes import Array, Rows
+from ..deferred import DEFAULT_DRAWS, DEFAULT_SEED, check_draws
 from ..errors import DataError, Notes, OptionError, counted, listing, reject_unknown
+from ..estimates.places import extents_of
 from ..fit import Fit
 from ..fitting import can_hold_all_terms, solve, sources_of
 from ..model import LocalSelection
-from ..plain.permutation.joint import JointTester, OneOutcome
-from ..plain.permutation.record import skewness_warning
-from ..plain.permutation.sources import Sources
-from ..plain.places import extents_of
+from ..permutation.joint import JointTester, OneOutcome
+from ..permutation.record import skewness_warning
+from ..permutation.sources import Sources
 from ..problem import Problem, make_plan
 from ..report.joint.record import JointFit
 from ..running import Running
@@ -116,7 +116,7 @@ class _Design:
         """Gaussian curves on a shared grid share all of the design, since no baseline bears on its
         points. Any other outcome is fitted and checked on its own rows."""
         on_points = self.sources.places.points is not None or self.fit.values is not None
-        shares = self.fit.recipe.family == "gaussian" and self.fit.settings.groups and on_points
+        shares = self.fit.recipe.family.is_linear and self.fit.settings.groups and on_points
         members, shared = [], {}
         for outcome in running.bar(iterable=outcomes, unit=" outcomes", desc="Reading"):
             if shares and (values := self._own_values(outcome)) is not None:
@@ -135,7 +135,12 @@ class _Design:
         if shared:
             said, values = [Notes() for _ in shared], np.column_stack(list(shared.values()))
             review_rows(
-                _rows(self.problem), self.fit.layout, self.fit.schema, values, "gaussian", said
+                _rows(self.problem),
+                self.fit.layout,
+                self.fit.schema,
+                values,
+                self.fit.recipe.family,
+                said,
             )
             for name, notes in zip(shared, said, strict=True):
                 self._note(name, notes)

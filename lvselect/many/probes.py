@@ -11,8 +11,8 @@ from ..checks.confounding import Probe, probe
 from ..checks.residuals import ResidualSums, nearest_pairs
 from ..datatypes import Array, Rows
 from ..design.build import Design
+from ..design.coordinate.histogram import Histogram
 from ..design.cut import ESTIMABLE_SHARE
-from ..design.histogram import Histogram
 from ..design.products import Block, root_weights
 from ..linalg import orthonormaliser, regress
 

@@ -17,7 +17,6 @@ from ..data.recipe import Recipe, take_rows
 from ..data.roles import ROLES
 from ..datatypes import Array, Rows
 from ..design.layout import check_size_early
-from ..design.rowwise.families import family_name
 from ..errors import DataError, LVSelectError, Notes
 from ..formula.basis_options import evaluate_options
 from ..formula.expressions import Factor
@@ -25,6 +24,7 @@ from ..formula.parse import parse_formula
 from ..formula.split import split_formula
 from ..model import LocalSelection
 from ..problem import Problem, pose_problem
+from ..regression.families import family_name
 
 
 class Outcome(NamedTuple):

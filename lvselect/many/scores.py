@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 
 from ..datatypes import Array
+from ..design.calibration.jackknife import ALL, Jackknife, Whitened
+from ..design.calibration.rescaling import maps_by_region, stacked_regions
+from ..design.calibration.row_jackknife import leave_rows_out
 from ..design.cut import CutFit
 from ..design.products import Block
-from ..design.rowwise.calibration import maps_by_region, stacked_regions
-from ..design.rowwise.jackknife import ALL, Jackknife, Whitened
-from ..design.rowwise.row_jackknife import leave_rows_out
 from ..design.statistics import RegionStatistics
 
 BY_REGION = (

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 from ..comparisons import Comparison
 from ..errors import OptionError, listing, suggest
-from ..fit import RATIOS, Fit
+from ..fit import Fit
 from ..formula.language import Product
 from ..formula.parse import same_expression
 
@@ -177,7 +177,7 @@ class Names:
 
     def scale(self, exponentiate: bool) -> str:
         """What an effect is measured in."""
-        if ratio := RATIOS.get(self._fit.recipe.family):
+        if ratio := self._fit.recipe.family.ratio:
             ratio = ratio if self._fit.layout.baseline.size else ratio.removesuffix(" ratio")
             return ratio if exponentiate else f"log {ratio}"
         if exponentiate:

@@ -12,7 +12,7 @@ from ..datatypes import Array
 from ..errors import DataError, OptionError, suggest
 from ..fit import Fit
 from ..grid import Grid
-from ..plain.permutation.record import PermutationTest
+from ..permutation.record import PermutationTest
 from .points import check_inside
 
 

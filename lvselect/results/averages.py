@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DataError, OptionError, check_flag, check_probability
-from ..plain.averages.record import Averages
+from ..estimates.averages.record import Averages
 from ..report.estimands import choose_estimands
 from ..report.tables import averages, tidy
 from .base import ResultsBase, strict
@@ -20,7 +20,7 @@ def _check_scale(exponentiate: bool, standardize: bool) -> None:
 
 class AverageEffects(ResultsBase):
     def _averages(self, what: str, over: Any = None) -> Averages:
-        if (record := self._analysis.averages(over)) is None:
+        if (record := self._deferred.averages(over)) is None:
             raise DataError(
                 f"{what} needs a refit: this result was saved in a format that does not hold the "
                 "averages and the trends. Fit the model again."
@@ -172,5 +172,5 @@ class AverageEffects(ResultsBase):
         term
         sex         0.0       0.0         0.0
         """
-        test = self._analysis.test()  # first, since it finds the averages on its way
+        test = self._deferred.test()  # first, since it finds the averages on its way
         return averages.term_tests(self._fit, self._averages("term_tests()"), test)

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from ..analysis import Analysis
 from ..data.frames import new_rows
 from ..data.reference import relative_rows
 from ..datatypes import Array, Rows
-from ..design.circle import fold_rows
-from ..design.refit import Refit
+from ..deferred import Deferred
+from ..design.coordinate.circle import fold_rows
 from ..errors import DataError, check_flag, check_probability, reject_unknown
+from ..estimates.bands import Bands
 from ..fit import Fit
-from ..plain.bands import Bands
-from ..plain.permutation.record import PermutationTest
+from ..permutation.record import PermutationTest
+from ..prediction.refit import Refit
 from ..report.claims.findings import Answer, answer
 from ..report.estimands import Estimands, choose_estimands, for_readers
 
@@ -40,29 +40,29 @@ def strict(method: Method) -> Method:
 
 
 class ResultsBase:
-    def __init__(self, analysis: Analysis, model: LocalSelection | None = None) -> None:
-        self._analysis, self._fit, self.model = analysis, analysis.fit, model
+    def __init__(self, deferred: Deferred, model: LocalSelection | None = None) -> None:
+        self._deferred, self._fit, self.model = deferred, deferred.fit, model
 
     def _refit(self, shrink: bool = True) -> Refit:
-        return self._analysis.refit(shrink)
+        return self._deferred.refit(shrink)
 
     def _sizes(self, shrink: bool = True) -> Fit:
         """The fit that sizes are read from."""
-        if (fit := self._analysis.sizes(shrink)) is self._fit:
-            self._analysis.warn_of_shrinking()
+        if (fit := self._deferred.sizes(shrink)) is self._fit:
+            self._deferred.warn_of_shrinking()
         return fit
 
     def _is_shown_shrunk(self, shrink: bool) -> bool:
         """For a table or a plot. A file of an old format has only the shrunk effects."""
-        return check_flag("shrink", shrink) or not self._analysis.can_unshrink
+        return check_flag("shrink", shrink) or not self._deferred.can_unshrink
 
     def _bands(self) -> Bands | None:
-        return self._analysis.bands()
+        return self._deferred.bands()
 
     def _test_of(self, sets: list[Estimands], **drawing: Any) -> PermutationTest:
         """The permutation test, with the pairs that some sets of estimands need."""
         factors = {int(each.term_of[0]): each.pairs for each in sets if each.pairs}
-        return self._analysis.test(pairs_of=factors, **drawing)
+        return self._deferred.test(pairs_of=factors, **drawing)
 
     def _answers(
         self, terms: Any, pairs: Any, threshold: float, alpha: float, *, in_columns: bool = False
@@ -74,8 +74,8 @@ class ResultsBase:
             sets = [for_readers(self._fit)]
         else:
             sets = choose_estimands(self._fit, terms, pairs)
-        test = self._analysis.test_if_any() and self._test_of(sets)
-        bands, averages = self._bands(), self._analysis.averages()
+        test = self._deferred.test_if_any() and self._test_of(sets)
+        bands, averages = self._bands(), self._deferred.averages()
         return [answer(self._fit, bands, test, averages, each, *levels) for each in sets]
 
     def _rows(
@@ -93,7 +93,7 @@ class ResultsBase:
         for role in ("offset", "exposure"):
             if options.get(role) is not None:
                 raise DataError(f"{role}= goes with new data. Pass the data too.")
-        dataset = None if self._analysis.problem is None else self._analysis.problem.dataset
+        dataset = None if self._deferred.problem is None else self._deferred.problem.dataset
         if dataset is None or not isinstance(dataset.rows, Rows):
             holder = "a saved file" if dataset is None else "a fit to a Dask DataFrame"
             raise DataError(

@@ -67,7 +67,7 @@ class Plots(ResultsBase):
 
         answers = self._answers(terms, None, threshold, alpha)
         return plot_effects(
-            self._analysis.sizes(self._is_shown_shrunk(shrink)),
+            self._deferred.sizes(self._is_shown_shrunk(shrink)),
             self._bands(),
             answers,
             ax,
@@ -118,7 +118,7 @@ class Plots(ResultsBase):
 
         answers = self._answers(terms, pairs, threshold, alpha)
         return plot_effects(
-            self._analysis.sizes(self._is_shown_shrunk(shrink)),
+            self._deferred.sizes(self._is_shown_shrunk(shrink)),
             self._bands(),
             answers,
             ax,
@@ -206,7 +206,7 @@ class Plots(ResultsBase):
         reject_unknown(unknown, self.plot_fit)
         rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
         shrink = self._is_shown_shrunk(shrink)
-        return plot_fit(self._analysis.sizes(shrink), self._refit(shrink), rows, ax, terms, labels)
+        return plot_fit(self._deferred.sizes(shrink), self._refit(shrink), rows, ax, terms, labels)
 
     def plot_diagnostics(
         self,

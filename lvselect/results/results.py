@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping
 from typing import IO, Any
 
-from ..analysis import Analysis
+from ..deferred import Deferred
 from ..errors import check_flag, check_probability
 from ..report.saved import archive
 from ..report.summary.document import Summary, summarise
@@ -16,11 +16,11 @@ from ..report.summary.table import Table
 from .averages import AverageEffects
 from .base import strict
 from .plots import Plots
-from .regression import Regression
+from .predictions import Predictions
 from .tables import Tables
 
 
-class LocalSelectionResults(AverageEffects, Tables, Regression, Plots):
+class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
     """The results of a :class:`LocalSelection` model.
 
     Tables are in the formula's order of terms, and then in the order of `at`. What cannot be
@@ -148,7 +148,7 @@ class LocalSelectionResults(AverageEffects, Tables, Regression, Plots):
         """
         (answer,) = self._answers(None, None, threshold, alpha)
         return paper_table(
-            self._analysis.sizes(self._is_shown_shrunk(shrink)),
+            self._deferred.sizes(self._is_shown_shrunk(shrink)),
             answer,
             breaks=breaks,
             labels=labels,
@@ -198,8 +198,8 @@ class LocalSelectionResults(AverageEffects, Tables, Regression, Plots):
         'We asked whether, and where along age, np.log(wage) depends on sex (reference: male)'
         """
         levels = check_probability("threshold", threshold), check_probability("alpha", alpha)
-        sampling, test = self._analysis.sampling(), self._analysis.test_if_any()
-        has_averages = self._analysis.averages() is not None
+        sampling, test = self._deferred.sampling(), self._deferred.test_if_any()
+        has_averages = self._deferred.averages() is not None
         return methods(self._fit, sampling, test, *levels, labels, has_averages=has_averages)
 
     def save(self, path: str | os.PathLike[str] | IO[bytes]) -> None:
@@ -225,15 +225,15 @@ class LocalSelectionResults(AverageEffects, Tables, Regression, Plots):
         >>> lv.load(io.BytesIO(file.getvalue())).nobs
         7142
         """
-        (analysis := self._analysis).complete()
+        (deferred := self._deferred).complete()
         contents = archive.Contents(
             fit=self._fit,
-            refit=analysis.refit(),
-            bands=analysis.bands(),
-            test=analysis.test_if_any(),
-            sampling=analysis.sampling(),
-            averages=analysis.averages(),
-            unshrunk_refit=analysis.saved_unshrunk_refit,
+            refit=deferred.refit(),
+            bands=deferred.bands(),
+            test=deferred.test_if_any(),
+            sampling=deferred.sampling(),
+            averages=deferred.averages(),
+            unshrunk_refit=deferred.saved_unshrunk_refit,
         )
         archive.save(contents, path)
 
@@ -256,7 +256,7 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     fit, refit, bands, test, sampling, averages, unshrunk_refit = archive.load(path)
     tests = {} if test is None else {(test.draws, test.seed): test}
     return LocalSelectionResults(
-        Analysis(
+        Deferred(
             fit,
             saved_refit=refit,
             saved_bands=bands,

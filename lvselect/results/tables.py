@@ -103,7 +103,7 @@ class Tables(ResultsBase):
         Name: p_value, dtype: float64
         """
         names = pd.Index([term.name for term in self._fit.schema.terms], name="term")
-        return pd.Series(self._analysis.test().p_values, names, name="p_value")
+        return pd.Series(self._deferred.test().p_values, names, name="p_value")
 
     @strict
     def p_value(self, term: str, over: Any = None) -> float:
@@ -139,7 +139,7 @@ class Tables(ResultsBase):
         >>> round(res.p_value("sex", over=(5, 10)), 2)
         0.18
         """
-        return self._analysis.p_value(term_number(self._fit, term), over)
+        return self._deferred.p_value(term_number(self._fit, term), over)
 
     @strict
     def findings(
@@ -201,7 +201,7 @@ class Tables(ResultsBase):
         0   1.00   4.5     1.871     0.01    test
         1  13.75  18.0    10.951     0.00    both
         """
-        self._analysis.test()
+        self._deferred.test()
         answers = self._answers(terms, pairs, threshold, alpha, in_columns=True)
         tables = [findings.table(self._fit, each.findings) for each in answers if each.findings]
         return tidy.of_terms(self._fit, pd.concat(tables, ignore_index=True), terms, exponentiate)
@@ -264,7 +264,7 @@ class Tables(ResultsBase):
         """
         alpha, sets = check_probability("alpha", alpha), choose_estimands(self._fit, terms, pairs)
         test = self._test_of(sets, draws=draws, seed=seed)
-        bands, averages = self._bands(), self._analysis.averages()
+        bands, averages = self._bands(), self._deferred.averages()
         tables = [clusters(self._fit, bands, test, averages, each, alpha) for each in sets]
         return tidy.of_terms(self._fit, pd.concat(tables, ignore_index=True), terms, exponentiate)
 
@@ -424,9 +424,9 @@ class Tables(ResultsBase):
         fit, tables = self._fit, []
         for estimands in choose_estimands(fit, terms, pairs):
             found, plain = stretches.discover(fit, self._bands(), estimands, *levels), None
-            if found.stretches and (test := self._analysis.joint_curves()):
+            if found.stretches and (test := self._deferred.joint_curves()):
                 plain = Sizes(
-                    fit, test, self._analysis.averages(), estimands, found.pieces
+                    fit, test, self._deferred.averages(), estimands, found.pieces
                 ).of_stretch
             found = stretches.with_sizes(fit, found, alpha, plain)
             tables.append(stretches.regions(fit, found))
@@ -536,7 +536,7 @@ class Tables(ResultsBase):
             at,
             alpha=alpha,
             exponentiate=exponentiate,
-            recode=functools.partial(self._analysis.recoded, shrink=shrink),
+            recode=functools.partial(self._deferred.recoded, shrink=shrink),
         )
 
     @strict
@@ -585,9 +585,9 @@ class Tables(ResultsBase):
         0  sex[T.male]      12.5  0.7   11.1   14.0        1.0
         """
         alpha = check_probability("alpha", alpha)
-        test = self._analysis.joint_curves()
+        test = self._deferred.joint_curves()
         fit = self._sizes(
-            check_flag("shrink", shrink) and not (test and self._analysis.can_unshrink)
+            check_flag("shrink", shrink) and not (test and self._deferred.can_unshrink)
         )
         return comparisons.change(fit, test, term, start, end, alpha, exponentiate)
 
@@ -625,10 +625,10 @@ class Tables(ResultsBase):
         >>> res.bayes_factor("sex", over=(15, 18)).evidence
         'very strong evidence for an effect'
         """
-        analysis = self._analysis
+        deferred = self._deferred
         return evidence.bayes_factor(
             self._fit,
-            lambda: Judge(self._fit, analysis.bands(), analysis.test_if_any(), analysis.averages()),
+            lambda: Judge(self._fit, deferred.bands(), deferred.test_if_any(), deferred.averages()),
             term,
             over,
         )

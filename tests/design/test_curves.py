@@ -6,8 +6,8 @@ import pytest
 from scipy import linalg, stats
 
 import lvselect as lv
-from lvselect.design.rowwise.calibration import widening
-from lvselect.design.rowwise.covariance import WorkingCovariance
+from lvselect.design.calibration.rescaling import widening
+from lvselect.design.likelihood.correlation import WorkingCovariance
 
 from .. import brute_force as brute
 from .. import simulations

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 import lvselect as lv
 from lvselect import limits
 from lvselect.grid import Grid
-from lvselect.plain.permutation.network import Network
+from lvselect.permutation.network import Network
 
 from .. import cases
 from ..helpers import curves, fit_case, simulate

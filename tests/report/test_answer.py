@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import lvselect as lv
-from lvselect.plain.bands import Mean
+from lvselect.estimates.bands import Mean
 from lvselect.report.claims.sizes import after_search
 
 from .. import cases

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lvselect as lv
-from lvselect.plain.permutation import tester
+from lvselect.permutation import tester
 
 from .. import cases
 from ..helpers import curves, fit, fit_case

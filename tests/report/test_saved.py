@@ -204,4 +204,7 @@ def test_an_object_that_cannot_be_saved_must_be_the_same(data, path):
 @pytest.mark.parametrize("name", records.RECORDS)
 def test_every_attribute_has_a_saved_field(name):
     kind, attributes = records.RECORDS[name]
-    assert set(attributes.values()) == set(inspect.signature(kind).parameters) - {"unshrunk"}
+    assert set(attributes.values()) == set(inspect.signature(kind).parameters) - {
+        "unshrunk",
+        "numbers",
+    }

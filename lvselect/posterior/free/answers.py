@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.special import expit, log_expit
 
 from ...datatypes import Array
+from ...estimates.bands import supported_cells
 from ...grid import Grid
-from ...plain.bands import supported_cells
 from ..answers import Contrasts, Hypotheses
 from ..draws import DrawnPart, Draws
 from ..logs import log
@@ -22,7 +22,7 @@ from .marginals import FreeMarginals, TermCurves, estimable_cells
 from .nodes import to_polynomials
 from .posterior import FreePosterior, FreeTerm
 from .prior import LOG_PRIOR_ODDS
-from .recursion import prior_silent
+from .search.recursion import prior_silent
 
 #: The marginals rest on this many of the kept states, each with twice _PAIRS curves.
 _STATES, _PAIRS = 500, 4

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...plain.likelihood import CellLikelihood
+from ...estimates.cells.likelihood import CellLikelihood
 
 #: The estimates are pooled over neighbouring cells, within about this share of the circle.
 _NARROW, _WIDE = 0.04, 0.12

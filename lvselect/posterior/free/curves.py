@@ -21,8 +21,8 @@ from scipy import linalg
 from scipy.special import softmax
 
 from ...datatypes import Array
-from ...plain.bands import can_estimate
-from ...plain.likelihood import CellLikelihood
+from ...estimates.bands import can_estimate
+from ...estimates.cells.likelihood import CellLikelihood
 from .given_pattern import curves
 from .kinds import LEVEL_AND_CURVE, LIKE_THE_NOISE, STRETCHES, level_and_curve
 from .nodes import between, to_nodes

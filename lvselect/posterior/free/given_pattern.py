@@ -15,8 +15,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...datatypes import Array
+from ...estimates.cells.likelihood import CellLikelihood
 from ...grid import runs_of
-from ...plain.likelihood import CellLikelihood
 from .prior import AMPLITUDE, AMPLITUDES, LENGTH, PINNED, stretch_precision
 
 #: Each setting's length, ends and variance, as Python's numbers, which are quicker one at a time.

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import linalg
 
 from ...datatypes import Array
-from ...plain.likelihood import CellLikelihood
-from ...plain.variance.group_covariance import matern
+from ...estimates.cells.likelihood import CellLikelihood
+from ...estimates.variance.group_covariance import matern
 from ..logs import log, log_sum
 from .prior import LENGTHS
 

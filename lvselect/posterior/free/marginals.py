@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...datatypes import Array
+from ...estimates.bands import can_estimate, supported_cells
 from ...grid import Grid
-from ...plain.bands import can_estimate, supported_cells
 from ..answers import LEAST_INFORMATION, Effects
 from .nodes import interpolation, to_polynomials
 from .posterior import FreePosterior

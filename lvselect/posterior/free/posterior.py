@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...datatypes import Array
+from ...estimates.cells.likelihood import CellLikelihood
+from ...estimates.curves import PlainCurve
 from ...grid import Grid
-from ...plain.curves import PlainCurve
-from ...plain.likelihood import CellLikelihood
 from ..logs import log_sum
 from .kinds import STRETCHES, Kinds
 

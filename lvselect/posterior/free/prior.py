@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from ...datatypes import Array
-from ...plain.variance.group_covariance import matern
+from ...estimates.variance.group_covariance import matern
 
 NO_EFFECT = 0.5
 LOG_PRIOR_ODDS = float(np.log(1 / NO_EFFECT - 1))  # of an effect anywhere

@@ -14,12 +14,12 @@ import numpy as np
 
 from ...comparisons import Comparison, comparisons, level_contrasts
 from ...datatypes import Array
-from ...fit import RATIOS, Fit
+from ...estimates.averages.record import Averages
+from ...estimates.bands import Bands, Mean, can_estimate
+from ...fit import Fit
 from ...grid import Grid
-from ...plain.averages.record import Averages
-from ...plain.bands import Bands, Mean, can_estimate
-from ...plain.permutation.record import PermutationTest
-from ...plain.permutation.statistic import windows
+from ...permutation.record import PermutationTest
+from ...permutation.statistic import windows
 from ...posterior.answers import LEAST_INFORMATION
 from ..tables.averages import term_p_value
 
@@ -132,7 +132,9 @@ class Judge:
             return Verdict("its trend differs from zero")
         described, bound = fit.schema.terms[term], 0.0
         negligible = (
-            _NEGLIGIBLE_RATIO if fit.recipe.family in RATIOS else _NEGLIGIBLE * averages.residual_sd
+            _NEGLIGIBLE_RATIO
+            if not fit.recipe.family.is_linear
+            else _NEGLIGIBLE * averages.residual_sd
         )
         differences = [each.weights for each in comparisons(described)]
         for contrast in differences or level_contrasts(

@@ -10,12 +10,12 @@ import pandas as pd
 
 from ...comparisons import as_tested, tested_contrasts
 from ...datatypes import Array
+from ...estimates.averages.record import Averages
+from ...estimates.bands import Bands
 from ...fit import Fit
 from ...grid import Grid, connected, refine
-from ...plain.averages.record import Averages
-from ...plain.bands import Bands
-from ...plain.permutation.clusters import Scan, Verdicts
-from ...plain.permutation.record import PermutationTest
+from ...permutation.clusters import Scan, Verdicts
+from ...permutation.record import PermutationTest
 from ..estimands import Estimands
 from ..points import corner_values
 from .pieces import Pieces, cut_into_pieces

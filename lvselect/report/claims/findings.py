@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 
 from ...datatypes import Array
+from ...estimates.averages.record import Averages
+from ...estimates.bands import UNKNOWN, Bands
 from ...fit import Fit
 from ...grid import Grid
-from ...plain.averages.record import Averages
-from ...plain.bands import UNKNOWN, Bands
-from ...plain.permutation.record import PermutationTest
-from ...plain.permutation.statistic import windows
+from ...permutation.record import PermutationTest
+from ...permutation.statistic import windows
 from ..estimands import Estimands
 from ..tables.averages import term_p_value
 from .clusters import ANY, NO_SIZE, Placed, Tested, label_columns, place_columns, tested_terms

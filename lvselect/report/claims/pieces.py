@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...datatypes import Array
+from ...estimates.bands import Bands, can_estimate
 from ...fit import Fit
 from ...grid import Grid, refine, runs_of
-from ...plain.bands import Bands, can_estimate
 from ..estimands import Estimands
 
 #: A polynomial may change its sign within a tile, so such tiles are cut into this many pieces.

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import optimize, special
 
 from ...datatypes import Array
+from ...estimates.averages.record import Averages
+from ...estimates.bands import UNKNOWN, Mean
 from ...fit import Fit
 from ...grid import Grid, refine
-from ...plain.averages.record import Averages
-from ...plain.bands import UNKNOWN, Mean
-from ...plain.permutation.record import PermutationTest
+from ...permutation.record import PermutationTest
 from ..estimands import Estimands
 from .pieces import Pieces
 from .stretches import Stretch

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ...datatypes import Array
+from ...estimates.bands import Bands, Mean
 from ...fit import Fit
 from ...grid import Grid, connected
-from ...plain.bands import Bands, Mean
 from ...posterior.free.marginals import FreeMarginals
 from ..estimands import Estimands, draws_of_sum
 from ..points import corner_values

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ...datatypes import Array
-from ...plain.bands import UNKNOWN, Mean
-from ...plain.permutation.record import holm, place_weights
+from ...estimates.bands import UNKNOWN, Mean
+from ...permutation.record import holm, place_weights
 from ..claims.clusters import ANY, ANY_NAME, NO_SIZE, place_columns
 from ..claims.sizes import after_search
 from ..claims.stretches import cell_corners

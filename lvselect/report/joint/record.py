@@ -12,7 +12,7 @@ from ...comparisons import as_tested
 from ...datatypes import Array
 from ...fit import Fit
 from ...grid import Grid
-from ...plain.permutation.joint import JointTerm
+from ...permutation.joint import JointTerm
 from ..estimands import for_readers, tested_columns
 from ..names import Names
 

@@ -8,8 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ...errors import counted
-from ...fit import RATIOS
-from ...plain.permutation.record import holm
+from ...permutation.record import holm
 from ...version import __version__
 from ..claims.clusters import ANY, ANY_NAME
 from ..claims.stretches import describe
@@ -29,7 +28,7 @@ class _Writer:
     def __init__(self, record: JointFit, alpha: float, labels: Mapping[str, str] | None) -> None:
         self._record, self._fit, self._alpha = record, record.fit, alpha
         self.names, self._outcomes = record.names(labels)
-        self._shown = ratio if record.fit.recipe.family in RATIOS else number
+        self._shown = ratio if not record.fit.recipe.family.is_linear else number
 
     def _subject(self, finding: JointFinding) -> str:
         return self.names.conditional(finding.term, finding.effect.name if finding.effect else None)

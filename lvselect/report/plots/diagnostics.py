@@ -9,12 +9,11 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from ...datatypes import Array, Rows
-from ...design.refit import Refit
-from ...design.rowwise.families import statsmodels_family
 from ...errors import DataError
 from ...fit import Fit
+from ...prediction.refit import Refit
 from ..names import Names
-from ..tables.prediction import linear_predictor, to_mean
+from ..tables.prediction import linear_predictor
 from . import panels
 from .panels import PLAIN
 
@@ -28,8 +27,8 @@ _GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
 def _residuals(fit: Fit, refitted: Refit, rows: Rows) -> Array:
     """Pearson's residuals, which have a variance of 1 if the model is right."""
     family = fit.recipe.family
-    mean = to_mean(family, linear_predictor(fit, refitted, rows)[0])
-    variance = refitted.scale if family == "gaussian" else statsmodels_family(family).variance(mean)
+    mean = family.mean(linear_predictor(fit, refitted, rows)[0])
+    variance = refitted.scale if family.is_linear else family.variance(mean)
     return (rows.outcome - mean) / np.sqrt(variance / (1 if rows.trials is None else rows.trials))
 
 

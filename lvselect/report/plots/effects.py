@@ -14,9 +14,9 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 
 from ...datatypes import Array
 from ...errors import check_probability
+from ...estimates.bands import Bands
 from ...fit import Fit
 from ...grid import Grid, refine, runs_of
-from ...plain.bands import Bands
 from ...posterior.answers import Effects
 from ..claims.clusters import ANY
 from ..claims.findings import Answer, Finding

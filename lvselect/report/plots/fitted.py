@@ -9,11 +9,11 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from ...datatypes import Array, Rows
-from ...design.refit import Refit
 from ...errors import DataError
 from ...fit import Fit
+from ...prediction.refit import Refit
 from ..names import Names
-from ..tables.prediction import equation_rows, linear_predictor, to_mean
+from ..tables.prediction import equation_rows, linear_predictor
 from . import maps, panels
 from .panels import PLAIN
 
@@ -152,7 +152,7 @@ def _draw_data(fit: Fit, ax: Any, rows: Rows, member: Array, colour: str, marker
 def _map_fit(fit: Fit, names: Names, refitted: Refit, rows: Rows, ax: Any) -> Any:
     figure, axes = panels.make_axes(ax, 2, 3.2)
     shown = rows.take(_thinned(len(rows), _MOST_POINTS))
-    fitted = to_mean(fit.recipe.family, linear_predictor(fit, refitted, shown)[0])
+    fitted = fit.recipe.family.mean(linear_predictor(fit, refitted, shown)[0])
     low, high = np.quantile(np.append(shown.outcome, fitted), [0.01, 0.99])
     remark = f" ({len(shown):,} of {len(rows):,} rows)" if len(shown) < len(rows) else ""
     for panel, values, title in zip(axes, (shown.outcome, fitted), ("data", "fitted"), strict=True):
@@ -184,9 +184,7 @@ def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, 
     inside = np.clip(inside, baseline.low, baseline.high)
     if fit.values is not None and not baseline.periodic:  # no steps between the observed values
         x, inside = panels.position(fit, fit.values), fit.values[None]
-    fitted = (
-        None if family == "gaussian" else to_mean(family, linear_predictor(fit, refitted, rows)[0])
-    )
+    fitted = None if family.is_linear else family.mean(linear_predictor(fit, refitted, rows)[0])
     for term, panel in zip(chosen, axes, strict=True):
         entries, how, classes = [], "", _classes(fit, names, rows, term)
         for shown, marker in zip(classes[:_MOST_CLASSES], itertools.cycle("o^sDvP")):

@@ -20,13 +20,13 @@ from ... import limits
 from ...data.objects import digest
 from ...data.recipe import Recipe
 from ...datatypes import Array
-from ...design.refit import Refit
-from ...design.sampling import Sampling
+from ...design.coordinate.sampling import Sampling
 from ...errors import LVSelectError, SavedFileError
+from ...estimates.averages.record import Averages
+from ...estimates.bands import Bands
 from ...fit import Fit
-from ...plain.averages.record import Averages
-from ...plain.bands import Bands
-from ...plain.permutation.record import PermutationTest
+from ...permutation.record import PermutationTest
+from ...prediction.refit import Refit
 from ...version import __version__
 from .encoding import decode, encode
 from .old_baselines import old_bridges

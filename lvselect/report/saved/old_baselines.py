@@ -6,10 +6,10 @@ import numpy as np
 
 from ...datatypes import Array
 from ...design.baseline import Baseline
-from ...design.bridges import Bridges, UnknownSpaces, line_bridges
-from ...design.refit import Refit
 from ...fit import Fit
 from ...grid import Grid
+from ...prediction.bridges import Bridges, UnknownSpaces, line_bridges
+from ...prediction.refit import Refit
 
 #: The largest variance of a baseline that is taken to be determined. At an observed point it is at
 #: most that of one row, to which the fixed terms add. On a link scale a row's variance is not
@@ -46,5 +46,5 @@ def old_bridges(fit: Fit, refitted: Refit, grids: list[Grid]) -> Bridges:
     left_out = (refitted.coefficients[splines] == 0) & (variance.diagonal() == 0)
     if baseline.periodic:  # what was left out is a combination of all the splines
         left_out = left_out | (rank < baseline.joined.shape[1])
-    most = _MOST_IN_ROWS if fit.recipe.family == "gaussian" else _MOST_ON_LINK_SCALE
+    most = _MOST_IN_ROWS if fit.recipe.family.is_linear else _MOST_ON_LINK_SCALE
     return UnknownSpaces(baseline, left_out, variance, most)

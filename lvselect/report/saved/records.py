@@ -17,27 +17,27 @@ from ... import priors
 from ...data.recipe import Recipe
 from ...datatypes import Coding, Coordinate, Reference, Schema, Term
 from ...design.baseline import Baseline
-from ...design.bridges import LineBridges, MapBridges, UnknownSpaces
+from ...design.coordinate.sampling import Sampling
 from ...design.layout import Layout
-from ...design.refit import Refit
-from ...design.rowwise.totals import Dispersion
-from ...design.sampling import Sampling
+from ...design.likelihood.dispersion import Dispersion
 from ...design.statistics import RegionStatistics
+from ...estimates.averages.record import Averages, Coefficients
+from ...estimates.bands import Bands
+from ...estimates.cells.likelihood import CellLikelihood
+from ...estimates.curves import PlainCurve
 from ...fit import Fit, Settings
 from ...formula.expressions import Factor
 from ...formula.logarithms import logarithm_scale
 from ...grid import Grid
-from ...plain.averages.record import Averages, Coefficients
-from ...plain.bands import Bands
-from ...plain.curves import PlainCurve
-from ...plain.likelihood import CellLikelihood
-from ...plain.permutation.clusters import Scan
-from ...plain.permutation.record import PermutationTest, TermTest
+from ...permutation.clusters import Scan
+from ...permutation.record import PermutationTest, TermTest
 from ...posterior.free.kinds import Kinds
 from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
+from ...prediction.bridges import LineBridges, MapBridges, UnknownSpaces
+from ...prediction.refit import Refit
 
-FORMAT = 4
+FORMAT = 5
 Fields = dict[str, Any]
 
 
@@ -74,8 +74,9 @@ RECORDS = {
     "Coordinate": _record(Coordinate, "name kind zone epsilon period origin seam points slack"),
     "Recipe": _record(
         Recipe,
-        "outcome by tested fixed family variables context unsaved digests roles state levels "
+        "outcome by tested fixed variables context unsaved digests roles state levels "
         "categories contextual outcome_labels coded_together",
+        family="family_name",
     ),
     "Factor": _record(Factor, "text method"),
     "Layout": _record(
@@ -96,7 +97,7 @@ RECORDS = {
         "component_weight component_mean component_covariance scale chain",
     ),
     "Chain": _record(Chain, "states variance on off"),
-    "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale bridges"),
+    "Refit": _record(Refit, "coefficients covariance inverse cross aliased scale bridges fixed_df"),
     "LineBridges": _record(LineBridges, "baseline anchors"),
     "MapBridges": _record(MapBridges, "baseline gram"),
     "UnknownSpaces": _record(UnknownSpaces, "baseline left_out variance most"),
@@ -214,6 +215,9 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
             within_groups=bool,
         ),
         "Scan": _scan_from_3,
+    },
+    4: {
+        "Refit": _with(fixed_df=lambda: None),
     },
 }
 

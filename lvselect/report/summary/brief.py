@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from ...errors import counted
-from ...fit import RATIOS, Fit
+from ...fit import Fit
 from ..claims.clusters import ANY, ANY_NAME
 from ..claims.findings import TEST, Answer, Finding
 from ..claims.stretches import describe
@@ -26,7 +26,7 @@ _MOST_FIXED = 10
 def model(fit: Fit) -> str:
     """The formula, the rows and the kind of errors, in a sentence."""
     settings, schema = fit.settings, fit.schema
-    family = {"gaussian": "Linear", "binomial": "Logistic", "poisson": "Poisson"}[fit.recipe.family]
+    family = fit.recipe.family.regression.capitalize()
     rows, errors = counted(fit.nobs, "row"), "robust" if settings.cov_type == "robust" else "model"
     if settings.groups:
         counts = " x ".join(f"{count:,}" for count in (settings.groups, settings.crossed) if count)
@@ -50,11 +50,14 @@ def term_tests(fit: Fit, names: Names, answer: Answer) -> Table:
 
 
 def _sizes(fit: Fit, values: tuple[float, float, float]) -> list[Cell]:
-    return list(map(ratio if fit.recipe.family in RATIOS else number, values))
+    return list(map(ratio if not fit.recipe.family.is_linear else number, values))
 
 
 def _size_names(fit: Fit, names: Names, alpha: float) -> list[str]:
-    return [names.scale(True) if fit.recipe.family in RATIOS else "estimate", *limit_names(alpha)]
+    return [
+        names.scale(True) if not fit.recipe.family.is_linear else "estimate",
+        *limit_names(alpha),
+    ]
 
 
 def average_effects(fit: Fit, names: Names, answer: Answer) -> Table:

@@ -10,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from ...errors import OptionError, suggest
+from ...estimates.bands import Bands
 from ...fit import Fit
-from ...plain.bands import Bands
 from ..claims.absence import Judge
 from ..claims.findings import Answer
 from ..names import Names

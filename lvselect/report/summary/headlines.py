@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from ...datatypes import Array
-from ...design.sampling import CURVE_ROWS
-from ...fit import RATIOS, Fit
+from ...design.coordinate.sampling import CURVE_ROWS
+from ...estimates.averages.record import WITHIN_ONLY
+from ...estimates.bands import Mean
+from ...fit import Fit
 from ...grid import connected
-from ...plain.averages.record import WITHIN_ONLY
-from ...plain.bands import Mean
 from ..claims.clusters import ANY
 from ..claims.evidence import NO_EFFECT, NOT_ESTIMABLE
 from ..claims.findings import Answer, Finding
@@ -32,7 +32,10 @@ class Headlines:
         assert answer.findings is not None and answer.averages is not None
         self._fit, self._names, self._answer = fit, names, answer
         self._test, self._averages = answer.findings.test, answer.averages
-        self._estimands, self._as_ratios = answer.discoveries.estimands, fit.recipe.family in RATIOS
+        self._estimands, self._as_ratios = (
+            answer.discoveries.estimands,
+            not fit.recipe.family.is_linear,
+        )
         # Groups of a row or two, such as couples, are no panel.
         is_panel = fit.nobs >= CURVE_ROWS * fit.settings.groups
         self._between = np.where(is_panel, self._averages.between, np.nan)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...comparisons import is_contrast_coded
 from ...design.build import describe_knots
-from ...design.sampling import CURVE_ROWS, Sampling
+from ...design.coordinate.sampling import CURVE_ROWS, Sampling
 from ...fit import Fit
-from ...plain.permutation.record import BOOTSTRAP, FLIPS, NORMAL, PERMUTATIONS, PermutationTest
+from ...permutation.record import BOOTSTRAP, FLIPS, NORMAL, PERMUTATIONS, PermutationTest
 from ...priors import ICAR, PMOM, Complexity, Normal
 from ...version import __version__
 from ..names import Names
@@ -22,7 +22,6 @@ CITATION = (
     "Rossell, D., Seung, A. K., Saez, I. and Guindani, M. (2024). Semi-parametric local variable "
     "selection under misspecification. arXiv:2401.10235."
 )
-_REGRESSIONS = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 _DRAWS = {
     FLIPS: "sign flips",
     PERMUTATIONS: "permutations",
@@ -127,7 +126,7 @@ def _regression(fit: Fit, names: Names) -> str:
         parts.append(f"a dispersion of {settings.dispersion.factor:.3g}")
     elif settings.groups or settings.cov_type == "robust":
         parts.append(f"{'cluster-' if settings.groups else ''}robust standard errors")
-    family = _REGRESSIONS[fit.recipe.family]
+    family = fit.recipe.family.regression
     return f" Average effects and trends came from {family} regression" + (
         f" with {joined(parts)}." if parts else "."
     )

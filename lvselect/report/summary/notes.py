@@ -11,10 +11,10 @@ import pandas as pd
 
 from ...comparisons import comparisons
 from ...errors import listing
+from ...estimates.averages.record import WITHIN_ONLY
+from ...estimates.bands import Bands
 from ...fit import Fit, sampler_errors
-from ...plain.averages.record import WITHIN_ONLY
-from ...plain.bands import Bands
-from ...plain.permutation.record import skewness_warning
+from ...permutation.record import skewness_warning
 from ...priors import PMOM
 from ..claims.findings import Answer
 from ..names import Names
@@ -201,7 +201,7 @@ def notes(fit: Fit, bands: Bands | None, answer: Answer, fixed: pd.DataFrame) ->
             f"{evidence:.3f} for a {whole}'s log10 BF. The sampler's log10 BF of a {rough} is "
             "rough above 3: report it as 'more than 3'."
         )
-    if fit.recipe.family != "gaussian":
+    if not fit.recipe.family.is_linear:
         out.append("Effects are on the link scale, and come from a Laplace approximation.")
     if isinstance(fit.priors.effects, PMOM) and len(fit.schema.terms) > 1:
         out.append("With several terms, the pMOM prior is an approximation.")

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ...design.baseline import Baseline
-from ...fit import RATIOS, Fit
+from ...fit import Fit
 from ...grid import connected
-from ...plain.permutation.record import PermutationTest
+from ...permutation.record import PermutationTest
 from ...priors import ICAR, PMOM, Complexity
 from ..claims.absence import Judge
 from ..claims.findings import Answer
@@ -54,7 +54,6 @@ def header(fit: Fit) -> Table:
     if isinstance(models, Complexity) and models != Complexity():
         model_prior = f"Complexity, c = {models.c:g}"
         model_prior += f", at most {models.max_size}" if models.max_size else ""
-    family = {"binomial": "binomial (logit)", "poisson": "Poisson (log)"}
     names = Names(fit)
     levels = enumerate(map(names.reference, range(len(schema.terms))))
     references = [f"{names.term(j)} = {level}" for j, level in levels if level is not None]
@@ -63,7 +62,7 @@ def header(fit: Fit) -> Table:
         "Coordinate": fit.by,
         "Period": fit.show(0, period) if (period := schema.coordinates[0].period) else None,
         "Relative to": fit.reference_range,
-        "Family": family.get(fit.recipe.family, "Gaussian"),
+        "Family": fit.recipe.family.title,
         "Rows used": f"{fit.nobs:,}",
         "Trials" if "trials" in fit.recipe.roles else "Observations": f"{layout.rows:,}"
         if schema.rows
@@ -119,7 +118,7 @@ def terms(fit: Fit, verdicts: list[str], test: PermutationTest | None) -> Table:
 
 def stretch_tables(fit: Fit, discoveries: Discoveries, alpha: float) -> list[Table]:
     grid, stretches = discoveries.pieces.grid, discoveries.stretches
-    line, ratio_name = len(fit.schema.coordinates) == 1, RATIOS.get(fit.recipe.family)
+    line, ratio_name = len(fit.schema.coordinates) == 1, fit.recipe.family.ratio
 
     def place(stretch: Stretch) -> list[Cell]:
         name = discoveries.estimands.names[stretch.effect]

@@ -8,7 +8,7 @@ from collections import defaultdict
 import numpy as np
 
 from ...datatypes import Array
-from ...fit import RATIOS, Fit
+from ...fit import Fit
 from ...grid import Grid
 from ..claims.clusters import ANY
 from ..claims.findings import BOTH, POSTERIOR, TEST, Answer, Finding
@@ -36,7 +36,7 @@ class Sentences:
 
     def __init__(self, fit: Fit, names: Names, answer: Answer, exponentiate: bool = False) -> None:
         self._fit, self._names, self._answer = fit, names, answer
-        self._as_ratios = exponentiate or fit.recipe.family in RATIOS
+        self._as_ratios = exponentiate or not fit.recipe.family.is_linear
         self._captions = answer.discoveries.estimands.captions(fit, names)
 
     def _range(self, grid: Grid, pieces: Array) -> str:
@@ -122,7 +122,7 @@ class Sentences:
             return f"{self._names.conditional(term)} has an effect"
         if schema.offset:
             return "The mean differs from the offset"
-        on_link = self._fit.recipe.family in RATIOS
+        on_link = not self._fit.recipe.family.is_linear
         return "The mean differs from zero" + (" on the link scale" if on_link else "")
 
     def _sentence(self, alike: list[Finding]) -> str:

@@ -8,9 +8,9 @@ import math
 import numpy as np
 
 from ...datatypes import Array
-from ...fit import RATIOS, Fit
+from ...fit import Fit
 from ...grid import Grid, connected
-from ...plain.permutation.record import PermutationTest
+from ...permutation.record import PermutationTest
 from ...posterior.answers import LEAST_INFORMATION
 from ..claims.absence import Judge
 from ..claims.evidence import NO_EFFECT, NOT_ESTIMABLE, TOO_LITTLE, checked_wording
@@ -33,7 +33,7 @@ def _bounded(fit: Fit, words: str, bound: float) -> str:
     """A claim of no effect, with the bound that the plain estimates put on it."""
     if math.isnan(bound):
         return words
-    if name := RATIOS.get(fit.recipe.family):
+    if name := fit.recipe.family.ratio:
         return f"{words} (the mean {name} is within {ratio(-bound).text} to {ratio(bound).text})"
     return f"{words} (the mean effect is within {number(-bound).text} to {number(bound).text})"
 

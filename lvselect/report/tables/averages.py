@@ -10,9 +10,9 @@ import pandas as pd
 from ...comparisons import level_contrasts
 from ...datatypes import Array
 from ...errors import OptionError
+from ...estimates.averages.record import Averages, Coefficients
 from ...fit import Fit
-from ...plain.averages.record import Averages, Coefficients
-from ...plain.permutation.record import PermutationTest
+from ...permutation.record import PermutationTest
 from ..estimands import Estimands
 
 _NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
@@ -36,7 +36,7 @@ def _rows(
 def _scales(fit: Fit, averages: Averages, estimands: Estimands, standardize: bool) -> Array:
     if not standardize:
         return np.ones(len(estimands.names))
-    if fit.recipe.family != "gaussian":
+    if not fit.recipe.family.is_linear:
         raise OptionError(
             "standardize=True needs a Gaussian outcome, since only that has a residual standard "
             "deviation. Use exponentiate=True for ratios."

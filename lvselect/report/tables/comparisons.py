@@ -9,14 +9,14 @@ import pandas as pd
 
 from ...datatypes import Array
 from ...errors import OptionError
+from ...estimates.bands import Mean
 from ...fit import Fit
-from ...plain.bands import Mean
-from ...plain.permutation.record import PermutationTest
+from ...permutation.record import PermutationTest
+from ..effect_sizes.least_squares import Unshrunk
 from ..estimands import draws_of_sum, level_differences, tested_columns
 from ..names import Names, term_number
 from ..points import coordinate_columns, read_points
 from ..ratios import as_ratios
-from ..unshrunk.answers import Unshrunk
 from .simple_effects import Recode, simple_effects
 
 #: With this much of the weight on resolutions that hold both points in one region, the interval of

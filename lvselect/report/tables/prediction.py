@@ -11,12 +11,12 @@ import pandas as pd
 from scipy import special
 
 from ...datatypes import Array, Rows, Source
-from ...design.histogram import Histogram
-from ...design.refit import Refit, TileRows, predicted_rows, refit
-from ...design.rowwise.families import mean_of, statsmodels_family
+from ...design.coordinate.histogram import Histogram
 from ...errors import OptionError, check_probability, counted, warn_user
 from ...fit import Fit
 from ...grid import Grid
+from ...prediction.refit import Refit, TileRows, predicted_rows, refit
+from ...regression.leverage import LEAST_DF
 from ..points import check_inside
 
 
@@ -28,7 +28,7 @@ def refit_of(fit: Fit, source: Source, histogram: Histogram) -> Refit:
         if fit.free is None:
             scale = float(fit.average.weights @ [posterior.scale for posterior in fit.posteriors])
         else:
-            scale = fit.free.residual_variance if fit.recipe.family == "gaussian" else 1.0
+            scale = fit.free.residual_variance if fit.recipe.family.is_linear else 1.0
     effects = fit.answers.columns.mean
     return refit(source, fit.layout, fit.trend, effects, fit.recipe.family, scale, histogram)
 
@@ -57,6 +57,9 @@ def fixed_terms(fit: Fit, refitted: Refit, alpha: float) -> pd.DataFrame:
     moved = _moves(fit, refitted)[:, fixed].var(axis=0) if len(estimate) else 0
     sd = np.where(refitted.aliased, np.nan, np.sqrt(refitted.covariance.diagonal()[fixed] + moved))
     margin = _critical_value(fit, alpha) * sd
+    if refitted.fixed_df is not None:  # a column that only one unit has gets no interval
+        df = np.where(refitted.fixed_df >= LEAST_DF, refitted.fixed_df, np.nan)
+        margin = special.stdtrit(df, 1 - alpha / 2) * sd
     table = {"estimate": estimate, "sd": sd, "lower": estimate - margin, "upper": estimate + margin}
     return pd.DataFrame(table, pd.Index(fit.schema.fixed, name="column"))
 
@@ -109,15 +112,11 @@ def _all_rows(
     return out
 
 
-def to_mean(family: str, predictor: Array) -> Array:
-    return predictor if family == "gaussian" else mean_of(statsmodels_family(family), predictor)
-
-
 def predict(
     fit: Fit, refitted: Refit, rows: Rows | None, index: pd.Index, kept: Array
 ) -> pd.Series:
     predictor, _ = _all_rows(fit, refitted, rows, len(index), kept, spread=False)
-    return pd.Series(to_mean(fit.recipe.family, predictor), index)
+    return pd.Series(fit.recipe.family.mean(predictor), index)
 
 
 class Prediction:
@@ -134,10 +133,10 @@ class Prediction:
     ) -> None:
         self._fit, self._scale, self._index = fit, scale, index
         self._predictor, self._variance = predictor, np.maximum(variance, 0)
-        self.predicted_mean = to_mean(fit.recipe.family, predictor)
+        self.predicted_mean = fit.recipe.family.mean(predictor)
         self.se_mean = np.sqrt(self._variance)
-        if fit.recipe.family != "gaussian":  # with a canonical link, the slope is the variance
-            self.se_mean *= statsmodels_family(fit.recipe.family).variance(self.predicted_mean)
+        if not fit.recipe.family.is_linear:  # with a canonical link, the slope is the variance
+            self.se_mean *= fit.recipe.family.variance(self.predicted_mean)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Intervals for the predictions.
@@ -157,11 +156,11 @@ class Prediction:
         family = self._fit.recipe.family
         if not isinstance(obs, bool | np.bool_):
             raise OptionError(f"obs={obs!r} must be True or False. Did you mean alpha={obs!r}?")
-        if obs and family != "gaussian":
+        if obs and not family.is_linear:
             raise OptionError("obs=True is only for a Gaussian outcome.")
         critical = _critical_value(self._fit, check_probability("alpha", alpha))
         margin = critical * np.sqrt(self._variance + obs * self._scale)
-        return to_mean(family, self._predictor[:, None] + np.outer(margin, [-1, 1]))
+        return family.mean(self._predictor[:, None] + np.outer(margin, [-1, 1]))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions as a table.
@@ -178,7 +177,7 @@ class Prediction:
             outcome also ``obs_ci_lower`` and ``obs_ci_upper``, for a new observation.
         """
         table = {"mean": self.predicted_mean, "mean_se": self.se_mean}
-        for name in ("mean", "obs") if self._fit.recipe.family == "gaussian" else ("mean",):
+        for name in ("mean", "obs") if self._fit.recipe.family.is_linear else ("mean",):
             limits = self.conf_int(name == "obs", alpha)
             table[f"{name}_ci_lower"], table[f"{name}_ci_upper"] = limits.T
         return pd.DataFrame(table, self._index)

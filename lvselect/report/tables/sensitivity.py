@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ...errors import OptionError
+from ...estimates.bands import Bands
 from ...fit import Fit
-from ...plain.bands import Bands
 from ...posterior.engines import find_posteriors
-from ...posterior.free.engine import find_patterns
 from ...posterior.free.kinds import find_kinds
+from ...posterior.free.search.engine import find_patterns
 from ...running import Running
 from ..claims.stretches import Discoveries, Stretch, describe, discover
 from ..estimands import tested_columns

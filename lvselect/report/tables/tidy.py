@@ -11,8 +11,8 @@ from ... import limits
 from ...datatypes import Array
 from ...design.build import describe_knots
 from ...errors import OptionError, check_whole
+from ...estimates.bands import Bands
 from ...fit import DRAWN_AT_ONCE, Fit
-from ...plain.bands import Bands
 from ...posterior.free.kinds import STRETCHES
 from ...posterior.free.prior import NO_EFFECT
 from ...posterior.groupings import groupings, option_counts

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from scipy import linalg, special, stats
 
-from lvselect.plain.likelihood import CellLikelihood
-from lvselect.posterior.free import chains, given_pattern, kinds, prior
-from lvselect.posterior.free.recursion import exact_patterns, prior_silent
+from lvselect.estimates.cells.likelihood import CellLikelihood
+from lvselect.posterior.free import given_pattern, kinds, prior
+from lvselect.posterior.free.search import chains
+from lvselect.posterior.free.search.recursion import exact_patterns, prior_silent
 
 sampler = pytest.mark.xdist_group("free sampler")
 

@@ -83,8 +83,8 @@ def test_the_sampler_agrees_on_independent_rows(step):
 
 @sampler
 def test_a_sampler_that_stops_short_warns(monkeypatch):
-    monkeypatch.setattr("lvselect.posterior.free.chains.BUDGET", 0)
-    monkeypatch.setattr("lvselect.posterior.free.chains._KEPT", 32)
+    monkeypatch.setattr("lvselect.posterior.free.search.chains.BUDGET", 0)
+    monkeypatch.setattr("lvselect.posterior.free.search.chains._KEPT", 32)
     with pytest.warns(lv.LVSelectWarning, match="Monte Carlo errors are large"):
         fit(curves(points=48, effect=0.9), ONE, groups="id")
 

@@ -1,1 +1,0 @@
-"""Statistics that need the rows themselves: other families, whitening, robust variances."""

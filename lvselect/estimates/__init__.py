@@ -1,0 +1,1 @@
+"""Columns in; averages, trends and local estimates that use no prior out."""

@@ -1,0 +1,149 @@
+"""The design of the regression on all the rows, and its fit.
+
+It has the baseline's splines, the fixed columns and the tested ones. For trends it goes on with
+each centred coordinate, alone and times each of those columns. Below, k is the number of its
+columns and n the rows of a block.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...datatypes import Array, Rows, Source
+from ...design.layout import Layout
+from ...design.products import row_weights
+from ...linalg import GroupSums
+from ...regression.families import Family
+from ...regression.glm import GLM, Block, Design, start_glm
+
+#: A block of the design has about this many values. The whole is kept if it is at most 8 blocks.
+_BLOCK_VALUES, _KEPT_BLOCKS = 2**21, 8
+#: An estimate is separated when the fit leaves it this many times the variance that it had with no
+#: effects at all. It then gets so many events of prior data for each column, as in Jeffreys's
+#: prior.
+_SEPARATED, _PRIOR_EVENTS = 1e4, 0.5
+
+
+@dataclass(frozen=True)
+class WholeRange(Design):
+    """Effects that are constant over the rows, or that have a trend along each coordinate."""
+
+    source: Source
+    layout: Layout
+    middle: Array  # of each coordinate that has a trend; empty for none
+    spread: Array  # likewise: the unit in which the design has it
+    within: bool = False  # whether each of the finest groups has its own means taken off
+
+    @property
+    def tested(self) -> Array:
+        """(1 + trends, tested columns): where the design has each column, and each of its
+        trends."""
+        layout = self.layout
+        fixed, tested = len(layout.fixed_centre), len(layout.tested_centre)
+        first = layout.baseline.joined.shape[1] + fixed
+        starts = first + (1 + fixed + tested) * np.arange(1 + len(self.middle))
+        return starts[:, None] + np.arange(tested)
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return int(self.tested.max()) + 1
+
+    def along(self, block: Block, axis: int) -> Array:
+        """(n,): one coordinate as a block has it."""
+        return block.matrix[self.tested[axis, -1] + 1]
+
+    def _pooled_matrix(self, rows: Rows) -> Array:
+        layout, baseline = self.layout, self.layout.baseline
+        splines, centre = baseline.values(rows.by), [*layout.fixed_centre, *layout.tested_centre]
+        columns = np.vstack([rows.fixed, rows.tested]) - np.array(centre)[:, None]
+        parts = [baseline.joined.T @ splines if baseline.periodic else splines, columns]
+        for values, middle, spread in zip(rows.by, self.middle, self.spread, strict=False):
+            coordinate = (values - middle) / spread
+            parts += [coordinate[None] * bool(baseline.size), columns * coordinate]
+        return np.vstack(parts)
+
+    @functools.cached_property
+    def _group_means(self) -> Array:
+        """(k + 1, groups): of the design and the outcome."""
+        assert isinstance(self.source, Rows)
+        groups = self.source.subjects
+        sums = np.zeros((self.size + 2, groups.max() + 1))
+        for block in replace(self, within=False).blocks_of(self.source):
+            total = GroupSums(groups[block.rows])
+            sums[:-1, total.present] += total(
+                np.vstack([block.matrix, block.outcome]) * block.weights
+            )
+            sums[-1, total.present] += total(block.weights)
+        return sums[:-1] / np.maximum(sums[-1], 1e-300)
+
+    def centred(self, outcome: Array) -> Array:
+        """Another outcome of rows in memory, as the design has its own."""
+        if not self.within:
+            return outcome
+        rows = self.source
+        assert isinstance(rows, Rows)
+        weights, groups = row_weights(self.layout, rows, np.arange(len(rows))), rows.subjects
+        return (
+            outcome
+            - np.bincount(groups, weights * outcome)[groups] / np.bincount(groups, weights)[groups]
+        )
+
+    def blocks_of(self, rows: Rows) -> Iterator[Block]:
+        step = max(_BLOCK_VALUES // self.size, 256)
+        for index in (slice(start, start + step) for start in range(0, len(rows), step)):
+            some = rows.take(index)
+            matrix, outcome = self._pooled_matrix(some), some.outcome - self.layout.outcome_centre
+            if self.within:
+                means, before = self._group_means.take(some.subjects, axis=1), _squares(matrix)
+                matrix, outcome = np.subtract(matrix, means[:-1], out=matrix), outcome - means[-1]
+                # A column that is the same throughout each group leaves only rounding error.
+                matrix[_squares(matrix) <= 1e-24 * before] = 0
+            weights = row_weights(self.layout, some, np.arange(len(some)))
+            yield Block(index, matrix, outcome, weights, some.copies)
+
+    @functools.cached_property
+    def _kept(self) -> list[Block] | None:
+        rows = self.source
+        assert isinstance(rows, Rows)
+        small = len(rows) * self.size <= _BLOCK_VALUES * _KEPT_BLOCKS
+        return list(self.blocks_of(rows)) if small else None
+
+    def blocks(self) -> Iterator[Block]:
+        return iter(self._kept or super().blocks())
+
+    def matrix(self, index: Array) -> Array:
+        assert isinstance(self.source, Rows)
+        if self._kept and len(self._kept) == 1:
+            return self._kept[0].matrix.take(index, axis=1)
+        return np.hstack([block.matrix for block in self.blocks_of(self.source.take(index))])
+
+
+def _squares(matrix: Array) -> Array:
+    return np.einsum("kn,kn->k", matrix, matrix)
+
+
+def fit_whole_range(design: WholeRange, family: Family) -> GLM:
+    """The GLM, with prior data if a tested column separates the events."""
+    if family.is_linear:
+        return start_glm(design, family).solved()
+    rows = design.source
+    assert isinstance(rows, Rows)
+    null = rows.offset_or_zeros
+    if design.layout.baseline.size:  # otherwise the constant is what is tested
+        weights = row_weights(design.layout, rows, np.arange(len(rows)))
+        null = family.null_predictor(rows.outcome, weights, null)
+    start = start_glm(design, family, null)
+    first, fit = start.solved(1), start.solved()
+
+    tested = np.eye(design.size)[design.tested.ravel()]
+    before, after = (((tested @ each.root) ** 2).sum(axis=1) for each in (first, fit))
+    lost = first.can_estimate(tested) & (~fit.can_estimate(tested) | (after > _SEPARATED * before))
+    if not lost.any():
+        return fit
+    # A row's leverage over its information is the variance of its predictor.
+    variance = [((first.root.T @ block.matrix) ** 2).sum(axis=0) for block in design.blocks()]
+    return replace(start, prior=_PRIOR_EVENTS * np.concatenate(variance)).solved()

@@ -1,0 +1,320 @@
+"""The regressions behind the averages (docs/method.rst, "The average and the trend")."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+
+from ...comparisons import level_contrasts, tested_contrasts
+from ...datatypes import Array, Rows, Schema, Source, add_arrays, varies_within
+from ...design.layout import Layout
+from ...design.likelihood.dispersion import Dispersion
+from ...design.products import root_weights
+from ...linalg import GroupSums, blocks_of
+from ...regression.covariance import KNOWN_DF, ROUNDING, Errors, errors_of
+from ...regression.families import Family
+from ...regression.glm import GLM
+from ...regression.score import hausman
+from ...regression.units import Units
+from .design import WholeRange, fit_whole_range
+from .record import Averages, Coefficients
+
+#: Trends are compared within groups if those hold this share of each coordinate's variance.
+#: Spouses' ages or a school's pupils differ too little for that.
+_WITHIN_SHARE = 0.25
+#: The level at which the data must contradict the ordinary regression, or the model's variance,
+#: before either is given up.
+_CONTRADICTED = 0.001
+#: A sandwich that is less than this many times the model's variance leaves the level near 5%.
+_TOLERATED_RATIO = 1.15
+#: The pairs of a factor with up to this many levels get degrees of freedom of their own.
+_MOST_PAIRED = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Assumptions:
+    family: Family
+    robust: bool
+    dispersion: Dispersion | None
+    excluded: Array  # (terms,): those that are known not to be estimable
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One term's averages, or its trends along one coordinate, with the fit behind them."""
+
+    fit: GLM
+    combinations: Array  # (d, k): of its coefficients
+    axis: int | None  # of a trend
+
+    @functools.cached_property
+    def about_null(self) -> GLM:
+        return self.fit.about_null(self.combinations)
+
+
+def design_of(fit: GLM) -> WholeRange:
+    assert isinstance(fit.design, WholeRange)
+    return fit.design
+
+
+def _moments(layout: Layout, rows: Rows) -> list[Array]:
+    """The count and the sum of the weights; and the sums of the first four powers of the
+    coordinates, of the tested columns and of the outcome."""
+    values = np.vstack(
+        [
+            rows.by - layout.baseline.low[:, None],
+            rows.tested - layout.tested_centre[:, None],
+            rows.outcome - layout.outcome_centre,
+        ]
+    )
+    copies = np.ones(len(rows)) if rows.copies is None else rows.copies
+    squares = values**2
+    return [
+        copies.sum(),
+        root_weights(layout, rows, np.arange(len(rows))) ** 2 @ copies,
+        values @ copies,
+        squares @ copies,
+        (squares * values) @ copies,
+        squares**2 @ copies,
+    ]
+
+
+def _follows_groups(rows: Source, family: Family) -> bool:
+    """Whether trends are compared within groups. Under a link, a level for each group would bias
+    them."""
+    if not isinstance(rows, Rows) or Units.of(rows).levels is None or not family.is_linear:
+        return False
+    groups = rows.subjects
+    left = [z - np.bincount(groups, z)[groups] / np.bincount(groups)[groups] for z in rows.by]
+    enough = (np.var(left, axis=1) >= _WITHIN_SHARE * rows.by.var(axis=1)).all()
+    return bool(enough) and not rows.has_one_outcome_each
+
+
+def _at_least(variance: Array, floor: Array) -> Array:
+    """A covariance, raised to the `floor` in each direction in which it is below it."""
+    values, vectors = np.linalg.eigh(floor)
+    root = vectors * np.sqrt(np.maximum(values, 0))
+    inverse_root = np.linalg.pinv(root, 1e-7)
+    ratios, directions = np.linalg.eigh(inverse_root @ variance @ inverse_root.T)
+    return variance + (root @ directions * np.maximum(1 - ratios, 0)) @ (root @ directions).T
+
+
+class Regressions:
+    """Of one model's rows. The permutation test reads their fits, and the reports their record."""
+
+    def __init__(
+        self, source: Source, layout: Layout, schema: Schema, assumed: Assumptions
+    ) -> None:
+        self._schema, self._layout, self._assumed = schema, layout, assumed
+        count, weight, *sums = source.reduce(functools.partial(_moments, layout), add_arrays)
+        mean, second, third, fourth = np.array(sums)[:, :-1] / count
+        self._mean_weight, self._rounding = weight / count, ROUNDING * sums[1][-1] / count
+        variance, axes = np.maximum(second - mean**2, 0), len(schema.coordinates)
+        # Only a column of two values has a kurtosis of 1 plus its squared skewness.
+        moments = np.array(
+            [[mean**0, mean, second], [mean, second, third], [second, third, fourth]]
+        )
+        two_values = np.linalg.det(moments.transpose(2, 0, 1)) <= 1e-9 * variance**3
+        of_factor = np.repeat([bool(term.levels) for term in schema.terms], schema.widths)
+        skew = (third - 3 * mean * second + 2 * mean**3) / np.maximum(variance, 1e-300)
+        step = np.sqrt(np.where(two_values, 4 * variance + skew**2, variance))
+        self._units = np.where(of_factor, 1, step[axes:])
+
+        trends = 0 if layout.baseline.periodic else axes
+        middle, spread = (layout.baseline.low + mean[:axes])[:trends], np.sqrt(variance[:trends])
+        span = (layout.baseline.high - layout.baseline.low)[:trends]
+        design = WholeRange(source, layout, middle, np.where(spread > 1e-6 * span, spread, np.inf))
+        self._spreads = spread
+        self.within = trends > 0 and _follows_groups(source, assumed.family)
+        self._columns = [blocks_of(schema.widths).term == j for j in range(len(schema.terms))]
+
+        # The ordinary regression; and that in which every term has a trend, within the groups if
+        # they are followed. Another term's trend may pass for an average, so it may be needed
+        # pooled.
+        self._flat = fit_whole_range(
+            WholeRange(source, layout, middle[:0], spread[:0]), assumed.family
+        )
+        self._sloped: GLM | None = None
+        self._pooled: GLM | None = None
+        if trends and (not self.within or len(schema.terms) > 1 or schema.fixed):
+            self._sloped = self._pooled = fit_whole_range(design, assumed.family)
+        if self.within:
+            self._sloped = fit_whole_range(dataclasses.replace(design, within=True), assumed.family)
+        self._read_fits()
+
+    def _read_fits(self) -> None:
+        terms, sloped = range(len(self._columns)), self._sloped
+        self.average = [self._estimates(self._flat, term, None) for term in terms]
+        self.trends: list[list[Estimates]] = []
+        if sloped is not None:
+            axes = range(len(self._spreads))
+            self.trends = [[self._estimates(sloped, term, axis) for term in terms] for axis in axes]
+        self._drifting = np.zeros(len(terms), dtype=bool)
+        if self._pooled is not None and (len(terms) > 1 or self._schema.fixed):
+            self._allow_for_drift(self._pooled)
+
+    @functools.cached_property
+    def _ordinary(self) -> list[Coefficients]:
+        return self._coefficients(
+            [self._estimates(self._flat, j, None) for j in range(len(self._columns))]
+        )
+
+    def of_outcome(self, outcome: Array) -> Regressions:
+        """Of another centred Gaussian `outcome` on the same rows. It costs no new design."""
+        other = copy.copy(self)
+        for found in ("record", "_ordinary"):
+            vars(other).pop(found, None)
+        other._flat = self._flat.of_outcome(outcome)
+        other._sloped, other._pooled = (
+            fit and fit.of_outcome(design_of(fit).centred(outcome))
+            for fit in (self._sloped, self._pooled)
+        )
+        other._read_fits()
+        return other
+
+    def baseline(self) -> Array:
+        """(n,): as the ordinary regression fits it."""
+        fit, size = self._flat, self._layout.baseline.joined.shape[1]
+        splines = (block.matrix[:size] for block in fit.design.blocks())
+        return np.concatenate([fit.coefficients[:size] @ each for each in splines])
+
+    def _estimates(self, fit: GLM, term: int, axis: int | None) -> Estimates:
+        columns = design_of(fit).tested[0 if axis is None else 1 + axis, self._columns[term]]
+        unit = 1.0 if axis is None else design_of(fit).spread[axis]
+        return Estimates(fit, np.eye(len(fit.coefficients))[columns] / unit, axis)
+
+    def _allow_for_drift(self, sloped: GLM) -> None:
+        """Adjust a term's average for the other terms' trends, if that moves it by more than a
+        standard error and beyond chance. This is Hausman's test."""
+        inverse = sloped.root @ sloped.root.T
+        for term, ordinary in enumerate(self._ordinary):
+            average, own = (
+                design_of(sloped).tested[rows][:, self._columns[term]].ravel()
+                for rows in (slice(1), slice(1, None))
+            )
+            # The coefficients that this fit would have without the term's own trends.
+            combinations = np.eye(len(inverse))[average]
+            combinations[:, own] = -inverse[np.ix_(average, own)] @ np.linalg.pinv(
+                inverse[np.ix_(own, own)], 1e-10
+            )
+            if not sloped.can_estimate(combinations).all():
+                continue
+            family = level_contrasts(
+                self._schema.terms[term], self._layout.tested_centre[self._columns[term]]
+            )
+            shift = family @ (combinations @ sloped.coefficients - ordinary.estimate)
+            shift /= [ordinary.of(contrast).se for contrast in family]
+            adjusted, plain = (
+                ((family @ each) ** 2).sum(axis=1)
+                for each in (
+                    combinations @ sloped.root,
+                    self.average[term].combinations @ self._flat.root,
+                )
+            )
+            chance = adjusted / np.maximum(plain, 1e-300) - 1
+            if hausman(shift, chance, 1, _CONTRADICTED / len(family)).any():
+                self.average[term], self._drifting[term] = (
+                    Estimates(sloped, combinations, None),
+                    True,
+                )
+
+    def _contrasts(self, number: int) -> Array:
+        term = self._schema.terms[number]
+        centre = self._layout.tested_centre[self._columns[number]]
+        contrasts = np.vstack(
+            [
+                tested_contrasts(term),
+                level_contrasts(term, centre),
+                level_contrasts(term, centre, _MOST_PAIRED),
+            ]
+        )
+        return contrasts / np.maximum(np.linalg.norm(contrasts, axis=1, keepdims=True), 1e-300)
+
+    def _model_variance(self, errors: Errors) -> tuple[float, float]:
+        """The dispersion, and its degrees of freedom."""
+        if self._assumed.family.is_linear:
+            return errors.rss / max(errors.residual_df, 1), errors.residual_df
+        dispersion = self._assumed.dispersion or Dispersion(1.0, np.inf)
+        return dispersion.factor, min(dispersion.df, KNOWN_DF)
+
+    def _coefficients(self, estimates: list[Estimates]) -> list[Coefficients]:
+        """Each term's, in order. Those of one fit share a pass over the rows."""
+        out: dict[int, Coefficients] = {}
+        for fit in {id(each.fit): each.fit for each in estimates}.values():
+            chosen = [number for number, each in enumerate(estimates) if each.fit is fit]
+            terms = [number % len(self._columns) for number in chosen]
+            combinations = [estimates[number].combinations for number in chosen]
+            contrasts = list(map(self._contrasts, terms))
+            errors = errors_of(fit, np.vstack(combinations), linalg.block_diag(*contrasts))
+            if fit is self._flat:
+                self._residual_variance = errors.rss / max(errors.residual_df, 1)
+            dfs = np.split(errors.df, np.cumsum(list(map(len, contrasts))))
+            owner = np.repeat(chosen, list(map(len, combinations)))
+            for number, term, df in zip(chosen, terms, dfs, strict=False):
+                out[number] = self._one(estimates[number], term, errors, owner == number, df)
+        return [out[number] for number in range(len(estimates))]
+
+    def _one(
+        self, estimates: Estimates, term: int, errors: Errors, own: Array, df: Array
+    ) -> Coefficients:
+        """`own` is a mask of the term's estimates among the `errors`."""
+        fit, combinations, contrasts = estimates.fit, estimates.combinations, self._contrasts(term)
+        dispersion, model_df = self._model_variance(errors)
+        unscaled, variance = errors.model[own][:, own], errors.robust(own)
+        model, robust = dispersion * unscaled, self._assumed.robust
+        if not robust and fit.family.is_linear:  # unless the data contradict the model
+            of_sandwich, of_model = (
+                np.maximum(((contrasts @ each) * contrasts).sum(axis=1), 1e-300)
+                for each in (variance, model)
+            )
+            # The sandwich's noise is taken at the model's variance, which is what is doubted.
+            by_chance = special.chdtri(np.maximum(df, 1), _CONTRADICTED) / np.maximum(df, 1)
+            robust = bool((of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model).any())
+        if not robust:
+            variance, df = model, np.full(len(contrasts), model_df)
+        elif fit.prior is not None:  # separated residuals say nothing of the variance
+            variance = _at_least(variance, model)
+        variance = variance + self._rounding * unscaled
+        reach, size = fit.aliasing(combinations)
+        aliased = (
+            np.eye(len(size)) if self._assumed.excluded[term] else reach / max(size.max(), 1e-300)
+        )
+        return Coefficients(
+            combinations @ fit.coefficients, variance, aliased, contrasts, df, robust
+        )
+
+    def _between_groups(self, term: int) -> float:
+        rows, estimates = self._flat.design.source, self.average[term]
+        if not isinstance(rows, Rows) or rows.groups is None or rows.has_one_outcome_each:
+            return np.nan
+        if not varies_within(rows.tested[self._columns[term]], rows.groups).any():
+            return np.nan
+        fit, squares = estimates.fit, 0.0
+        to_influence = estimates.combinations @ fit.root @ fit.root.T
+        sums = np.zeros((1 + len(to_influence), rows.group_count))
+        for block in fit.design.blocks():
+            (scale, design, _), total = fit.working(block), GroupSums(rows.groups[block.rows])
+            influence = to_influence @ design
+            sums[:, total.present] += total(np.vstack([scale, influence]) * scale)
+            squares += (influence**2).sum()
+        return float((sums[1:] ** 2 / np.maximum(sums[0], 1e-300)).sum() / max(squares, 1e-300))
+
+    @functools.cached_property
+    def record(self) -> Averages:
+        terms, ordinary = len(self._columns), self._ordinary
+        trends = self._coefficients([each for axis in self.trends for each in axis])
+        return Averages(
+            average=self._coefficients(self.average) if self._drifting.any() else ordinary,
+            trends=[trends[start : start + terms] for start in range(0, len(trends), terms)],
+            within=self.within,
+            drifting=self._drifting,
+            between=np.array([self._between_groups(term) for term in range(terms)]),
+            residual_sd=float(np.sqrt(self._residual_variance / self._mean_weight)),
+            spreads=self._spreads,
+            units=self._units,
+        )

@@ -1,0 +1,1 @@
+"""Least squares in narrow cells of the coordinate."""

@@ -1,0 +1,1 @@
+"""The variance of the cell estimates, steadied for the test and for free knots."""

@@ -1,0 +1,122 @@
+"""The draws for independent rows: Normal errors with the cell estimates' covariance.
+
+A cell may have a row or two of a rare level, which no rearrangement within it can judge. The
+modelled covariance of variance/row_errors.py can. It needs only sums over the rows, so the test is
+the same for any number of them, for a table's totals and for a Dask frame.
+
+Below, C is the number of cells, d the width of a term, k its contrasts and B the draws.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..datatypes import Array
+from ..estimates.averages.record import Coefficients
+from ..estimates.bands import can_estimate
+from ..estimates.cells.term_cells import TermCells
+from ..linalg import transpose
+from . import arrangements
+from .arrangements import Way
+from .record import NORMAL
+from .statistic import normal_score
+
+
+def _root(variance: Array) -> Array:
+    """The symmetric square root, which may be singular."""
+    values, vectors = np.linalg.eigh(variance)
+    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ transpose(vectors)
+
+
+def _unit(vectors: Array) -> Array:
+    """Each column at a length of 1, or of 0."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
+
+
+class NormalDraws:
+    """Of some (k, d) `contrasts` of one term. `whole` has its average and its trends, and `centres`
+    the cells' (coordinates, C) places."""
+
+    def __init__(
+        self,
+        term: TermCells,
+        whole: list[Coefficients],
+        levels: Array,
+        contrasts: Array,
+        windows: Array,
+        centres: Array,
+    ) -> None:
+        assert term.errors is not None
+        fit, self._windows = term.fit, windows
+        varies = fit.root @ fit.inverse_root
+        root = _root(varies @ term.errors.variance @ varies)  # (C, d, d)
+
+        # The noise is drawn along the `levels`, in order of their size, so that no coding changes
+        # it.
+        strength = (((levels @ fit.to_user) @ fit.score[..., None]) ** 2).sum(axis=(0, 2))
+        frame = (levels * np.where(np.sum(fit.estimate @ levels.T, axis=0) < 0, -1, 1)[:, None])[
+            np.argsort(strength)
+        ]
+        left, _, right = np.linalg.svd(_unit((frame @ fit.whitening).T), full_matrices=False)
+        loadings = (contrasts @ fit.to_user) @ root @ left @ right  # (C, k, levels)
+        sd = np.linalg.norm(loadings, axis=2)
+        known = can_estimate(fit.silent, contrasts) & (sd > 0)
+        precision = np.where(known, 1 / np.maximum(sd, 1e-150), 0).T  # (k, C)
+        self._loadings = loadings.transpose(1, 0, 2) * precision[..., None]
+
+        # A draw's average and trends are those of its cells, as far as the cells hold their
+        # information. The rest is noise of their own, with the regression's correlations.
+        self._means = _unit(precision.T).T
+        places = centres[: len(whole) - 1]
+        means = [[each.of(contrast) for each in whole] for contrast in contrasts]
+        self._from_cells = []
+        for weights, mean, estimates in zip(precision, self._means, means, strict=True):
+            shapes = np.vstack([np.ones(len(mean)), places - (places @ mean**2)[:, None]])
+            linear = (weights * shapes).T * np.nan_to_num([each.se for each in estimates])
+            self._from_cells.append(linear / np.maximum(np.linalg.norm(linear, axis=0), 1))
+        to_whitened = np.linalg.inv(fit.whitening)
+        own = [_root(to_whitened @ each.variance @ to_whitened.T) @ left @ right for each in whole]
+        self._own = np.array([_unit((contrasts @ fit.whitening @ each).T).T for each in own])
+        self._shape = len(known) + len(whole), len(levels)
+
+        # The data's variances are estimated, and their errors may have long tails. So Student's t
+        # becomes a Normal score before anything is pooled.
+        observed, known_columns = [], []
+        for number, contrast in enumerate(contrasts):
+            t_cells = fit.estimate @ contrast * precision[number]
+            t_whole, whole_df = np.nan_to_num([(m.estimate / m.se, m.df) for m in means[number]]).T
+            z_cells = normal_score(t_cells, term.errors.estimate_df)
+            z = self._columns(number, z_cells[None], normal_score(t_whole, whole_df)[None])[0]
+            # A constant effect must leave no departures, so those are taken from the estimates.
+            departures = self._departures(number, t_cells[None])[0]
+            z[-len(t_cells) :] = normal_score(departures, term.errors.estimate_df)
+            observed.append(z)
+            known_columns.append(z != 0)
+        self.observed, self.known = np.array(observed), np.array(known_columns)
+
+    def _departures(self, contrast: int, in_cells: Array) -> Array:
+        """(B, C): each standardised estimate less the mean of all, and standardised again."""
+        mean = self._means[contrast]
+        left = 1 - mean**2
+        scale = (left > 1e-9) / np.sqrt(np.maximum(left, 1e-9))
+        return (in_cells - np.outer(in_cells @ mean, mean)) * scale
+
+    def _columns(self, contrast: int, in_cells: Array, whole: Array) -> Array:
+        """(B, K), in the order of `Columns`, from the scores of the cells and of the whole
+        range."""
+        pooled = in_cells @ _unit(self._windows * (self._means[contrast] > 0)[:, None] * 1.0)
+        return np.hstack([in_cells, pooled, whole, self._departures(contrast, in_cells)])
+
+    def scores(self, way: Way, contrast: int, noise: Array) -> Array:
+        loadings, from_cells = self._loadings[contrast], self._from_cells[contrast]
+        in_cells = np.einsum("bcl,cl->bc", noise[:, : len(loadings)], loadings)
+        own = np.einsum("bwl,wl->bw", noise[:, len(loadings) :], self._own[:, contrast])
+        whole = in_cells @ from_cells + own * np.sqrt(
+            np.maximum(1 - (from_cells**2).sum(axis=0), 0)
+        )
+        return self._columns(contrast, in_cells, whole) * self.known[contrast]
+
+    def ways(self, draws: int, block: int, rng: Callable[[], np.random.Generator]) -> list[Way]:
+        return [Way(NORMAL, arrangements.normal_noise(self._shape, draws, block, rng()))]

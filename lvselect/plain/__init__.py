@@ -1,1 +1,0 @@
-"""Columns in; estimates that use no prior, their covariance and their bands out."""

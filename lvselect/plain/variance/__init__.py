@@ -1,1 +1,0 @@
-"""The variance of the cell estimates, for independent rows and for groups."""

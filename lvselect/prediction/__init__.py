@@ -1,0 +1,1 @@
+"""The baseline and the fixed terms given the effects, at the observed points and between them."""

@@ -1,0 +1,45 @@
+"""Which rows are independent of which: rows, groups, two crossed groupings, or a survey's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..datatypes import Array, Rows, Source, varies_within
+from .families import Family
+
+
+@dataclass(frozen=True)
+class Units:
+    #: Each row's group; for crossed groups, in each grouping and then in their intersections. There
+    #: are none where each row is a unit.
+    groupings: list[Array] = field(default_factory=list)
+    #: Each row's group, if a level may be taken off each one. Taking off those of one of two
+    #: crossed groupings would mix the other's. Where sampling weights differ within a group, its
+    #: weighted mean rests on too few rows to undo the sampling, and that biases a comparison.
+    levels: Array | None = None
+
+    @classmethod
+    def of(cls, source: Source) -> Units:
+        if not isinstance(source, Rows) or source.groups is None:
+            return cls()
+        uneven = (
+            source.weights is not None and varies_within(source.weights[None], source.groups)[0]
+        )
+        has_levels = source.crossed is None and not uneven
+        return cls(source.groupings(), source.groups if has_levels else None)
+
+
+def units_with_events(rows: Rows, index: Array, family: Family) -> float:
+    """Among some rows, the groups or rows with an event; or with a failure, if those are fewer."""
+    counts: list[Any] = [np.inf]
+    for side in family.sides(rows.outcome[index]):
+        if rows.groups is not None:
+            counts.append(len(np.unique(rows.groups[index[side > 0]])))
+        else:
+            counts.append(
+                (side > 0).sum() if rows.copies is None else rows.copies[index] @ (side > 0)
+            )
+    return min(counts)
