@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import inspect
 import numbers
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -78,6 +79,12 @@ def warn_user(text: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, LVSelectWarning, stacklevel=level)
+
+
+def kind_of(warning: str, outcome: str) -> str:
+    """What warnings of one kind have in common: all but their figures and their outcome's name."""
+    quoted_or_figure = r"""('[^']*'|"[^"]*")|-?\d[\d.,]*(?:e[-+]?\d+)?"""
+    return re.sub(quoted_or_figure, r"\1", warning.replace(repr(outcome), ""))
 
 
 def listing(values: Iterable[Any], most: int = 8) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .data.recipe import Recipe
 from .datatypes import Array, Schema
+from .design.coordinate.visits import nearest
 from .design.layout import Layout
 from .design.likelihood.dispersion import Dispersion
 from .design.statistics import RegionStatistics
@@ -68,6 +69,9 @@ class Fit:
     free: FreePosterior | None = None
     asides: Sequence[str] = ()  # those of the notes that only the full summary gives
     values: Array | None = None  # of a single coordinate whose values repeat, such as visits
+    #: (visits, tested columns): where a column has nothing to compare. None without visits, and in
+    #: a file before format 5.
+    incomparable: Array | None = None
     #: In a copy of a fit whose effects are not shrunk, the answers that give them. It is not saved.
     unshrunk: Answers | None = None
 
@@ -97,6 +101,17 @@ class Fit:
         if self.free is None:
             return self.layout.tiles, self.layout.tiles.centres
         return self.free.cells, self.free.centres[None]
+
+    @property
+    def visits(self) -> Array | None:
+        """The `values`, if each is a place of its own. A file before format 5 has none."""
+        return None if self.incomparable is None else self.values
+
+    def incomparable_at(self, points: Array) -> Array:
+        """(points, tested columns): `incomparable` at the nearest visit."""
+        if self.incomparable is None or self.values is None:
+            return np.zeros((points.shape[1], len(self.schema.columns)), dtype=bool)
+        return self.incomparable[nearest(self.values, points[0])]
 
     @property
     def nobs(self) -> int:

@@ -16,9 +16,11 @@ from .checks import review
 from .checks.assumptions import coarse_squares
 from .checks.baseline import check_baseline
 from .checks.confounding import on_linear_scale, probe
+from .checks.series import LONE_SERIES, are_lone_series
 from .checks.shortfalls import check_groups, check_separation, note_terms
 from .datatypes import Array, Rows, Source, varies_within
 from .design.build import Design, Likelihood, build_design, without_offset
+from .design.coordinate.visits import incomparable, visits_of
 from .design.layout import Layout
 from .errors import Notes
 from .estimates.averages.regressions import Assumptions, Regressions
@@ -30,6 +32,7 @@ from .estimates.curves import PlainCurve, curves_of_groups
 from .estimates.places import Places
 from .fit import Fit, Settings, note_sampler_errors
 from .formula.basis_options import DEFAULT_CELLS
+from .linalg import blocks_of
 from .permutation.sources import Sources
 from .posterior.engines import find_posteriors
 from .posterior.free.circle import first_cell
@@ -96,7 +99,7 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     structure = problem.cov_struct if several else "independent"  # one term needs no screening
     robust = several and problem.usually_robust and plan.dispersion is None
     screening = Likelihood(recipe.family, "local", structure, robust, plan.dispersion)
-    design = build_design(rows, layout, schema, screening)
+    design = build_design(rows, layout, schema, screening, _untestable(problem))
     note_terms(design.overview, schema, notes)
     if finer := _check_assumptions(problem, plan, design, min(design.plain), notes):
         return _again(problem, plan, finer, notes)
@@ -201,7 +204,7 @@ def design_regions(problem: Problem, plan: Plan, notes: Notes) -> Design:
     likelihood = Likelihood(
         family, problem.adjust, problem.cov_struct, plan.robust, plan.dispersion
     )
-    design = build_design(rows, problem.layout, schema, likelihood)
+    design = build_design(rows, problem.layout, schema, likelihood, _untestable(problem))
     review.review_design(design, rows, schema, notes)
     return design
 
@@ -248,7 +251,18 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
         asides=notes.asides,
         values=values if on_line and _repeat(values, problem.layout.rows) else None,
         excluded=design.overview.excluded,
+        incomparable=_incomparable(problem),
     )
+
+
+def _incomparable(problem: Problem) -> Array | None:
+    schema, visits = problem.dataset.schema, visits_of(problem.histograms[0])
+    if visits is None or len(problem.histograms) > 1:
+        return None
+    if schema.tests_the_mean:
+        return np.zeros((len(visits), 1), dtype=bool)
+    term_of = blocks_of(schema.widths).term
+    return incomparable(problem.dataset.rows, visits, problem.layout.tested_centre, term_of)
 
 
 def _repeat(values: Array | None, rows: int) -> bool:
@@ -259,6 +273,14 @@ def _repeat(values: Array | None, rows: int) -> bool:
 
 def _rows(problem: Problem) -> Source:
     return without_offset(problem.dataset.rows, problem.dataset.recipe.family)
+
+
+def _untestable(problem: Problem) -> str:
+    """Why the rows allow no test at all; usually empty."""
+    rows = _rows(problem)
+    if not isinstance(rows, Rows) or not problem.dataset.recipe.family.is_linear:
+        return ""
+    return LONE_SERIES if are_lone_series(rows, problem.layout, rows.outcome[:, None])[0] else ""
 
 
 def _check_enough_groups(problem: Problem, plan: Plan) -> None:

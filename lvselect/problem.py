@@ -24,6 +24,7 @@ from .errors import DataError, Notes, OptionError, check_choice
 from .formula.basis_options import BasisOptions, check_options
 from .posterior.engines import choose_method
 from .priors import Normal, Priors, TwoLevel
+from .regression.units import Units
 from .running import Running
 
 
@@ -161,6 +162,11 @@ def pose_problem(
             raise OptionError(f"This cov_struct= is not supported with {other}. Leave it out.")
     if "groups" not in recipe.roles and cov_struct not in ("auto", "independent"):
         raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
+    if cov_struct not in ("auto", "independent") and Units.of(rows).levels is None:
+        notes.warn(
+            "cov_struct= is not used, because the weights differ within groups. Comparing a "
+            "group's rows with each other would undo the weights."
+        )
     check_choice("adjust", adjust, ("local", "global"))
     options = check_options(schema.coordinates, **basis)
     dataset = _arranged(dataset, options, notes)

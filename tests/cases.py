@@ -565,3 +565,196 @@ def vectors(seed, correlation=0.8):
     outcomes = np.sqrt(correlation) * common + np.sqrt(1 - correlation) * np.array(own)
     data = _curves(np.zeros((20, 50)), x=np.arange(20) % 2, id=range(20)).drop(columns="y")
     return data.assign(**dict(zip("abc", outcomes, strict=True)))
+
+
+# Trials, panels and surveys
+
+
+def small_trial(seed):
+    """No effect. 40 patients at five visits; about 45% leave, the ill in one arm and the well in the other."""
+    r, x = np.random.default_rng(seed), np.arange(40) % 2
+    y = r.normal(size=(40, 1)) + r.normal(0, 0.5, (40, 5)).cumsum(axis=1)
+    leaves = r.random(y.shape) < 1 / (1 + np.exp(2.1 + np.where(x[:, None], 0.8, -0.8) * y))
+    return _curves(y, x=x, id=range(40))[(leaves.cumsum(axis=1) == leaves).ravel()]
+
+
+def _oversampled(r, x, z, unit):
+    """The poor are oversampled where x is 1, and the weights w undo that."""
+    share = np.where(x == 1, 0.8, 0.2)
+    poor = r.random(len(x)) < share
+    y = r.normal(0, 0.5, unit.max() + 1)[unit] - 2 * poor + r.normal(size=len(x))
+    return _frame(y, x, z, id=unit, w=np.where(poor, 0.2 / share, 0.8 / (1 - share)))
+
+
+def oversampled_survey(seed):
+    """No effect. Fit with weights="w". x belongs to the 40 sampling units."""
+    r = np.random.default_rng(seed)
+    unit = r.integers(0, 40, 6000)
+    return _oversampled(r, unit % 2, r.uniform(20, 70, 6000), unit)
+
+
+def oversampled_within_units(seed):
+    """No effect. Fit with weights="w". x varies within the 300 sampling units, over seven waves."""
+    r = np.random.default_rng(seed)
+    return _oversampled(r, r.integers(0, 2, 6000), r.integers(0, 7, 6000), r.integers(0, 300, 6000))
+
+
+def firms_in_counties(seed):
+    """No effect. Fit with groups=["id", "county"] and relative_to=3. Treated counties lose their weak firms."""
+    r, county = np.random.default_rng(seed), np.arange(600) // 15
+    level = r.normal(0, 2, 600)
+    data = _curves(
+        level[:, None] + r.normal(0, 0.5, (600, 8)),
+        id=range(600),
+        county=county,
+        x=county % 2,
+        level=level,
+    )
+    return data[(data.x == 0) | (data.level > -1) | (data.z < 5)].drop(columns="level")
+
+
+def two_probes(seed):
+    """No effect. One long series for each level of x, and no id: each row follows on the one before."""
+    r = np.random.default_rng(seed)
+    return _curves(_smooth(r, (2, 500), 12) + r.normal(0, 0.2, (2, 500)), x=[0, 1])
+
+
+def blocked_time_course(seed):
+    """Fit with "+ C(batch)", and no groups. Each of 4 batches has a sample of each arm at each time. The effect is 3 at the last two."""
+    r = np.random.default_rng(seed)
+    batch, x, visit = np.indices((4, 2, 6)).reshape(3, -1)
+    y = r.normal(size=4)[batch] + 3 * x * (visit >= 4) + r.normal(0, 0.4, 48)
+    return _frame(y, x, np.array([0, 1, 2, 4, 8, 24])[visit], batch=batch)
+
+
+def fractional_months(seed):
+    """Fit with relative_to=2018.583, as a user types August 2018. The effect is 1 from the next month."""
+    r, x = np.random.default_rng(seed), np.arange(60) % 2
+    data = _curves(
+        r.normal(size=(60, 1)) + r.normal(0, 0.5, (60, 24)) + np.outer(x, np.arange(24) > 7),
+        x=x,
+        id=range(60),
+    )
+    return data.assign(z=2018 + data.z / 12)
+
+
+def blinks_as_minus_one(seed):
+    """No effect. A pupil of about 4 mm is coded -1 in a blink, and one condition blinks more late on."""
+    r, x = np.random.default_rng(seed), np.arange(60) % 2
+    y = 4 + np.repeat(r.normal(0, 0.4, (30, 1)), 2, axis=0) + 0.2 * _smooth(r, (60, 80), 6)
+    blink = r.random(y.shape) < 0.03 + 0.2 * np.outer(x, np.arange(80) > 50)
+    return _curves(np.where(blink, -1, y), x=x, id=np.arange(60) // 2)
+
+
+def staggered(seed, never=60):
+    """Units start in year 3, 5 or 7, or never. The effect is 0.5 * (1 + years since), and twice that in the first cohort."""
+    r, start = np.random.default_rng(seed), np.repeat([3, 5, 7, np.nan], [40, 40, 40, never])
+    since = np.arange(10) - start[:, None]
+    effect = np.where(since >= 0, 0.5 * (1 + since), 0) * np.where(start == 3, 2, 1)[:, None]
+    y = (
+        r.normal(size=(len(start), 1))
+        + np.sin(np.arange(10))
+        + r.normal(0, 0.5, effect.shape).cumsum(axis=1)
+        + effect
+    )
+    return _curves(y, start=start, id=range(len(start)))
+
+
+def count_event_study(seed):
+    """Fit with family="poisson" and relative_to=3. The rate is 1.5 times as high from z = 4, in units of unlike size."""
+    r, x = np.random.default_rng(seed), np.arange(120) % 2
+    rate = np.exp(r.normal(1 + 0.7 * x, 0.8)[:, None] + 0.05 * np.arange(8)) * np.where(
+        np.outer(x, np.arange(8) > 3), 1.5, 1
+    )
+    return _curves(r.poisson(rate), x=x, id=range(120))
+
+
+def five_visits(seed):
+    """Fit with breaks=[0, 5, 12]. 40 subjects have five visits each, at times of their own. The effect is 0, and 5 from z = 5."""
+    r, x = np.random.default_rng(seed), np.repeat(np.arange(40) % 2, 5)
+    z = r.uniform(0, 12, 200)
+    return _frame(
+        np.repeat(r.normal(size=40), 5) + 5 * x * (z >= 5) + r.normal(size=200),
+        x,
+        z,
+        id=np.arange(200) // 5,
+    )
+
+
+def gaps_with_the_wave(seed, period=1.5):
+    """No effect. One arm loses rows at the crests of a quick wave that all share. y2 is noise, for fit_joint."""
+    r, x = np.random.default_rng(seed), np.arange(40) % 2
+    wave = np.sin(np.arange(100) / period)
+    data = _curves(5 * wave + r.normal(size=(40, 100)), x=x, id=range(40)).assign(
+        y2=r.normal(size=4000)
+    )
+    return data[(data.x == 0) | (wave[data.z] < 0) | (r.random(4000) < 0.6)]
+
+
+def crossed_with_gaps(seed):
+    """No effect. groups=["id", "item"] and groups=["item", "id"] are the same model."""
+    r = np.random.default_rng(seed)
+    subject, item, z = np.indices((16, 12, 10)).reshape(3, -1)
+    y = r.normal(0, 2, 16)[subject] + r.normal(0, 2, 12)[item] + r.normal(size=len(z))
+    return _frame(y, (subject + item) % 2, z, id=subject, item=item)[r.random(len(z)) > 0.3]
+
+
+def one_time(seed, times=(0, 2, 4, 8, 12, 24), at=12, replicates=3):
+    """Independent samples. The effect is 3 at one time, and 0 at the others."""
+    x, z = np.reshape(np.meshgrid(np.repeat([0, 1], replicates), times), (2, -1))
+    return _frame(np.random.default_rng(seed).normal(0, 0.2, len(z)) + 3 * x * (z == at), x, z)
+
+
+# Many outcomes
+
+
+def planted_effects(r, genes, times):
+    """(times, genes). A tenth of the genes get a step, a ramp, a bump or a reversal, in a stretch of its own."""
+    effect, at = np.zeros((times, genes)), np.arange(times)
+    for gene in range(genes // 10):
+        first, last = np.sort(r.integers(0, times, 2))
+        inside, width = (at >= first) & (at <= last), last - first + 1
+        ramp = (at - first + 1) / width * (at >= first)
+        shapes = [
+            inside,
+            np.minimum(ramp, 1),
+            inside * np.sin(np.pi * ramp * width / (width + 1)),
+            inside * np.where(ramp > 0.5, 1, -0.7),
+        ]
+        effect[:, gene] = shapes[gene % 4] * r.uniform(0.3, 1.5) * r.choice([-1, 1])
+    return effect
+
+
+def time_course(seed, genes=2000, replicates=3, counts=False, followed=0):
+    """A frame with a column a gene, and the (times, genes) true effects. A third of the genes respond in both arms.
+
+    With counts, fit family="poisson" and exposure="library". With followed, a subject's level has that many
+    standard deviations of the noise: fit groups="id".
+    """
+    r, times = np.random.default_rng(seed), np.array([0, 1, 2, 4, 8, 24])
+    x, visit, replicate = np.indices((2, 6, replicates)).reshape(3, -1)
+    subject, effect = x * replicates + replicate, planted_effects(r, genes, 6)
+    mean = (r.normal(size=(6, genes)).cumsum(axis=0) * (r.random(genes) < 1 / 3))[visit] + x[
+        :, None
+    ] * effect[visit]
+    noise = r.normal(size=mean.shape) + followed * r.normal(size=(2 * replicates, genes))[subject]
+    values = mean + noise * 0.25 / np.sqrt(r.chisquare(5, genes) / 5)
+    design = pd.DataFrame(
+        {"x": x, "z": times[visit], "id": subject, "library": r.lognormal(0, 0.3, len(x))}
+    )
+    if counts:
+        values = r.poisson(
+            np.exp(values + r.normal(4.5, 1.5, genes)) * design.library.to_numpy()[:, None]
+        )
+    return design.join(pd.DataFrame(values).add_prefix("g")), effect
+
+
+def shared_response(seed):
+    """Both arms jump at the second time, by 30 standard deviations. The effect is 1 at z = 30 and 60."""
+    x, visit, _ = np.indices((2, 6, 3)).reshape(3, -1)
+    y = (
+        np.random.default_rng(seed).normal(0, 0.2, 36)
+        + np.array([0, 6, 5, 1, 0.5, 0])[visit]
+        + x * np.isin(visit, [2, 3])
+    )
+    return _frame(y, x, np.array([0, 15, 30, 60, 120, 180])[visit])

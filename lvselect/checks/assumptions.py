@@ -126,7 +126,7 @@ def check_variance_by_term(probe: Probe, schema: Schema, notes: Notes) -> None:
     variance_of_square = max(fourth[-1] / rows - 1, 2)  # of e^2
     error = np.sqrt(variance_of_square * np.maximum(fourth[:-1] - squares**2 / rows, 0)) / squares
     large = (ratio > _INFLATION) | (ratio < 1 / _INFLATION**2)
-    if (differs := large & (abs(ratio - 1) > _BEYOND_CHANCE * error) & (ratio > 0)).any():
+    if (differs := large & (abs(ratio - 1) > _BEYOND_CHANCE * error) & (ratio > 1e-9)).any():
         worst = ratio[differs].max()
         notes.warn(
             f"The residual variance differs with {term_names(differs, schema)}, so that a test's "

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
-from ..datatypes import Array, Schema, Source
+from ..datatypes import Array, Rows, Schema, Source
 from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout
 from ..errors import Notes
-from .confounding import Probe, baseline_misses, finer_baseline, term_names
+from .confounding import Probe, baseline_misses, finer_baseline, probe, term_names
 
 
 def missed_columns(residuals: Probe, layout: Layout) -> Array:
@@ -32,6 +34,13 @@ def check_baseline(
     so."""
     if not (missed := missed_columns(residuals, layout)).any():
         return None
+    if schema.weights and isinstance(source, Rows):
+        # A heavy row would count as a pattern in its bin, so the rows must show it unweighted too.
+        unweighted = dataclasses.replace(source, weights=None)
+        evenly = dataclasses.replace(layout, mean_weight=1.0)
+        missed &= missed_columns(probe(unweighted, evenly, residuals.grid, histogram, None), layout)
+        if not missed.any():
+            return None
     shared = (
         f"misses a pattern along {schema.coordinates[0].name!r} that the outcome shares with "
         f"{term_names(missed, schema)}"

@@ -21,7 +21,7 @@ from scipy import special
 from .. import limits
 from ..datatypes import Array, Rows, Schema, Source
 from ..design.coordinate.histogram import Histogram
-from ..design.layout import Layout, check_size
+from ..design.layout import Layout, check_size, mean_at_each_value
 from ..design.products import Products, plain_products
 from ..errors import LimitError, Notes, listing
 from ..grid import Grid, refine
@@ -32,6 +32,8 @@ from .residuals import RegionFits, ResidualSums, fit_regions, residual_sums
 
 #: A shift must be this many of its own standard errors: a chance of 1 in 150,000 for each column.
 _BEYOND_CHANCE = 4.5
+#: A bias of this many standard errors takes a level of 5% to 6%.
+_MOVES = 0.3
 #: Bins have about this many rows, and are at most _MOST_BINS.
 _ROWS_A_BIN = 12
 _MOST_BINS = 1024
@@ -46,6 +48,7 @@ class Probe(NamedTuple):
     sums: ResidualSums
     grid: Grid
     bins: Grid
+    of_curves: bool  # whether the rows are groups' curves, and each bin is a point that they share
 
 
 def on_linear_scale(source: Source, family: Family) -> Source:
@@ -62,6 +65,12 @@ def _bins(layout: Layout, histogram: Histogram) -> Grid:
     return Grid((histogram.edges(histogram.steps(count)),), layout.baseline.tolerance[:1])
 
 
+def _has_points(layout: Layout, histogram: Histogram) -> bool:
+    """Whether each value of the coordinate fills a bin, and could have a mean of its own."""
+    enough = histogram.count.sum() >= _ROWS_A_BIN * len(histogram.count)
+    return bool(enough) and mean_at_each_value(layout, histogram) is not None
+
+
 def probe(
     source: Source, layout: Layout, grid: Grid, histogram: Histogram, products: Products | None
 ) -> Probe:
@@ -69,7 +78,9 @@ def probe(
     products = products or plain_products(source, layout, [grid])[0][0]
     fits, bins = fit_regions(products, layout), _bins(layout, histogram)
     bins = refine([bins, grid]) if len(grid.shape) == 1 else bins  # each within one region
-    return Probe(fits, residual_sums(source, layout, grid, fits, bins, products.blocks), grid, bins)
+    sums = residual_sums(source, layout, grid, fits, bins, products.blocks)
+    grouped = isinstance(source, Rows) and source.groups is not None
+    return Probe(fits, sums, grid, bins, grouped and _has_points(layout, histogram))
 
 
 def _biased(
@@ -102,7 +113,24 @@ def baseline_misses(residuals: Probe, margin: float = 1.0) -> Array:
     np.add.at(shift, region, means * error[:, None])
     np.add.at(overlap, region, means * tested)
     misfit = np.bincount(region, error**2 / np.maximum(weight, 1e-300), residuals.grid.size)
-    return _biased(shift, overlap, misfit, residuals.fits, margin)
+    biased = _biased(shift, overlap, misfit, residuals.fits, margin)
+    if residuals.of_curves:
+        biased |= _lack_of_fit(shift, misfit, max(np.count_nonzero(weight), 1), residuals.fits)
+    return biased
+
+
+def _lack_of_fit(shift: Array, misfit: Array, points: int, fits: RegionFits) -> Array:
+    """The tested columns whose average a pattern that all curves share would move.
+
+    Such a pattern is no part of a clustered error. So the shift is held against the pure error,
+    which is what a mean for each point would leave.
+    """
+    df = max(fits.rows.sum() - points, 1)
+    pure = max((fits.variance @ fits.rows - misfit.sum()) / df, 1e-9 * fits.variance.max(), 1e-300)
+    is_real = special.fdtrc(points, df, misfit.sum() / points / pure) < special.ndtr(
+        -_BEYOND_CHANCE
+    )
+    return is_real & (shift.sum(axis=0) ** 2 > _MOVES**2 * pure * fits.squares.sum(axis=0))
 
 
 def finer_baseline(
@@ -110,8 +138,9 @@ def finer_baseline(
 ) -> Layout | None:
     """The layout with the first of ever finer baselines that leaves half the bias that would
     count; or the finest, if that leaves none that counts. Their knots follow the rows."""
+    if _has_points(layout, histogram):
+        return mean_at_each_value(layout, histogram)  # which misses nothing
     most = min(_bins(layout, histogram).size // _BINS_A_KNOT, limits.BASELINE_COLUMNS)
-    most = len(histogram.count) if len(histogram.count) <= histogram.count.sum() / 50 else most
     spans, best = layout.baseline.knots - 1, None
     while spans < min(most, _MOST_BINS // _BINS_A_KNOT):
         spans = min(2 * spans, most)

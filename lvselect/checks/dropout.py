@@ -41,7 +41,7 @@ def _arms(rows: Rows, schema: Schema) -> Iterator[Array]:
     yield np.zeros(len(rows), dtype=int)
     for term in range(len(schema.terms)):
         level, labels = levels_of(rows, schema, term)
-        if labels and not varies_within(level[None], rows.groups).any():
+        if labels and not varies_within(level[None], rows.subjects).any():
             yield level
 
 
@@ -58,15 +58,19 @@ def _scores(arm: Array, visit: Array, leaves: Array, ranks: Array) -> tuple[Arra
 
 def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
     """For each of the (n, K) `outcomes`: 1 if high values leave, -1 if low ones do, and else 0."""
-    nothing, groups = np.zeros(outcomes.shape[1], dtype=int), rows.groups
-    if groups is None or len(rows.by) > 1 or schema.coordinates[0].period:
+    nothing = np.zeros(outcomes.shape[1], dtype=int)
+    if rows.groups is None or len(rows.by) > 1 or schema.coordinates[0].period:
         return nothing
-    last = np.full(rows.group_count, -np.inf)
+    groups = rows.subjects
+    last = np.full(groups.max() + 1, -np.inf)
     np.maximum.at(last, groups, z := rows.by[0])
     if np.ptp(last) == 0 or len(rows) < _FEWEST_VISITS * len(last):
         return nothing
     if not family.is_linear and not rows.outcome[z < last[groups]].any():
         return nothing  # time to an event, which ends the rows by design
+
+    if family.size_role == "exposure":  # compare rates, and not counts
+        outcomes = outcomes / np.exp(rows.offset_or_zeros)[:, None]
 
     # One row for each group at each visit, in that order.
     visit = _visits(z)

@@ -89,7 +89,7 @@ def review_outcomes(
     for number, ((probe, coarse, statistics), said) in enumerate(
         zip(residuals, notes, strict=True)
     ):
-        if coarse is not None:
+        if coarse is not None and not design.overview.excluded.all():
             assumptions.check_equal_variance(coarse, said)
             assumptions.check_variance_by_term(probe, schema, said)
         if not grouped and not repeated:

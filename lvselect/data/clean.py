@@ -28,6 +28,8 @@ _CULPRIT = "lvselect culprit"
 #: The counts of whole values at which a tested number may well be a factor's codes.
 CODES = range(3, 9)
 _STRAY_ROWS = 3
+#: A code for missing is in at least so many rows, and so many standard deviations from the rest.
+_FEWEST_CODED, _APART = 3, 3
 #: Up to this many distinct texts of whole numbers are a factor's codes.
 _MOST_CODES = 12
 _WHOLE = re.compile(r"[-+]?\d+(\.0)?")
@@ -55,6 +57,8 @@ def plain(values: Any, name: str) -> Any:
     """A Series without missing values as float, int64, bool, times, categories or text."""
     if not isinstance(values, pd.Series):
         return values
+    if (categories := categories_of(values)) and len(set(map(str, categories))) < len(categories):
+        values = values.astype(object)
     kind, array = values.dtype.kind, values.array
     if isinstance(values.dtype, pd.PeriodDtype):
         array = array.to_timestamp()
@@ -83,6 +87,12 @@ def _from_objects(objects: Array) -> Any:
         if kind == "integer" or (long and kind != "floating" and (floats % 1 == 0).all()):
             return pd.Series([int(value) for value in objects]).to_numpy()
         return floats
+    if kind in ("mixed", "mixed-integer") and all(map(pd.api.types.is_scalar, objects)):
+        # Two files that were joined may hold one label as 1 and as "1".
+        codes, distinct = pd.factorize(objects)
+        texts = np.array([str(label(each)) for each in distinct], dtype=object)
+        if len(set(texts)) < len(texts):
+            return texts[codes]
     if kind in ("date", "datetime", "datetime64"):
         try:
             return pd.to_datetime(objects)
@@ -327,6 +337,21 @@ def note_codes(name: str, values: set[float] | None, notes: Notes) -> None:
             f"{name!r} has only the values {listing(sorted(map(label, values)))}, and is tested "
             f"as a number, with one slope. If they are codes of categories, write C({name})."
         )
+
+
+def check_missing_code(values: Array, name: str, notes: Notes) -> None:
+    """Warn of a whole number that repeats far outside all the other values, which are measured."""
+    for extreme in (values.min(), values.max()):
+        if extreme % 1 or (count := np.count_nonzero(values == extreme)) < _FEWEST_CODED:
+            continue
+        others = values[values != extreme]
+        is_measured = len(np.unique(others[:500])) > _MOST_CODES and count < len(others)
+        if is_measured and abs(others - extreme).min() > _APART * others.std():
+            notes.warn(
+                f"{name!r} is exactly {extreme:g} in {counted(int(count), 'row')}, far from all "
+                "its other values. That is likely a code for missing, and can give false "
+                "discoveries. If so, replace it with NaN."
+            )
 
 
 def outcome_values(

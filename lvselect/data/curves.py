@@ -96,7 +96,10 @@ def _durations(headers: pd.Index) -> dict[int, tuple[float, str]]:
                 unit for unit, pattern in _UNITS.items() if re.fullmatch(pattern, spelling)
             ):
                 found[position] = float(match[2]), unit
-    return found
+    if found:  # zero needs no unit
+        unit = next(iter(found.values()))[1]
+        found |= {at: (0.0, unit) for at, header in enumerate(headers) if _plain(header) == "0"}
+    return dict(sorted(found.items()))
 
 
 def _in_one_unit(headers: pd.Index) -> pd.Index:
@@ -183,10 +186,14 @@ def _from_xarray(curves: Any, groups: str) -> _Wide:
             )
     subject, *condition = np.indices(shape).reshape(len(shape), -1)
     beside.setdefault(groups, beside.get(str(others[0]), subject))
-    if condition:
-        beside[_CONDITION] = beside.get(str(others[1]), condition[0])
-    values = curves.values.reshape(len(subject), -1)
-    return _Wide(pd.DataFrame(values, columns=curves.indexes.get(along)), beside)
+    if condition:  # a coordinate of that name is the user's own, and stays
+        second = beside.get(str(others[1]), condition[0])
+        beside.setdefault(str(others[1]) if _CONDITION in beside else _CONDITION, second)
+    places = [labels.values for labels in curves.coords.values() if labels.dims == (along,)]
+    points = curves.indexes.get(along, places[0] if len(places) == 1 else None)
+    if points is None and places:
+        warn_user(f"Several coordinates lie along {along!r}. Give the points' places in at=.")
+    return _Wide(pd.DataFrame(curves.values.reshape(len(subject), -1), columns=points), beside)
 
 
 def _wide(curves: Any, count: int | None, groups: str) -> _Wide:

@@ -54,17 +54,21 @@ class Selection:
     dtypes: dict[str, Any]
 
 
-def select_rows(columns: Mapping[str, Any], total: int, sizes: Mapping[str, str]) -> Selection:
-    """Drop, from all columns alike, the rows with a missing value or a size of zero. `sizes` has
-    the column of each role that gives one."""
+def select_rows(columns: Mapping[str, Any], total: int, recipe: Recipe) -> Selection:
+    """Drop, from all columns alike, the rows with a missing value or a size of zero."""
     drop, missing = clean.missing_rows(columns, total)
     weightless = 0
-    for role, name in sizes.items():
+    for role, name in size_columns(recipe).items():
         if len(rest := np.flatnonzero(~drop)):
             values = clean.numbers(clean.plain(take_rows(columns[name], rest), name), name, role)
-            check_sizes(values, role, name)
-            drop[rest[values == 0]] = True
-            weightless += int(np.count_nonzero(values == 0))
+            empty = rest[values == 0]
+            if role != "exposure":
+                check_sizes(values, role, name)
+            elif recipe.outcome is not None:  # events without exposure are refused later
+                for counts in set(recipe.columns_of([recipe.outcome])).intersection(columns):
+                    empty = empty[np.asarray(take_rows(columns[counts], empty)) == 0]
+            drop[empty] = True
+            weightless += len(empty)
     kept = np.flatnonzero(~drop) if drop.any() else None
     variables = {name: clean.plain(take_rows(v, kept), name) for name, v in columns.items()}
     dtypes = {name: values.dtype for name, values in columns.items()}
@@ -72,7 +76,9 @@ def select_rows(columns: Mapping[str, Any], total: int, sizes: Mapping[str, str]
     return Selection(variables, size, kept, total, missing, weightless, dtypes)
 
 
-def report_dropped(selection: Selection, missing: str, notes: Notes) -> None:
+def report_dropped(
+    selection: Selection, missing: str, notes: Notes, size: str = "a weight"
+) -> None:
     """Say which rows were left out, or refuse to."""
     check_choice("missing", missing, ("drop", "raise"))
     count = selection.total - selection.size - selection.weightless
@@ -87,7 +93,7 @@ def report_dropped(selection: Selection, missing: str, notes: Notes) -> None:
     if count:
         notes.add(f"Dropped {counted(count, 'row')} with missing values, in {where}.")
     if selection.weightless:
-        notes.add(f"Dropped {counted(selection.weightless, 'row')} with a weight of 0.")
+        notes.add(f"Dropped {counted(selection.weightless, 'row')} with {size} of 0.")
 
 
 def _factors(reduced: list[Coding], columns: list[str]) -> tuple[Coding, ...]:
@@ -226,12 +232,19 @@ def load_frame(
     chosen = table.select(subset)
     index = table.index if chosen is None else table.index[chosen]
     used = {name: take_rows(values, chosen) for name, values in columns.items()}
-    selection = select_rows(used, len(index), size_columns(recipe))
-    report_dropped(selection, missing, notes)
+    selection = select_rows(used, len(index), recipe)
+    report_dropped(
+        selection,
+        missing,
+        notes,
+        "an exposure or a weight" if "exposure" in recipe.roles else "a weight",
+    )
     if selection.size < len(table):
         for name, values in selection.variables.items():
             clean.remember_culprit(values, columns[name])
     rows, schema = build_rows(recipe, selection, notes, vet=vet)
+    if recipe.outcome is not None:
+        clean.check_missing_code(rows.outcome, schema.outcome, notes)
     for name, values in possible_codes(recipe, selection).items():
         clean.note_codes(name, values, notes)
     index = index.copy() if selection.kept is None else index[selection.kept]
@@ -297,7 +310,7 @@ def new_rows(
     recipe.roles = {}
     columns = {name: table.column(name) for name in recipe.columns_of(factors)}
     columns |= role_columns(recipe, table, roles)
-    selection = select_rows(columns, len(table), size_columns(recipe))
+    selection = select_rows(columns, len(table), recipe)
     kept = np.arange(len(table)) if selection.kept is None else selection.kept
     if not selection.size:
         return None, table.index, kept

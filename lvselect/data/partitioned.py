@@ -23,7 +23,7 @@ from .containers import Table, library_of
 from .frames import Dataset, Selection, Vet, build_rows, possible_codes, report_dropped, select_rows
 from .names import bind_names
 from .recipe import Recipe, same_values, take_rows
-from .roles import role_columns, size_columns
+from .roles import role_columns
 
 T = TypeVar("T")
 
@@ -34,9 +34,7 @@ def is_dask(data: object) -> bool:
 
 def _select(frame: pd.DataFrame, recipe: Recipe) -> Selection:
     table = Table(frame)
-    return select_rows(
-        {name: table.column(name) for name in table.names}, len(table), size_columns(recipe)
-    )
+    return select_rows({name: table.column(name) for name in table.names}, len(table), recipe)
 
 
 def _over_partitions(frame: Any, function: Callable[[pd.DataFrame], T]) -> list[T]:

@@ -19,6 +19,8 @@ from .frames import Dataset
 
 #: The share of a curve's points at which a label of curves must have the same values.
 _NEARLY_ALWAYS = 0.9
+#: A typed place may miss its value by this share of the least space between two values.
+_TYPING_SLACK = 0.05
 
 
 def _codes(columns: list[Array]) -> Array:
@@ -30,8 +32,13 @@ def _codes(columns: list[Array]) -> Array:
     return codes
 
 
+def _followed(rows: Rows) -> Array:
+    """Each row's group in the finest grouping, or its pair of crossed ones."""
+    return _codes([rows.subjects] if rows.crossed is None else [rows.subjects, rows.crossed])
+
+
 def _curves(rows: Rows, parallel: Array) -> Array:
-    return _codes([*rows.groupings()[:2], *np.vstack([rows.tested, rows.fixed])[parallel]])
+    return _codes([_followed(rows), *np.vstack([rows.tested, rows.fixed])[parallel]])
 
 
 def _is_label(column: Array, curve: Array, point: Array) -> bool:
@@ -56,7 +63,7 @@ def _is_label(column: Array, curve: Array, point: Array) -> bool:
 
 def _labels_of_curves(rows: Rows) -> Array:
     """Which tested and fixed columns tell apart the curves of one group."""
-    groups, point = _codes(rows.groupings()[:2]), _codes([rows.by[0]])
+    groups, point = _followed(rows), _codes([rows.by[0]])
     labels = varies_within(np.vstack([rows.tested, rows.fixed]), _codes([groups, point]))
     tested, fixed = np.split(labels, [len(rows.tested)])  # views
     for column in np.flatnonzero(tested):  # a label leaves its curves more than a point each
@@ -106,6 +113,14 @@ def _check_supported(dataset: Dataset) -> Rows:
     return rows
 
 
+def _as_meant(typed: float, values: Array) -> float:
+    """The value of the data that a number stands for, if it was typed with fewer decimals."""
+    closest = float(values[abs(values - typed).argmin()])
+    decimals = len(np.format_float_positional(typed).partition(".")[2])
+    slack = min(10.0**-decimals, _TYPING_SLACK * np.diff(values).min(initial=np.inf))
+    return closest if decimals and abs(closest - typed) < slack else typed
+
+
 def _describe(rows: Rows, schema: Schema, given: Any) -> Reference:
     coordinate, values = schema.coordinates[0], np.unique(rows.by[0])
     span = values[-1] - values[0]
@@ -119,7 +134,7 @@ def _describe(rows: Rows, schema: Schema, given: Any) -> Reference:
             f"{listing(np.array(schema.columns)[changing].tolist())} changes. For an event study, "
             "test whether a group is ever treated, and not whether it is treated yet."
         )
-    low, high = _range(coordinate, given)
+    low, high = (_as_meant(end, values) for end in _range(coordinate, given))
     reference = Reference(
         low, high, tolerance, None, (low, high), parallel, moving[len(rows.tested) :]
     )

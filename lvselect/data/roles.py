@@ -17,7 +17,7 @@ from .recipe import Recipe
 
 ROLES = ("groups", "weights", "offset", "trials", "freq_weights", "exposure")
 #: A row in which one of these is 0 stands for nothing, and is dropped.
-SIZES = ("weights", "trials", "freq_weights")
+SIZES = ("weights", "trials", "freq_weights", "exposure")
 
 
 def role_key(recipe: Recipe, role: str) -> str:
@@ -84,12 +84,14 @@ def _nested_in(inner: Array, outer: Array) -> bool:
 
 
 def _group_fields(codes: dict[str, Array], notes: Notes) -> dict[str, Array]:
-    """Of two nested groupings keep the outer one, whose variance allows for the inner."""
+    """Of two nested groupings the outer one gives the errors, since it allows for the inner."""
     if len(codes) == 2:
         for (inner, within), (outer, around) in (codes.items(), reversed(codes.items())):
             if _nested_in(within, around):
-                notes.add(f"The groups {inner!r} are nested in {outer!r}, so {outer!r} is used.")
-                return {"groups": around}
+                notes.add(
+                    f"The groups {inner!r} are nested in {outer!r}, so {outer!r} gives the errors."
+                )
+                return {"groups": around, "inner": within}
     return dict(zip(("groups", "crossed"), codes.values(), strict=False))
 
 

@@ -160,8 +160,10 @@ class _Builder:
         return Resolved(self._finish(stats, whitened.products, grid), lost, events=whitened.events)
 
 
-def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Likelihood) -> Design:
-    """The region statistics of every resolution."""
+def build_design(
+    source: Source, layout: Layout, schema: Schema, likelihood: Likelihood, untestable: str = ""
+) -> Design:
+    """The region statistics of every resolution. `untestable` is why no term can be tested."""
     gaussian = likelihood.family.is_linear
     source = without_offset(source, likelihood.family)
     rows = source if isinstance(source, Rows) else None
@@ -173,7 +175,7 @@ def build_design(source: Source, layout: Layout, schema: Schema, likelihood: Lik
             f"The baseline and the fixed terms fit the outcome {schema.outcome!r} exactly in all "
             f"{layout.rows:,} rows, so nothing is left to test."
         )
-    overview = survey_terms(source, plain[0], layout, schema)
+    overview = survey_terms(source, plain[0], layout, schema, untestable)
 
     grids, stand_ins = layout.grids, _representatives(layout, counts)
     kept = sorted(set(stand_ins))

@@ -19,10 +19,15 @@ from ..regression.families import Family
 from .baseline import Baseline, default_knots
 from .coordinate.circle import goes_round
 from .coordinate.histogram import Histogram, histogram_of
+from .coordinate.visits import visits_of
 
 #: No natural logarithm of measured values is larger than the first, or has a larger standard
 #: deviation than the second, which is a factor of 33.
 _LARGEST_LOG, _WIDEST_LOG = 50, 3.5
+
+
+#: A baseline has a mean for each value of up to so many, and for events if each has so many.
+_MOST_MEANS, _EVENTS_A_MEAN = 512, 8
 
 
 @dataclass(frozen=True)
@@ -159,6 +164,36 @@ def _place_knots(
     return tuple(grids)
 
 
+def mean_at_each_value(layout: Layout, histogram: Histogram) -> Layout | None:
+    """The layout whose baseline joins a free mean at each value of the coordinate, if its values
+    repeat enough for that."""
+    baseline, values = layout.baseline, visits_of(histogram, _MOST_MEANS)
+    if values is None or len(baseline.low) > 1 or not baseline.size:
+        return None
+    # A circle's ends lie between two values, so there each value has a step.
+    breaks, degree = (
+        (histogram.edges(np.arange(len(values))), 0) if baseline.periodic else (values, 1)
+    )
+    baseline = dataclasses.replace(baseline, knots=len(breaks), degree=degree, breaks=(breaks,))
+    return dataclasses.replace(layout, baseline=baseline)
+
+
+def _misses_visits(layout: Layout, histogram: Histogram, source: Source, family: Family) -> bool:
+    """Whether the default spline cannot pass through the visits' means. What it missed would count
+    as noise, and hide the effects."""
+    baseline, visits = layout.baseline, visits_of(histogram)
+    if visits is None or len(baseline.low) > 1 or baseline.degree != 3 or not baseline.size:
+        return False
+    if not family.is_linear:
+        assert isinstance(source, Rows)
+        if family.count_events(source.outcome, source.observations()) < _EVENTS_A_MEAN * len(
+            visits
+        ):
+            return False
+    at_visits = baseline.joined.T @ baseline.values(visits[None])
+    return bool(np.linalg.matrix_rank(at_visits, 1e-6) < len(visits))
+
+
 def make_layout(
     source: Source, schema: Schema, options: BasisOptions, family: Family
 ) -> tuple[Layout, list[Histogram]]:
@@ -217,6 +252,8 @@ def make_layout(
         mean_weight=float(means[1]),
         unlogged=extent.unlogged,
     )
+    if options.baseline_knots is None and _misses_visits(layout, histograms[0], source, family):
+        layout = mean_at_each_value(layout, histograms[0]) or layout
     check_size(layout)
     return layout, histograms
 

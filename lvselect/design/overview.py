@@ -48,7 +48,9 @@ def _collinear(gram: Array, raw: Array, schema: Schema) -> Array:
     return blocks.total((vectors[:, values < ESTIMABLE_SHARE] ** 2).sum(axis=1)) > 1e-6
 
 
-def survey_terms(source: Source, products: Products, layout: Layout, schema: Schema) -> Overview:
+def survey_terms(
+    source: Source, products: Products, layout: Layout, schema: Schema, untestable: str
+) -> Overview:
     """Find the terms that cannot be estimated anywhere, and those that cannot be told apart."""
     size, fixed, blocks = layout.baseline.size, len(schema.fixed), blocks_of(schema.widths)
     tested = fixed + np.arange(len(schema.columns)) * layout.powers
@@ -69,6 +71,7 @@ def survey_terms(source: Source, products: Products, layout: Layout, schema: Sch
         "it is also in fixed(), or follows from the fixed terms": (
             adjusted.residual.diagonal() < ESTIMABLE_SHARE * raw
         ),
+        untestable: np.full(len(raw), bool(untestable)),
     }
     reasons: dict[int, str] = {}
     for cause, columns in causes.items():

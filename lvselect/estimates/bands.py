@@ -290,6 +290,7 @@ def make_bands(estimates: CellEstimates) -> Bands:
             np.pad(absent[:, columns], [(1, 1), (0, 0)]),
         )
         beside = np.stack([padded[:-2], padded[2:]], axis=2) & np.isfinite(exact)
-        beside &= exact[..., :1] < exact[..., 1:]  # a single value keeps its cell
-        varying[:, columns] = np.where(beside, exact, varying[:, columns])
+        moved = np.where(beside, exact, varying[:, columns])
+        has_width = np.diff(moved) > 2 * _LONE_VALUE * grid.tolerance[0]  # or it keeps its cell
+        varying[:, columns] = np.where(has_width, moved, varying[:, columns])
     return bands

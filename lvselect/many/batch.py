@@ -14,6 +14,7 @@ import numpy as np
 from ..checks.assumptions import RegionSquares, coarse_resolution
 from ..checks.baseline import missed_columns
 from ..checks.review import Residuals, review_outcomes
+from ..checks.series import are_lone_series
 from ..datatypes import Array, Rows
 from ..design.build import information_of
 from ..design.calibration.rescaling import calibrate
@@ -31,6 +32,7 @@ from ..problem import Plan, Problem
 from ..regression.families import GAUSSIAN
 from .groups import Correlations, GroupJackknives
 from .probes import Probes
+from .q_values import simes_p_values
 from .scores import BY_REGION, RowJackknives, Scores, repeated
 
 #: A batch has as many outcomes as keep its largest table within this many values, and a design
@@ -90,6 +92,7 @@ class Solutions(NamedTuple):
     fitted: Array  # their numbers
     fit: Fit | None  # with their terms side by side
     warnings: list[str | None]  # None where the fit must be set aside after all
+    p_values: Array | None = None  # with groups, as `simes_p_values` gives them
 
 
 class SharedDesign:
@@ -98,7 +101,7 @@ class SharedDesign:
     def __init__(self, problem: Problem, plan: Plan, notes: Notes) -> None:
         rows, schema = problem.dataset.rows, problem.dataset.schema
         assert isinstance(rows, Rows)
-        self._robust, self._offset, self._priors = plan.robust, rows.offset, plan.priors
+        self._robust, self._priors = plan.robust, plan.priors
         rows = dataclasses.replace(rows, offset=None)
 
         # 1. The design, and what it cannot support. Each outcome will have its own correlation.
@@ -219,9 +222,8 @@ class SharedDesign:
         ]
 
     def solve(self, outcomes: Array) -> Solutions:
-        """Fit the (n, K) `outcomes`."""
+        """Fit the (n, K) `outcomes`, from which any offset has been taken."""
         schema, varies = self._blank.schema, outcomes.min(axis=0) < outcomes.max(axis=0)
-        outcomes = outcomes if self._offset is None else outcomes - self._offset[:, None]
         centred = outcomes[self._order] - (0 if schema.tests_the_mean else outcomes.mean(axis=0))
         scaled = centred * self._scale[:, None]
         rss, squares = self._null_rss(scaled), np.einsum("nk,nk->k", scaled, scaled)
@@ -244,14 +246,18 @@ class SharedDesign:
         # 3. The assumptions, at the resolution that each outcome's results rest on most.
         likeliest = likeliest_resolution(self._design, posteriors)[:: len(schema.terms)]
         warnings = self._review(centred, likeliest, list(coarse))
+        usual &= ~are_lone_series(self._rows, self._design.layout, centred)
         fit = dataclasses.replace(
             self._blank,
             schema=dataclasses.replace(schema, terms=schema.terms * count),
             statistics=[_terms_side_by_side(stats, count) for stats in statistics],
             posteriors=posteriors,
         )
+        if fit.incomparable is not None:
+            fit = dataclasses.replace(fit, incomparable=np.tile(fit.incomparable, count))
+        kept = [text if ok else None for text, ok in zip(warnings, usual, strict=True)]
         return Solutions(
-            fitted, fit, [w if ok else None for w, ok in zip(warnings, usual, strict=True)]
+            fitted, fit, kept, simes_p_values(statistics) if fit.settings.groups else None
         )
 
 

@@ -16,14 +16,15 @@ from ..fit import Fit
 from ..fitting import can_hold_all_terms, solve, sources_of
 from ..permutation.record import skewness_warning
 from ..permutation.tester import Tester
-from ..problem import Plan, Problem
+from ..problem import Problem, make_plan
 from ..report.estimands import tested_columns
-from ..report.points import read_points
+from ..report.points import apart_from, read_points
 from ..report.tables import tidy
 from ..report.tables.averages import average_effects
 from ..running import Running
 from .batch import FEWEST, SharedDesign, batch_size
-from .reading import Outcome, pose_outcome
+from .q_values import simes_p_values
+from .reading import Outcome, less_offset, pose_outcome
 
 #: Of the stand-in outcome, which no column may explain. A simulated column with the same seed
 #: would.
@@ -32,22 +33,31 @@ _SEED = 0x9C4F_61D2_7AB3_08E5_D1F6_42C7
 AVERAGE_COLUMNS = {"average": "estimate", "average_se": "se", "p_average": "p_value"}
 
 
+#: What the q-values read, and where they go.
+WORKING_COLUMNS = ["term_prob", "term_log10_bf", "term_p", "q_value"]
+
+
 class Report(NamedTuple):
     rows: int  # of the table
     warnings: str | None
     error: str | None
 
 
+def _joined(warnings: list[str | None]) -> str | None:
+    return " ".join(filter(None, warnings)) or None
+
+
 class Fitter:
     """A function from outcomes to their table and their reports, which can be sent to a worker.
 
-    `problem` has no outcome, and `count` is how many there will be.
+    `problem` has no outcome, and `count` is how many there will be. `fitting` has the options of
+    ``fit``.
     """
 
     def __init__(
         self,
         problem: Problem,
-        plan: Plan,
+        fitting: dict[str, Any],
         basis: dict[str, Any],
         at: Any,
         alpha: float,
@@ -55,9 +65,11 @@ class Fitter:
         p_values: bool,
         averages: bool,
     ) -> None:
-        self._problem, self._plan, self._basis = problem, plan, basis
+        self._problem, self._fitting, self._basis = problem, fitting, basis
+        self._plan = plan = make_plan(problem, **fitting)
         self._at, self._alpha, self._p_values = at, alpha, p_values
         self._averages, self._design, self.batch_size = averages, None, 1
+        self.added = [*(AVERAGE_COLUMNS if averages else ()), *(["p_value"] if p_values else ())]
         can_share = can_hold_all_terms(problem) or not p_values
         if count >= FEWEST and can_share and (size := batch_size(problem, plan)):
             noise, notes = np.random.default_rng(_SEED).normal(size=problem.layout.rows), Notes()
@@ -70,13 +82,18 @@ class Fitter:
     def _pose(self, outcome: Outcome, notes: Notes) -> Problem:
         return pose_outcome(self._problem, self._basis, outcome, notes)
 
-    def _table(self, fit: Fit) -> pd.DataFrame:
+    def _table(self, fit: Fit, p_values: Array | None = None) -> pd.DataFrame:
+        if p_values is None and fit.settings.groups and fit.free is None and fit.layout.cut:
+            p_values = simes_p_values(fit.statistics)
         points, answers = read_points(fit.schema, fit.layout, self._at), fit.answers
         point, column = tidy.effect_rows(fit, points)
         term = answers.term_of[column]
-        return tidy.effects(fit, self._at, self._alpha).assign(
-            log10_bf=answers.tests.log10_bf[fit.layout.tiles.locate(points)[point], term],
+        log10_bf = answers.tests.log10_bf[fit.layout.tiles.locate(points)[point], term]
+        table = tidy.effects(fit, self._at, self._alpha)
+        return apart_from(table, [*self.added, *WORKING_COLUMNS]).assign(
+            log10_bf=np.where(fit.incomparable_at(points)[point, column], np.nan, log10_bf),
             nobs=fit.nobs,
+            term_p=np.nan if p_values is None else p_values[term],
             term_prob=answers.terms.prob[term],
             term_log10_bf=answers.terms.log10_bf[term],
         )
@@ -109,15 +126,15 @@ class Fitter:
             values, p_values = outcomes[number].values, None
             assert values is not None
             if shared.groupings or not self._p_values:
-                sources = shared.of_outcome(values)
+                sources = shared.of_outcome(less_offset(self._stand_in, values))
             else:
                 own = self._pose(outcomes[number], Notes())
                 sources = sources_of(own, dataclasses.replace(fit, layout=own.layout))
             if self._p_values:
                 tester = Tester(sources, DEFAULT_DRAWS, Running(seed=DEFAULT_SEED, progress=False))
                 p_values, too_skewed = np.array([tester.anywhere(term) for term in terms]).T
-                warnings = report.warnings, skewness_warning(fit.schema, too_skewed)
-                reports[number] = report._replace(warnings=" ".join(filter(None, warnings)) or None)
+                warnings = _joined([report.warnings, skewness_warning(fit.schema, too_skewed)])
+                reports[number] = report._replace(warnings=warnings)
             rows = table[position * report.rows : (position + 1) * report.rows]
             averages = sources.regressions.record if self._averages else None
             parts.append(self._with_tests(rows, fit, p_values, averages))
@@ -128,7 +145,7 @@ class Fitter:
         if message is None:
             try:
                 problem = self._pose(outcome, reading_notes)
-                fit, notes, bands, places = solve(problem, self._plan)
+                fit, notes, bands, places = solve(problem, make_plan(problem, **self._fitting))
                 deferred = Deferred(
                     fit, problem, False, saved_bands=bands, places=places, warns=False
                 )
@@ -138,8 +155,8 @@ class Fitter:
                     self._table(fit), fit, None if test is None else test.p_values, averages
                 )
                 skewed = skewness_warning(fit.schema, test.too_skewed) if test else ""
-                warnings = " ".join(filter(None, [*reading_notes.pending, *notes.pending, skewed]))
-                return table, Report(len(table), warnings or None, None)
+                warnings = _joined([*reading_notes.pending, *notes.pending, skewed])
+                return table, Report(len(table), warnings, None)
             except Exception as error:  # whatever it is, the other outcomes go on
                 message = str(error) if isinstance(error, LVSelectError) else repr(error)
         return pd.DataFrame({"prob": [np.nan]}), Report(1, None, message)
@@ -152,15 +169,18 @@ class Fitter:
         if self._design is None or not values:
             return [], {}
         try:
-            fitted, fit, warnings = self._design.solve(np.column_stack(list(values.values())))
+            matrix = np.column_stack(list(values.values()))
+            fitted, fit, warnings, p_values = self._design.solve(
+                less_offset(self._stand_in, matrix)
+            )
         except np.linalg.LinAlgError:  # one outcome's trouble must not be the others'
             return [], {}
         if fit is None or not (good := np.array([text is not None for text in warnings])).any():
             return [], {}
-        table, numbers = self._table(fit), np.array(list(values))[fitted]
+        table, numbers = self._table(fit, p_values), np.array(list(values))[fitted]
         size = len(table) // len(fitted)
         reports = {
-            int(k): Report(size, text or None, None)
+            int(k): Report(size, _joined([*(outcomes[k].notes or Notes()).pending, text]), None)
             for k, text in zip(numbers, warnings, strict=True)
             if text is not None
         }

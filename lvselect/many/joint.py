@@ -15,7 +15,10 @@ from ..data.names import caller_context
 from ..data.partitioned import is_dask
 from ..datatypes import Array, Rows
 from ..deferred import DEFAULT_DRAWS, DEFAULT_SEED, check_draws
-from ..errors import DataError, Notes, OptionError, counted, listing, reject_unknown
+from ..design.build import without_offset
+from ..design.coordinate.visits import is_balanced
+from ..design.layout import mean_at_each_value
+from ..errors import DataError, Notes, OptionError, counted, kind_of, listing, reject_unknown
 from ..estimates.places import extents_of
 from ..fit import Fit
 from ..fitting import can_hold_all_terms, solve, sources_of
@@ -28,10 +31,7 @@ from ..report.joint.record import JointFit
 from ..running import Running
 from .joint_results import JointResults
 from .neighbours import adjacency
-from .reading import Outcome, Reader, outcome_names, pose_outcome, with_defaults
-
-#: Warnings that begin with the same so many letters are of one kind.
-_KIND = 25
+from .reading import Outcome, Reader, less_offset, outcome_names, pose_outcome, with_defaults
 
 
 def _rows(problem: Problem) -> Rows:
@@ -44,10 +44,13 @@ def _size(outcome: Outcome) -> float:
     return np.inf if outcome.dataset is None else len(cast(Rows, outcome.dataset.rows))
 
 
-def _read(reader: Reader, name: str) -> Outcome:
-    outcome = reader.read(name)
+def _values(outcome: Outcome) -> Array:
     values = outcome.values if outcome.dataset is None else cast(Rows, outcome.dataset.rows).outcome
-    if values is not None and np.ptp(values) == 0:
+    return cast(Array, values)
+
+
+def _read(reader: Reader, name: str) -> Outcome:
+    if np.ptp(_values(outcome := reader.read(name))) == 0:
         raise DataError(
             f"The outcome {name!r} is constant, so there is nothing to test. Leave it out."
         )
@@ -57,8 +60,11 @@ def _read(reader: Reader, name: str) -> Outcome:
 class _Design:
     """The rows that any outcome has, with a stand-in outcome. They fix the places and the units."""
 
-    def __init__(self, reader: Reader, outcomes: list[Outcome], fitting: dict[str, Any]) -> None:
-        self._reader, self._fitting = reader, fitting
+    def __init__(
+        self, reader: Reader, outcomes: list[Outcome], fitting: dict[str, Any], said: list[str]
+    ) -> None:
+        """`said` has the notes on the covariates, which need no repeating."""
+        self._reader, self._fitting, self._said = reader, fitting, said
         self._basis = reader.basis
         # The test reads no knots, and free ones are slow.
         if isinstance(reader.basis.get("knots"), str):
@@ -67,20 +73,32 @@ class _Design:
             }
         self.warnings: dict[str, list[tuple[str, str]]] = defaultdict(list)
 
-        # The stand-in is the fullest outcome, with its gaps filled. No order of the outcomes
-        # changes it.
-        def fullness(outcome: Outcome) -> tuple[float, str]:
-            return _size(outcome), outcome.name
+        # The stand-in is the fullest outcome, with its gaps filled. No order, name or unit
+        # of the outcomes changes it.
+        def fullness(outcome: Outcome) -> tuple[float, bytes]:
+            values = _values(outcome)
+            return _size(outcome), np.argsort(abs(values - values.mean())).tobytes()
 
         stand_in = max(outcomes, key=fullness)
         if _size(stand_in) < reader.size:
             stand_in = reader.filled(stand_in.name)
         self.problem, self.fit, _ = self._solve(stand_in)
+        histogram = self.problem.histograms[0]
         if not can_hold_all_terms(self.problem):
             raise DataError(
                 "There are too few groups or rows to adjust each term for all the others, which a "
                 "joint test does. Test fewer terms."
             )
+        # No one outcome may choose the baseline that all share. It matters only where the levels
+        # are unbalanced over the points, and there a mean for each point serves every outcome.
+        self._can_share = is_balanced(_rows(self.problem))
+        grouped = self.fit.recipe.family.is_linear and self.fit.settings.groups
+        if (
+            grouped
+            and not self._can_share
+            and (by_value := mean_at_each_value(self.fit.layout, histogram))
+        ):
+            self.fit, self._can_share = dataclasses.replace(self.fit, layout=by_value), True
         self.sources = self._sources(self.problem, self.fit, None)
 
     def _solve(self, outcome: Outcome) -> tuple[Problem, Fit, Notes]:
@@ -97,8 +115,8 @@ class _Design:
         return sources
 
     def _note(self, name: str, notes: Notes) -> None:
-        for text in notes.pending:
-            self.warnings[text[:_KIND]].append((name, text))
+        for text in (text for text in notes.pending if text not in self._said):
+            self.warnings[kind_of(text, name)].append((name, text))
 
     def _positions(self, problem: Problem) -> Array:
         positions = problem.dataset.positions
@@ -117,9 +135,12 @@ class _Design:
         points. Any other outcome is fitted and checked on its own rows."""
         on_points = self.sources.places.points is not None or self.fit.values is not None
         shares = self.fit.recipe.family.is_linear and self.fit.settings.groups and on_points
+        shares = shares and (self._can_share or len(self.fit.schema.coordinates) > 1)
         members, shared = [], {}
         for outcome in running.bar(iterable=outcomes, unit=" outcomes", desc="Reading"):
+            self._note(outcome.name, outcome.notes or Notes())
             if shares and (values := self._own_values(outcome)) is not None:
+                values = less_offset(self.problem, values)
                 members.append(OneOutcome(self.sources.of_outcome(values), slice(None)))
                 shared[outcome.name] = values - values.mean()
                 continue
@@ -135,7 +156,7 @@ class _Design:
         if shared:
             said, values = [Notes() for _ in shared], np.column_stack(list(shared.values()))
             review_rows(
-                _rows(self.problem),
+                cast(Rows, without_offset(_rows(self.problem), self.fit.recipe.family)),
                 self.fit.layout,
                 self.fit.schema,
                 values,
@@ -145,6 +166,15 @@ class _Design:
             for name, notes in zip(shared, said, strict=True):
                 self._note(name, notes)
         return members
+
+
+def _merged(alike: list[tuple[str, str]]) -> str:
+    """One warning, from the outcomes' names and texts of one kind."""
+    text = alike[0][1]
+    same = dict.fromkeys(name for name, own in alike if own == text)
+    others = dict.fromkeys(name for name, own in alike if own != text)
+    more = f" The same holds for {listing(others)}, with figures of their own." if others else ""
+    return f"For {listing(same)}: {text}{more}"
 
 
 def fit_joint(
@@ -215,7 +245,9 @@ def fit_joint(
         limits.check(len(names) * places, limits.JOINT_PLACES, "outcomes times places", remedy)
     adjacent, read = adjacency(neighbours, names), [_read(reader, name) for name in names]
 
-    design = _Design(reader, read, with_defaults(LocalSelection.fit, {"progress": False}))
+    design = _Design(
+        reader, read, with_defaults(LocalSelection.fit, {"progress": False}), notes.lines
+    )
     members, schema = design.members(read, running), design.fit.schema
     tester = JointTester(design.sources, members, adjacent, draws, running)
     terms = [tester.term(number) for number in range(len(schema.terms))]
@@ -228,7 +260,7 @@ def fit_joint(
         shown = ", ".join(gaps[:8]) + (f" and {len(gaps) - 8} more" if len(gaps) > 8 else "")
         notes.add(f"Missing values were left out of each outcome alone: {shown}.")
     for alike in design.warnings.values():
-        notes.warn(f"For {listing(dict.fromkeys(name for name, _ in alike))}: {alike[0][1]}")
+        notes.warn(_merged(alike))
     if skewed := skewness_warning(schema, [term.too_skewed for term in terms]):
         notes.warn(skewed)
     notes.issue()

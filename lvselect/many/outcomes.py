@@ -19,10 +19,9 @@ from ..errors import (
     reject_unknown,
 )
 from ..model import LocalSelection
-from ..problem import make_plan
-from ..report.points import coordinate_columns, read_points
+from ..report.points import apart_from, coordinate_columns, read_points
 from ..running import Running
-from .fitter import AVERAGE_COLUMNS, Fitter
+from .fitter import WORKING_COLUMNS, Fitter
 from .q_values import q_values
 from .reading import Outcome, Reader, outcome_names, with_defaults
 
@@ -59,7 +58,8 @@ def fit_many(
     outcomes : list of str
         The outcomes' columns.
     at, alpha
-        As in :meth:`LocalSelectionResults.effects`.
+        As in :meth:`LocalSelectionResults.effects`. The default is an even grid of 100 points. If
+        the coordinate has a few visits, pass those, so that each counts once in the q-values.
     p_values : bool, default False
         Add a last column ``p_value``, with each term's :attr:`LocalSelectionResults.p_values`. It
         is not corrected for the other outcomes.
@@ -100,10 +100,10 @@ def fit_many(
     names, notes = outcome_names(outcomes), Notes()
     reader = Reader(formula, data, options, caller_context(), notes)
     problem = reader.problem
-    plan = make_plan(problem, **with_defaults(LocalSelection.fit, {**options, "progress": False}))
+    fitting = with_defaults(LocalSelection.fit, {**options, "progress": False})
     schema = problem.dataset.schema
     empty = coordinate_columns(schema, read_points(schema, problem.layout, at)[:, :0])
-    fitter = Fitter(problem, plan, reader.basis, at, alpha, len(names), p_values, averages)
+    fitter = Fitter(problem, fitting, reader.basis, at, alpha, len(names), p_values, averages)
 
     size = min(fitter.batch_size, -(-len(names) // effective_n_jobs(n_jobs)))
     tables, reports = [], []
@@ -120,16 +120,16 @@ def fit_many(
         notes.warn(f"The fits of {listing(warned)} have warnings, in the column 'warnings'.")
     notes.issue()
 
-    order = ["term", "column", *empty, *"estimate sd lower upper prob log10_bf nobs".split()]
+    by = apart_from(pd.DataFrame(empty), [*(added := fitter.added), *WORKING_COLUMNS])
+    order = ["term", "column", *by, *"estimate sd lower upper prob log10_bf nobs".split()]
     joined = pd.concat(tables, ignore_index=True)
     tables.clear()
-    added = [*(AVERAGE_COLUMNS if averages else ()), *(["p_value"] if p_values else ())]
     tested = joined.reindex(columns=added)
-    joined = joined.reindex(columns=[*order, "term_prob", "term_log10_bf"])
+    joined = joined.reindex(columns=[*order, *WORKING_COLUMNS[:-1]])
     joined.insert(0, "outcome", pd.Index(names).repeat(sizes))
     # As objects, an outcome's rows share its one string.
     joined["warnings"] = pd.Series(np.repeat(np.array(warnings, dtype=object), sizes), dtype=object)
     joined["error"] = pd.Index([text or np.nan for text in errors]).repeat(sizes)
     joined["q_value"] = q_values(joined)
     joined[added] = tested
-    return joined.drop(columns=["term_prob", "term_log10_bf"])
+    return joined.drop(columns=WORKING_COLUMNS[:-1])

@@ -62,7 +62,7 @@ class Probes:
 
     def __call__(self, outcomes: Array) -> list[Probe | None]:
         """Each outcome's probe; None if some region fits it too exactly to leave any digits."""
-        (fits, sums, grid, bins), count = self._shared, outcomes.shape[1]
+        (fits, sums, *_), count = self._shared, outcomes.shape[1]
 
         def for_each(shared: Array) -> Array:
             return np.repeat(shared[None], count, axis=0)
@@ -103,6 +103,6 @@ class Probes:
         return [
             None
             if exact[k]
-            else Probe(fits._replace(variance=variance[k]), outcome_sums, grid, bins)
+            else self._shared._replace(fits=fits._replace(variance=variance[k]), sums=outcome_sums)
             for k, outcome_sums in enumerate(by_outcome)
         ]

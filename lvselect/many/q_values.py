@@ -12,9 +12,10 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, log_expit, softmax
+from scipy.special import chdtrc, expit, log_expit, softmax
 
 from ..datatypes import Array
+from ..design.statistics import RegionStatistics
 
 #: The grid on the logit of pi. Its step is a third of pi's standard error at 20,000 outcomes of
 #: which 5% are active.
@@ -40,10 +41,42 @@ def _running_mean(false: Array) -> Array:
     return (np.cumsum(np.where(values > 0.5, 1, values) * counts) / np.cumsum(counts))[which]
 
 
+def benjamini_hochberg(p_values: Array) -> Array:
+    order = np.argsort(-p_values, kind="stable")
+    ranks, out = np.arange(len(order), 0, -1), np.empty(len(order))
+    out[order] = np.minimum.accumulate(p_values[order] * len(order) / ranks)
+    return out
+
+
+def simes_p_values(statistics: list[RegionStatistics]) -> Array:
+    """(outcomes * terms,): Simes's p-value of an effect in any region, from Wald's test in each."""
+    tails = []
+    for stats in statistics:
+        rss = np.reshape(stats.rss, (-1, 1, 1))
+        variance = np.ones(rss.shape) if stats.known_variance else rss / stats.df
+        inverse = np.linalg.inv(stats.gram + 1e-9 * np.eye(stats.gram.shape[1]))
+        estimate, by_term = (inverse @ stats.score[..., None])[..., 0], []
+        for term in range(len(stats.widths)):
+            own = np.flatnonzero(stats.blocks.term == term)
+            solved = np.linalg.solve(inverse[:, own][:, :, own], estimate[:, own, None])[..., 0]
+            by_term.append((solved * estimate[:, own]).sum(axis=1))
+        wald = np.where(stats.estimable, np.column_stack(by_term), np.nan)
+        wald = wald.reshape(len(variance), -1, len(by_term)) / variance
+        tails.append(chdtrc(stats.blocks.widths, wald))
+    ordered = np.sort(np.concatenate(tails, axis=1), axis=1)  # with the untested last
+    shares = np.arange(1, 1 + ordered.shape[1])[:, None] / np.isfinite(ordered).sum(1)[
+        :, None
+    ].clip(1)
+    return np.fmin.reduce(ordered / shares, axis=1, initial=1).ravel()
+
+
 def q_values(table: pd.DataFrame) -> Array:
     """For each row of ``fit_many``'s table, among the rows of its column.
 
     The table also has its term's ``term_prob`` and ``term_log10_bf``, of an effect anywhere.
+    Fixed knots treat a subject's regions as independent, and so can count one chance difference
+    several times. There the table has ``term_p``, which holds under such dependence, and no q-value
+    is below that of Benjamini and Hochberg for it.
     """
     out = np.full(len(table), np.nan)
     known = table.reset_index(drop=True).dropna(subset=["prob", "term_log10_bf"])
@@ -54,4 +87,6 @@ def q_values(table: pd.DataFrame) -> Array:
         anywhere = shared_probabilities(rows["term_log10_bf"].to_numpy(float)[first] * np.log(10))
         given_anywhere = np.minimum(rows["prob"] / np.maximum(rows["term_prob"], 1e-300), 1)
         out[rows.index] = _running_mean(1 - anywhere[outcome] * given_anywhere.to_numpy(float))
+        if np.isfinite(tails := rows["term_p"].to_numpy(float)[first]).all():
+            out[rows.index] = np.maximum(out[rows.index], benjamini_hochberg(tails)[outcome])
     return out

@@ -49,6 +49,13 @@ def outcome_names(outcomes: Iterable[str]) -> list[str]:
     return names
 
 
+def less_offset(problem: Problem, outcomes: Array) -> Array:
+    """Gaussian (n, ...) `outcomes` on a problem's rows, as every regression takes them."""
+    rows = problem.dataset.rows
+    assert isinstance(rows, Rows)
+    return outcomes if rows.offset is None else (outcomes.T - rows.offset).T
+
+
 def pose_outcome(shared: Problem, basis: dict[str, Any], outcome: Outcome, notes: Notes) -> Problem:
     """The problem of one outcome, from the `shared` one that has none."""
     if (dataset := outcome.dataset) is None:
@@ -92,13 +99,17 @@ class Reader:
 
     def read(self, name: str) -> Outcome:
         values, notes, shared = self.table.column(name), Notes(), self._shared
-        if self._choice["subset"] is None and "trials" not in shared.recipe.roles:
+        # A size of zero drops a row only where it has no events.
+        is_simple = "trials" not in shared.recipe.roles and not (
+            "exposure" in shared.recipe.roles and shared.positions is not None
+        )
+        if is_simple and self._choice["subset"] is None:
             kept = take_rows(values, shared.positions)
             complete = not clean.missing_rows({name: kept}, len(kept))[1]
             if complete and self.problem.dataset.schema.reference is None:
-                return Outcome(
-                    name, clean.outcome_values(clean.plain(kept, name), name, self._blank.family)[0]
-                )
+                numbers = clean.outcome_values(clean.plain(kept, name), name, self._blank.family)[0]
+                clean.check_missing_code(numbers, name, notes)
+                return Outcome(name, numbers, notes=notes)
         return Outcome(name, dataset=self.load({name: values}, notes), notes=notes)
 
     @property

@@ -67,9 +67,8 @@ class Sources:
         return bool(self._estimates.options.excluded[number])
 
     def of_outcome(self, outcome: Array) -> Sources:
-        """Of another Gaussian `outcome` on the same grouped rows. All of the design is shared."""
-        other, rows = copy.copy(self), self.rows
-        outcome = outcome - (0 if rows.offset is None else rows.offset)
+        """Share the whole design with another Gaussian `outcome`, less its offset."""
+        other = copy.copy(self)
         outcome = outcome - (0 if self.schema.tests_the_mean else outcome.mean())
         other.regressions = self.regressions.of_outcome(outcome)
         other._outcome = outcome - other.regressions.baseline()

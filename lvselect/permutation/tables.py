@@ -94,6 +94,8 @@ def over_the_range(
             own[:5, total.present] += total(np.array([a * e, a * a, r * e, r * a, r * r]))
             own[5:, total.present] += fit.root.T @ total(a * design)
     standardised, known = combinations @ fit.estimates / length, fit.can_estimate(combinations)
+    if fit.family.is_linear and estimates.axis is not None:  # rounding error is no trend
+        known &= standardised**2 + (sums[:, 0] ** 2).sum(axis=1) > estimates.rounding
     return [
         _sums(
             own[:2, :, None], own[2:5, :, None] if between else None, own[5:].T[:, None], *numbers

@@ -174,8 +174,8 @@ class MapBridges:
 
 @dataclass(frozen=True)
 class UnknownSpaces:
-    """For a file before format 4, which does not say where the observed points were. It gives no
-    value where least squares left a spline out, or left the baseline's variance above `most`."""
+    """For a file before format 4, which does not say where the observed points were. It is in
+    doubt where least squares left a spline out, or left the baseline's variance above `most`."""
 
     baseline: Baseline
     left_out: Array  # (splines,)
@@ -186,13 +186,16 @@ class UnknownSpaces:
         return points
 
     def replace(self, points: Array) -> tuple[Array, Array]:
-        """As in `LineBridges`."""
+        """Nothing, so that the file gives the numbers that it gave."""
+        return np.zeros(points.shape[1], dtype=bool), np.zeros((self.baseline.size, 0))
+
+    def in_doubt(self, points: Array) -> Array:
         baseline = self.baseline
         values = baseline.values(points)
         unknown = values[self.left_out].any(axis=0) | (_variance(values, self.variance) > self.most)
         if len(points) == 1 and not baseline.periodic:  # the ends of the range were observed
             unknown &= (points[0] > baseline.low[0]) & (points[0] < baseline.high[0])
-        return unknown, np.full((baseline.size, unknown.sum()), np.nan)
+        return unknown
 
 
 Bridges = LineBridges | MapBridges | UnknownSpaces

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.containers import Table
 from ..datatypes import Array, Schema
@@ -17,6 +18,7 @@ _GRID_POINTS = {1: 100, 2: 25, 3: 10}
 #: A coordinate with one of these names gets a trailing underscore in the tables.
 _RESERVED = {"term", "column", "estimate", "sd", "lower", "upper", "prob", "log10_bf", "mcse"}
 _RESERVED |= {"draw", "effect", "partition", "outcome", "nobs", "warnings", "error"}
+_RESERVED |= {"contrast", "prob_sign"}
 
 
 def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
@@ -27,6 +29,12 @@ def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
         )
         for coordinate, values in zip(schema.coordinates, points, strict=True)
     }
+
+
+def apart_from(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """A table whose coordinates leave these `names` free for further columns."""
+    clashing = table.columns.intersection(names)
+    return table.rename(columns={name: f"{name}_" for name in clashing}) if len(clashing) else table
 
 
 def corner_values(schema: Schema, points: Array) -> Any:

@@ -99,9 +99,9 @@ def test_an_old_file_is_bridged_if_its_cells_give_the_visits():
 
 def test_an_old_file_that_cannot_know_says_so():
     results = lv.load(DATA / "format3_tail.lvs")
-    with pytest.warns(lv.LVSelectWarning, match="no prediction for 1 row"):
+    with pytest.warns(lv.LVSelectWarning, match="for 1 row may be far from any data"):
         inside, beyond = results.predict({"z": [2, 8.7], "x": [0, 0]})
-    assert abs(inside) < 0.5 and np.isnan(beyond)
+    assert abs(inside) < 0.5 and np.isfinite(beyond)
 
 
 def test_a_range_with_only_events():

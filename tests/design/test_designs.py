@@ -159,7 +159,7 @@ def test_exposure_is_a_logged_offset(data):
     [
         ({"trials": "n"}, 'needs family="binomial"'),
         ({"exposure": "n"}, 'needs family="poisson"'),
-        ({"exposure": "b", "family": "poisson"}, "must be above 0"),
+        ({"exposure": "minus", "family": "poisson"}, "must be above 0"),
         ({"trials": "one", "family": "binomial"}, "counts the successes"),
         ({"freq_weights": "z"}, "whole numbers.*weights="),
         ({"groups": ["b", "g", "n"]}, "one grouping or two"),
@@ -168,4 +168,4 @@ def test_exposure_is_a_logged_offset(data):
 )
 def test_errors(data, options, message):
     with pytest.raises(lv.LVSelectError, match=message):
-        fit(data.assign(y=2 * data.b, n=1 + data.index % 9, one=1), **options)
+        fit(data.assign(y=2 * data.b, n=1 + data.index % 9, one=1, minus=data.b - 1), **options)

@@ -30,7 +30,7 @@ def describe_sampling(rows: Rows, schema: Schema) -> Sampling:
         distinct, which = np.unique(values, return_inverse=True)
         point = np.unique(point * len(distinct) + which, return_inverse=True)[1]
     points = int(point.max()) + 1
-    pairs, repeats = np.unique(rows.groups * points + point, return_counts=True)
+    pairs, repeats = np.unique(rows.subjects * points + point, return_counts=True)
     curves = int(
         np.maximum.reduceat(repeats, np.flatnonzero(np.diff(pairs // points, prepend=-1))).sum()
     )

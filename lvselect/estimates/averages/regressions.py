@@ -51,6 +51,7 @@ class Estimates:
     fit: GLM
     combinations: Array  # (d, k): of its coefficients
     axis: int | None  # of a trend
+    rounding: float  # the variance that rounding alone may leave
 
     @functools.cached_property
     def about_null(self) -> GLM:
@@ -169,7 +170,7 @@ class Regressions:
         other = copy.copy(self)
         for found in ("record", "_ordinary"):
             vars(other).pop(found, None)
-        other._flat = self._flat.of_outcome(outcome)
+        other._flat, other._rounding = self._flat.of_outcome(outcome), ROUNDING * outcome.var()
         other._sloped, other._pooled = (
             fit and fit.of_outcome(design_of(fit).centred(outcome))
             for fit in (self._sloped, self._pooled)
@@ -186,7 +187,7 @@ class Regressions:
     def _estimates(self, fit: GLM, term: int, axis: int | None) -> Estimates:
         columns = design_of(fit).tested[0 if axis is None else 1 + axis, self._columns[term]]
         unit = 1.0 if axis is None else design_of(fit).spread[axis]
-        return Estimates(fit, np.eye(len(fit.coefficients))[columns] / unit, axis)
+        return Estimates(fit, np.eye(len(fit.coefficients))[columns] / unit, axis, self._rounding)
 
     def _allow_for_drift(self, sloped: GLM) -> None:
         """Adjust a term's average for the other terms' trends, if that moves it by more than a
@@ -219,7 +220,7 @@ class Regressions:
             chance = adjusted / np.maximum(plain, 1e-300) - 1
             if hausman(shift, chance, 1, _CONTRADICTED / len(family)).any():
                 self.average[term], self._drifting[term] = (
-                    Estimates(sloped, combinations, None),
+                    Estimates(sloped, combinations, None, self._rounding),
                     True,
                 )
 

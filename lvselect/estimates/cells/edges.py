@@ -15,6 +15,7 @@ import numpy as np
 
 from ...datatypes import Array, Reference, Rows, Source, add_arrays
 from ...design.coordinate.histogram import Histogram
+from ...design.coordinate.visits import visits_of
 from ...design.layout import Layout
 from ...grid import Grid, runs_of
 from ...linalg import Blocks
@@ -24,6 +25,7 @@ ROWS_A_COLUMN = 6
 #: Groups that a cell wants beside its columns, and the fewest that it settles for.
 _ENOUGH_GROUPS = 28
 _FEWEST_GROUPS = 6
+_FEWEST_AT_A_VISIT = 4
 #: A cell also has enough once it holds this share of the groups that are under way there, if
 #: those are at least _UNDER_WAY of all. Otherwise one early drop-out would merge all later cells.
 _NEARLY_ALL = 0.9
@@ -182,6 +184,10 @@ def line_cells(
         return [first for ends in stretches for first in _merge(*ends, enough, counts)]
 
     cuts = set(np.searchsorted(steps, kept_apart).tolist())
+    if sizes is None and len(steps) == len(histogram.count) and visits_of(histogram) is not None:
+        # A visit is a cell of its own, if it has rows and groups enough for an error.
+        alone = np.flatnonzero((counts >= columns + 3) & (units >= _FEWEST_AT_A_VISIT)).tolist()
+        cuts |= {*alone, *(visit + 1 for visit in alone)}
     firsts = merged(cuts)
     if len(firsts) < len(steps) == len(histogram.count) and histogram.values is not None:
         apart = np.flatnonzero(_unshared(source, layout, terms, provisional, units)).tolist()

@@ -17,6 +17,7 @@ from ...design.likelihood.dispersion import Dispersion
 from ...design.statistics import RegionStatistics
 from ...grid import Grid
 from ...linalg import blocks_of
+from ...regression.covariance import ROUNDING
 from ...regression.families import Family
 from ...regression.leverage import LEAST_DF
 from ...regression.units import Units, units_with_events
@@ -108,7 +109,7 @@ def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[
 
 
 def _independent(
-    cells: CellRows, fit: CellFit, spread: Array, options: CellOptions
+    cells: CellRows, fit: CellFit, spread: Array, options: CellOptions, floor: float
 ) -> tuple[dict[int, TermCells], float]:
     """The terms of independent rows, and the variance of a row of weight 1."""
     variance, df = fit.residual_variance, float(fit.df.sum())
@@ -122,6 +123,8 @@ def _independent(
         errors = row_errors(cells, fit, spread)
     else:
         errors = model_errors(cells, fit, variance, max(df, 1))
+    for number, own in errors.items():  # rounding error is never a finding
+        errors[number] = own._replace(variance=own.variance + floor * np.eye(own.variance.shape[1]))
     return {number: TermCells(term, errors[number]) for number, term in fit.terms.items()}, variance
 
 
@@ -216,6 +219,9 @@ def cell_estimates(
     squares = np.sum([gram.diagonal()[-1 - widths.sum() : -1] for gram in products.grams], axis=0)
     spread = np.sqrt(np.maximum(squares / weights.sum(), 1e-300))
 
+    mean_square = sum(gram[-1, -1] for gram in products.grams) / weights.sum()
+    floor = 0.0 if of_events else ROUNDING * mean_square
+
     # 3. The kept terms together, and each of the others beside them.
     term_of, variances = blocks_of(schema.widths).term, []
     terms: dict[int, TermCells] = {}
@@ -223,14 +229,13 @@ def cell_estimates(
         if isinstance(source, Rows) and groups:
             fitted, variance = _grouped(cells, source, fit, term_of), fit.residual_variance
         else:
-            fitted, variance = _independent(cells, fit, spread, options)
+            fitted, variance = _independent(cells, fit, spread, options, floor)
         terms |= fitted
         variances.append(variance)
 
     places = np.array([gram[0, 1 : 1 + len(grid.shape)] for gram in products.grams]).T
     low, high = grid.corners
     total = float(weights.sum())
-    rounding = _ROUNDING * sum(gram[-1, -1] for gram in products.grams) / total
     return CellEstimates(
         source=source,
         options=options,
@@ -244,6 +249,6 @@ def cell_estimates(
         rows=products.units,
         centres=grid.centres + places / np.maximum(weights, 1e-300) * (high - low) / 2,
         weight=total,
-        residual_variance=max(variances[0], rounding),
+        residual_variance=max(variances[0], _ROUNDING * mean_square),
         eventless=eventless,
     )

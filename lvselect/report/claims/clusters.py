@@ -20,7 +20,7 @@ from ..estimands import Estimands
 from ..points import corner_values
 from .pieces import Pieces, cut_into_pieces
 from .sizes import Sizes
-from .stretches import stated_ends
+from .stretches import stated_ends, values_held
 
 #: In place of an effect's number, for all of a term's columns together; and its name in tables.
 ANY, ANY_NAME = -1, "any"
@@ -93,10 +93,17 @@ class Placed:
         return [part for part in parts if len(part)]
 
 
+def _ends(fit: Fit, grid: Grid, part: Array) -> Array:
+    """(2, coordinates): where a part starts and ends. With visits, those are two of them."""
+    if fit.visits is not None and not grid.circular and len(held := values_held(fit, grid, part)):
+        return held[[0, -1], None]
+    return np.array(stated_ends(fit, grid, part))
+
+
 def place_columns(fit: Fit, grid: Grid, parts: list[Array | None]) -> dict[str, object]:
     """A table's ``start`` and ``end``, which are missing for a part that is None."""
     nowhere = np.full((2, len(grid.shape)), np.nan)
-    boxes = [nowhere if part is None else np.array(stated_ends(fit, grid, part)) for part in parts]
+    boxes = [nowhere if part is None else _ends(fit, grid, part) for part in parts]
     start, end = np.reshape(boxes, (-1, *nowhere.shape)).transpose(1, 2, 0)
     return {"start": corner_values(fit.schema, start), "end": corner_values(fit.schema, end)}
 

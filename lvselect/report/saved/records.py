@@ -57,7 +57,7 @@ RECORDS = {
     "Fit": _record(
         Fit,
         "schema recipe settings priors layout trend statistics posteriors notes excluded doubts "
-        "free asides values",
+        "free asides values incomparable",
     ),
     "Settings": _record(
         Settings,
@@ -217,6 +217,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Scan": _scan_from_3,
     },
     4: {
+        "Fit": _with(incomparable=lambda: None),
         "Refit": _with(fixed_df=lambda: None),
     },
 }

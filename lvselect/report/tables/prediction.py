@@ -15,6 +15,7 @@ from ...design.coordinate.histogram import Histogram
 from ...errors import OptionError, check_probability, counted, warn_user
 from ...fit import Fit
 from ...grid import Grid
+from ...prediction.bridges import UnknownSpaces
 from ...prediction.refit import Refit, TileRows, predicted_rows, refit
 from ...regression.leverage import LEAST_DF
 from ..points import check_inside
@@ -94,12 +95,13 @@ def linear_predictor(fit: Fit, refitted: Refit, rows: Rows, *, spread: bool = Fa
         moments[:, fit.schema.at_reference(chunk.by)] = 0
         out.append(moments)
     moments = np.hstack(out)
-    if unknown := int(np.isnan(moments[0]).sum()):
-        warn_user(
-            f"There is no prediction for {counted(unknown, 'row')}. The baseline may not be "
-            "determined there, and this result was saved in a format that does not say where the "
-            "observed points were. Fit the model again."
-        )
+    if isinstance(spaces := refitted.bridges, UnknownSpaces):
+        if doubtful := sum(int(spaces.in_doubt(chunk.by).sum()) for chunk in rows.chunks()):
+            warn_user(
+                f"The predictions for {counted(doubtful, 'row')} may be far from any data, where "
+                "they can be wild. This result was saved in a format that does not say where the "
+                "observed points were. Fit the model again."
+            )
     return moments
 
 

@@ -13,6 +13,7 @@ from ...design.build import describe_knots
 from ...errors import OptionError, check_whole
 from ...estimates.bands import Bands
 from ...fit import DRAWN_AT_ONCE, Fit
+from ...linalg import blocks_of
 from ...posterior.free.kinds import STRETCHES
 from ...posterior.free.prior import NO_EFFECT
 from ...posterior.groupings import groupings, option_counts
@@ -72,6 +73,8 @@ def tests(fit: Fit, at: Any) -> pd.DataFrame:
     }
     if fit.settings.method == "mcmc":
         table["mcse"] = by_tile.error[place]
+    unknown = (blocks_of(fit.schema.widths).total(~fit.incomparable_at(points)) == 0)[point, term]
+    table["prob"][unknown] = table["log10_bf"][unknown] = np.nan
     fixed_at_zero = fit.schema.at_reference(points)[point]  # there is nothing to test
     table["prob"][fixed_at_zero], table["log10_bf"][fixed_at_zero] = 0, np.nan
     return pd.DataFrame(table)
@@ -103,6 +106,7 @@ def effects(fit: Fit, at: Any, alpha: float) -> pd.DataFrame:
     prob = average.tests.prob[tile, average.term_of[column]]
     values["prob"] = np.where(average.columns.estimable[tile, column], prob, np.nan)
     for numbers in values.values():
+        numbers[fit.incomparable_at(points)[point, column]] = np.nan
         numbers[fit.schema.at_reference(points)[point]] = 0
     return pd.DataFrame(_effect_labels(fit, points, point, column) | values)
 
