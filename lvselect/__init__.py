@@ -5,6 +5,7 @@ Only the names listed here are public.
 
 from . import datasets
 from .data.curves import long_frame
+from .data.events import event_frame
 from .errors import (
     DataError,
     FormulaError,
@@ -18,6 +19,7 @@ from .many import JointResults, fit_joint, fit_many
 from .model import LocalSelection, lvs
 from .priors import ICAR, PMOM, Complexity, Normal
 from .results import LocalSelectionResults, load
+from .results.regression import RegressionResults
 from .version import __version__
 
 __all__ = [
@@ -34,9 +36,11 @@ __all__ = [
     "LocalSelectionResults",
     "Normal",
     "OptionError",
+    "RegressionResults",
     "SavedFileError",
     "__version__",
     "datasets",
+    "event_frame",
     "fit_joint",
     "fit_many",
     "load",

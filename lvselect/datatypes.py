@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .errors import DataError
+from .errors import DataError, suggest
 
 Array = NDArray[Any]
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class Coordinate:
     """A coordinate's name, and how its values map to numbers. Times are counted in days."""
 
     name: str
-    kind: str = "number"  # or "date", "duration"
+    kind: str = "number"  # or "date", "duration", "ordered"
     zone: str | None = None
     epsilon: float = float(np.finfo(float).eps)  # of the type that the values came in
     #: On a circle: its length; where it starts for users; and where the model's range starts, which
@@ -65,6 +65,7 @@ class Coordinate:
     #: A value within `slack` of one of these `points`, which are in rising order, is that point.
     points: tuple[float, ...] = ()
     slack: float = 0.0
+    labels: tuple[str, ...] = ()  # of an ordered categorical, whose numbers are 0, 1, 2, ...
 
     def placed(self, numbers: Array) -> Array:
         """Values as the model has them: on their `points`, and folded."""
@@ -90,6 +91,8 @@ class Coordinate:
     def to_numbers(self, values: Any) -> Array:
         """Convert values in the user's terms, such as those of ``at=``."""
         series = pd.Series(values)
+        if self.labels:
+            return self._positions(series)
         if isinstance(series.dtype, pd.ArrowDtype):
             series = pd.Series(series.to_numpy(dtype=object, na_value=None))
         try:
@@ -105,6 +108,14 @@ class Coordinate:
         except (TypeError, ValueError) as error:
             message = f"Values of {self.name!r} must be {self.kind}s, as in the fit ({error})."
             raise DataError(message) from None
+
+    def _positions(self, series: pd.Series) -> Array:
+        codes, distinct = pd.factorize(series)
+        if unknown := [each for each in distinct if str(each) not in self.labels]:
+            raise DataError(
+                f"{self.name!r} has no value {unknown[0]!r}. {suggest(unknown[0], self.labels)}"
+            )
+        return np.array([*(self.labels.index(str(each)) for each in distinct), np.nan])[codes]
 
     def _days(self, series: pd.Series) -> Array:
         if self.kind == "duration":
@@ -126,6 +137,9 @@ class Coordinate:
         numbers = np.asarray(numbers, dtype=float)
         if self.kind == "number":
             return numbers
+        if self.labels:  # the nearest
+            codes = np.nan_to_num(np.clip(np.round(numbers), 0, len(self.labels) - 1), nan=-1)
+            return pd.Categorical.from_codes(codes.astype(int), self.labels, ordered=True)
         if self.kind == "duration":
             return pd.to_timedelta(np.round(numbers * 86_400e9).astype("m8[ns]"))
         # Days since 1970 hold a time to a few microseconds, so prefer a whole millisecond.
@@ -143,6 +157,8 @@ class Coordinate:
             text = f"{round(number, digits) + 0.0:.{digits}f}"
             return text.rstrip("0").rstrip(".") if digits else text
         value = self.to_values([number])[0]
+        if self.labels:
+            return str(value)
         if self.kind == "duration":
             return str(value.round("s" if span > 0.01 else "us")).removeprefix("0 days ")
         if span > 30:
@@ -161,6 +177,17 @@ class Reference:
     edges: tuple[float, float]  # midway to the values on either side
     parallel: Array  # which tested and fixed columns tell apart the curves of one group
     moving: Array  # which fixed columns change along a curve, and are taken relative too
+    #: What the average is over: "after" the reference, or all the "others". Before format 5 it was
+    #: over "all".
+    averaged: str = "all"
+
+    def is_averaged(self, values: Array) -> Array:
+        if self.averaged == "all":
+            return np.ones(len(values), dtype=bool)
+        return self.is_after(values) if self.averaged == "after" else ~self.holds(values)
+
+    def is_after(self, values: Array) -> Array:
+        return values > self.high + self.tolerance
 
     def holds(self, values: Array) -> Array:
         above, below = values >= self.low - self.tolerance, values <= self.high + self.tolerance
@@ -182,6 +209,7 @@ class Schema:
     #: The outcome over a natural logarithm; None if it is not written as one, NaN if it is unclear.
     log_scale: float | None = None
     reference: Reference | None = None
+    staggered: bool = False  # whether the rows are the curves that `event_frame` makes
     #: The terms that are one number each, by their column, with their text in a formula. It is for
     #: the checks, and is not saved.
     numbers: dict[str, str] = field(default_factory=dict)
@@ -233,6 +261,9 @@ class Rows:
     copies: Array | None = None  # how many identical rows each one stands for
     trials: Array | None = None  # how many yes/no results its outcome is the mean of
     inner: Array | None = None  # a finer grouping, which is nested in the first
+    #: Of a survey, the stratum of each sampling unit, and not of each row. Units without rows,
+    #: which stay in the design, are numbered last.
+    strata: Array | None = None
     levels: dict[int, Array] = field(default_factory=dict)  # term -> each row's level
 
     def __len__(self) -> int:
@@ -264,6 +295,8 @@ class Rows:
         """The groups, if any; for two crossed groupings, each of them and their intersections."""
         if self.groups is None or self.crossed is None:
             return [] if self.groups is None else [self.groups]
+        if self.inner is not None:
+            return [self.groups, self.crossed, self.inner]
         pairs = self.groups * (self.crossed.max() + 1) + self.crossed
         return [self.groups, self.crossed, np.unique(pairs, return_inverse=True)[1]]
 
@@ -285,7 +318,8 @@ class Rows:
 
         arrays = self.outcome, self.tested, self.fixed, self.by, self.groups, self.weights
         others = self.offset, self.crossed, self.copies, self.trials, self.inner
-        return Rows(*map(part, (*arrays, *others)))
+        fields: list[Any] = [*map(part, (*arrays, *others)), self.strata]
+        return Rows(*fields)
 
     def subset(self, index: Array) -> Rows:
         """As `take`, with the terms' levels, and with the groups numbered anew."""
@@ -295,7 +329,13 @@ class Rows:
             for codes in (rows.groups, rows.crossed, rows.inner)
         )
         levels = {term: codes[index] for term, codes in self.levels.items()}
-        return replace(rows, groups=groups, crossed=crossed, inner=inner, levels=levels)
+        strata = self.strata
+        if strata is not None and rows.groups is not None:
+            is_absent = np.bincount(rows.groups, minlength=len(strata)) == 0
+            strata = strata[np.argsort(is_absent, kind="stable")]
+        return replace(
+            rows, groups=groups, crossed=crossed, inner=inner, strata=strata, levels=levels
+        )
 
     @property
     def chunk_size(self) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
@@ -11,23 +12,26 @@ from typing import Any
 from . import limits
 from .datatypes import Array, Rows
 from .design.coordinate.sampling import Sampling, describe_sampling
-from .errors import DataError, check_flag, check_whole, warn_user
+from .errors import DataError, LimitError, check_flag, check_whole, warn_user
 from .estimates.averages.record import Averages
 from .estimates.bands import Bands, make_bands
+from .estimates.by_band.record import BandEffects
 from .estimates.places import Places
 from .fit import Fit
-from .fitting import plain_cells, regressions_of, solve, terms_held_in_tests
+from .fitting import plain_cells, solve, terms_held_in_tests
 from .permutation.record import PermutationTest, skewness_warning
 from .permutation.sources import Sources
 from .permutation.tester import Tester
 from .prediction.refit import Refit
 from .problem import Plan, Problem, on_some_rows
+from .report.breaks import read_breaks
 from .report.effect_sizes.least_squares import unshrunk
 from .report.effect_sizes.shrinkage import lost_effects
 from .report.estimands import all_pairs, pair_contrasts
 from .report.ranges import Range, before_reference, holds, in_range, range_of
 from .report.tables import prediction
 from .running import Running
+from .sizes import averages_of, band_effects_of, regressions_of
 
 DEFAULT_DRAWS, DEFAULT_SEED = 2000, 0
 #: Fewer draws cannot give a p-value of 0.05.
@@ -54,6 +58,7 @@ class Deferred:
     saved_sampling: Sampling | None = None
     saved_averages: Averages | None = None
     saved_unshrunk_refit: Refit | None = None
+    saved_band_effects: BandEffects | None = None
     warns: bool = True  # whether the test issues its own warning
     has_warned_of_shrinking: bool = False
     places: Places | None = None  # plain estimates that a test may still need
@@ -77,6 +82,11 @@ class Deferred:
                 pairs_of={j: () for j, term in terms if 2 <= len(term.levels) <= _MOST_KEPT_LEVELS}
             )
             self.refit(shrink=False)
+            if len(self.fit.schema.coordinates) == 1:
+                with contextlib.suppress(
+                    LimitError
+                ):  # a loaded result then says that it lacks them
+                    self.band_effects()
 
     @property
     def can_unshrink(self) -> bool:
@@ -124,7 +134,7 @@ class Deferred:
     def sampling(self) -> Sampling | None:
         """None without groups, and for a file before format 3."""
         if self.saved_sampling is None and self.problem is not None and self.fit.settings.groups:
-            rows = self.problem.dataset.rows
+            rows = self.problem.observed.rows
             assert isinstance(rows, Rows)
             self.saved_sampling = describe_sampling(rows, self.fit.schema)
         return self.saved_sampling
@@ -148,7 +158,12 @@ class Deferred:
         )
         running = Running(seed=settings.seed, progress=self.progress)
         plan = Plan(
-            self.fit.priors, settings.cov_type, settings.method, running, settings.dispersion
+            self.fit.priors,
+            settings.cov_type,
+            settings.method,
+            running,
+            settings.dispersion,
+            bool(settings.seen),
         )
         return Deferred(solve(problem, plan).fit, problem, self.progress).sizes(shrink)
 
@@ -166,11 +181,21 @@ class Deferred:
                 raise DataError(
                     "over= needs the rows, which a saved result does not hold. Fit the model again."
                 )
-            within = on_some_rows(self.problem, in_range(self.fit, over))
-            return regressions_of(within, self.fit).record
+            return averages_of(self.problem, self.fit, over=in_range(self.fit, over))
         if self.saved_averages is None and self.problem is not None:
-            self.saved_averages = regressions_of(self.problem, self.fit).record
+            self.saved_averages = averages_of(self.problem, self.fit)
         return self.saved_averages
+
+    def band_effects(self, breaks: Any = None) -> BandEffects | None:
+        """None where that needs rows that are not at hand."""
+        if breaks is None and self.saved_band_effects is not None:
+            return self.saved_band_effects
+        if self.problem is None:
+            return None
+        found = band_effects_of(self.problem, self.fit, read_breaks(self.fit, breaks))
+        if breaks is None:
+            self.saved_band_effects = found
+        return found
 
     def _tester(self, draws: int, seed: int, problem: Problem | None = None) -> Tester:
         """Of the fit's rows, or of those of another `problem`."""
@@ -187,7 +212,7 @@ class Deferred:
             self.places = None if isinstance(places.estimates.source, Rows) else places
         regressions = regressions_of(problem or self.problem, self.fit)
         if problem is None and self.saved_averages is None:
-            self.saved_averages = regressions.record
+            self.saved_averages = averages_of(self.problem, self.fit, regressions)
         running = Running(seed=seed, progress=self.progress)
         return Tester(Sources(places, regressions, self.fit.schema), draws, running)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,20 @@ from .posterior.answers import Answers
 from .posterior.averaging.average import Average
 from .posterior.averaging.resolution import Resolution
 from .posterior.draws import Draws
+from .posterior.engines import find_posteriors
 from .posterior.free.answers import FreeAnswers
 from .posterior.free.posterior import FreePosterior
 from .posterior.posterior import Posterior
-from .priors import Priors
+from .priors import Normal, Priors
+from .running import Running
 
 #: Draws behind what depends on several regions at once: stretches and predictions.
 JOINT_DRAWS = 4000
 #: Making a draw takes about 60 bytes a coefficient, so the largest models get fewer.
 DRAWN_AT_ONCE = 8_000_000
 _FEWEST_DRAWS = 400
+#: The Normal prior's g in an averaged Bayes factor: from small effects to the paper's.
+WIDTHS = (0.001, 0.01, 0.1, 1.0)
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,9 @@ class Settings:
         bool  # whether some resolution gives each value of the coordinate its own region
     )
     dispersion: Dispersion | None  # of a table of totals
+    strata: int = 0  # of a survey: their number
+    design_units: int = 0  # and that of its sampling units, with rows or without
+    seen: int = 0  # with an unstructured covariance: the rows before they were completed
 
 
 @dataclass(frozen=True)
@@ -91,6 +98,21 @@ class Fit:
         return Average(self.layout, [Resolution(*pair, self.priors) for pair in pairs])
 
     @functools.cached_property
+    def under_widths(self) -> list[Answers]:
+        """The answers under each of the priors that an averaged Bayes factor is the mean over."""
+        if self.free is not None:  # they average over sizes already
+            return [self.answers]
+        return [self.with_priors(replace(self.priors, effects=Normal(g=g))).answers for g in WIDTHS]
+
+    def with_priors(self, priors: Priors) -> Fit:
+        """With fixed knots. The statistics do not depend on the priors, so only the engine runs."""
+        if priors == self.priors:
+            return self
+        running = Running(seed=self.settings.seed)
+        posteriors = find_posteriors(self.statistics, priors, self.settings.method, running)
+        return replace(self, priors=priors, posteriors=posteriors)
+
+    @functools.cached_property
     def draws(self) -> Draws:
         size = np.clip(DRAWN_AT_ONCE // self.answers.largest, _FEWEST_DRAWS, JOINT_DRAWS)
         return self.answers.draw(int(size), np.random.default_rng(0))
@@ -115,7 +137,7 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        return self.schema.rows or self.layout.rows
+        return self.settings.seen or self.schema.rows or self.layout.rows
 
     @property
     def by(self) -> str:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from .checks.baseline import check_baseline
 from .checks.confounding import on_linear_scale, probe
 from .checks.series import LONE_SERIES, are_lone_series
 from .checks.shortfalls import check_groups, check_separation, note_terms
-from .datatypes import Array, Rows, Source, varies_within
-from .design.build import Design, Likelihood, build_design, without_offset
-from .design.coordinate.visits import incomparable, visits_of
+from .datatypes import Array, Rows, varies_within
+from .design.build import Design, Likelihood, build_design
+from .design.coordinate.visits import MOST_VISITS, incomparable, visits_of
 from .design.layout import Layout
+from .design.likelihood.correlation import UNSTRUCTURED
 from .errors import Notes
-from .estimates.averages.regressions import Assumptions, Regressions
 from .estimates.bands import Bands, make_bands
 from .estimates.cells.edges import even_map_cells
 from .estimates.cells.likelihood import cell_likelihood
@@ -42,8 +42,7 @@ from .posterior.free.posterior import FreePosterior, FreeTerm
 from .posterior.free.search.engine import find_patterns
 from .posterior.posterior import Posterior
 from .problem import Plan, Problem
-from .regression.families import Family
-from .regression.units import units_with_events
+from .sizes import regressions_of
 
 #: Free knots give a wide term fewer cells, so that its cells times its columns stay within this.
 #: With groups it is less, since their sampler factorises such a matrix at each step.
@@ -89,14 +88,16 @@ def _with_fixed_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
 
 
 def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
-    schema, recipe, rows = problem.dataset.schema, problem.dataset.recipe, _rows(problem)
+    schema, recipe, rows = problem.dataset.schema, problem.dataset.recipe, problem.rows
     _check_enough_groups(problem, plan)
 
     # 1. Coarse fixed regions say which terms may matter, and whether the assumptions hold.
     layout, several = problem.layout, len(schema.terms) > 1
     if not several:
         layout = dataclasses.replace(layout, grids=layout.grids[:1])
-    structure = problem.cov_struct if several else "independent"  # one term needs no screening
+    structure = (
+        problem.working_structure if several else "independent"
+    )  # one term needs no screening
     robust = several and problem.usually_robust and plan.dispersion is None
     screening = Likelihood(recipe.family, "local", structure, robust, plan.dispersion)
     design = build_design(rows, layout, schema, screening, _untestable(problem))
@@ -153,7 +154,7 @@ def plain_cells(problem: Problem, fit: Fit, adjusted: Array | None = None) -> Ce
     grid = None
     if adjusted is not None and len(problem.histograms) > 1:
         units = min(
-            problem.histograms[0].count.sum(), total_events(_rows(problem), fit.recipe.family)
+            problem.histograms[0].count.sum(), total_events(problem.rows, fit.recipe.family)
         )
         columns = len(fit.schema.columns) + len(fit.schema.fixed)
         grid = even_map_cells(problem.histograms, fit.layout, units, columns)
@@ -170,7 +171,7 @@ def plain_cells(problem: Problem, fit: Fit, adjusted: Array | None = None) -> Ce
         grid=grid,
     )
     return cell_estimates(
-        _rows(problem), fit.layout, fit.schema, fit.statistics, problem.histograms[0], options
+        problem.rows, fit.layout, fit.schema, fit.statistics, problem.histograms[0], options
     )
 
 
@@ -199,10 +200,10 @@ def sources_of(problem: Problem, fit: Fit, like: Places | None = None) -> Source
 
 def design_regions(problem: Problem, plan: Plan, notes: Notes) -> Design:
     """The statistics of each resolution's regions, with notes on what the data cannot support."""
-    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, _rows(problem)
+    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, problem.rows
     _check_enough_groups(problem, plan)
     likelihood = Likelihood(
-        family, problem.adjust, problem.cov_struct, plan.robust, plan.dispersion
+        family, problem.adjust, problem.working_structure, plan.robust, plan.dispersion
     )
     design = build_design(rows, problem.layout, schema, likelihood, _untestable(problem))
     review.review_design(design, rows, schema, notes)
@@ -222,20 +223,23 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
     groupings = dataset.rows.groupings() if isinstance(dataset.rows, Rows) else []
     groups, crossed, *_ = [int(grouping.max()) + 1 for grouping in groupings] + [0, 0]
     occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
-    on_line = len(problem.histograms) == 1
+    on_line, strata = len(problem.histograms) == 1, getattr(dataset.rows, "strata", None)
     settings = Settings(
         formula=problem.formula,
         adjust=problem.adjust,
         cov_type=plan.cov_type,
         groups=groups,
         crossed=crossed,
-        cov_struct=design.covariance.name,
+        cov_struct=UNSTRUCTURED if plan.completed else design.covariance.name,
         cov_parameter=design.covariance.parameter,
         cov_step=design.covariance.step,
         method=plan.method,
         seed=plan.running.seed,
         region_by_value=on_line and values is not None and occupied == len(values),
         dispersion=plan.dispersion,
+        strata=0 if strata is None else int(strata.max()) + 1,
+        design_units=0 if strata is None else len(strata),
+        seen=len(cast(Rows, problem.seen.rows)) if problem.seen else 0,
     )
     return Fit(
         schema=dataset.schema,
@@ -256,7 +260,12 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
 
 
 def _incomparable(problem: Problem) -> Array | None:
-    schema, visits = problem.dataset.schema, visits_of(problem.histograms[0])
+    schema, most = problem.dataset.schema, MOST_VISITS
+    if problem.cov_struct == UNSTRUCTURED or (
+        schema.reference and schema.reference.place is not None
+    ):
+        most = limits.REPEATED_VISITS + 1  # such a study is read period by period
+    visits = visits_of(problem.histograms[0], most)
     if visits is None or len(problem.histograms) > 1:
         return None
     if schema.tests_the_mean:
@@ -271,13 +280,9 @@ def _repeat(values: Array | None, rows: int) -> bool:
     return values is not None and len(values) <= min(rows / 2, limits.PLACES)
 
 
-def _rows(problem: Problem) -> Source:
-    return without_offset(problem.dataset.rows, problem.dataset.recipe.family)
-
-
 def _untestable(problem: Problem) -> str:
     """Why the rows allow no test at all; usually empty."""
-    rows = _rows(problem)
+    rows = problem.rows
     if not isinstance(rows, Rows) or not problem.dataset.recipe.family.is_linear:
         return ""
     return LONE_SERIES if are_lone_series(rows, problem.layout, rows.outcome[:, None])[0] else ""
@@ -292,7 +297,7 @@ def _check_assumptions(
     problem: Problem, plan: Plan, design: Design, resolution: int, notes: Notes
 ) -> Layout | None:
     """Review the residuals of one resolution; or return a finer layout to fit again with."""
-    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, _rows(problem)
+    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, problem.rows
     layout, histogram, linear = design.layout, problem.histograms[0], on_linear_scale(rows, family)
     products = design.plain[resolution] if linear is rows else None
     residuals = probe(linear, layout, layout.grids[resolution], histogram, products)
@@ -328,21 +333,3 @@ def _again(problem: Problem, plan: Plan, finer: Layout, notes: Notes) -> Solutio
     options = dataclasses.replace(problem.options, baseline_knots=layout.baseline.knots)
     said = (*problem.notes, notes.lines[-1])
     return solve(dataclasses.replace(problem, options=options, layout=layout, notes=said), plan)
-
-
-def _has_lone_events(rows: Source, family: Family) -> bool:
-    """Whether fewer than two rows or groups have an event, or lack one. Nothing is then
-    estimable."""
-    return isinstance(rows, Rows) and units_with_events(rows, np.arange(len(rows)), family) < 2
-
-
-def regressions_of(problem: Problem, fit: Fit) -> Regressions:
-    """Those of the average and the trends, with the baseline that a fit ended with."""
-    settings = fit.settings
-    assumed = Assumptions(
-        family=fit.recipe.family,
-        robust=settings.cov_type == "robust" or settings.groups > 0,
-        dispersion=settings.dispersion,
-        excluded=fit.excluded | _has_lone_events(_rows(problem), fit.recipe.family),
-    )
-    return Regressions(_rows(problem), fit.layout, fit.schema, assumed)

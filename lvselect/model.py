@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from statsmodels.base.model import Model
 
 from .data.arrays import load_arrays
 from .data.containers import Table
+from .data.events import is_event_frame
 from .data.frames import load_frame
 from .data.names import bind_names, caller_context
 from .data.partitioned import is_dask, load_partitions
@@ -71,6 +73,8 @@ class LocalSelection(Model):
         The baseline's degree.
     groups, cov_struct, adjust, family, weights, offset, missing, trials, freq_weights, exposure
         As in :func:`lvs`.
+    strata
+        Likewise.
 
     Attributes
     ----------
@@ -107,10 +111,11 @@ class LocalSelection(Model):
         trials: Any = None,
         freq_weights: Any = None,
         exposure: Any = None,
+        strata: Any = None,
         **unknown: Any,
     ) -> None:
         reject_unknown(unknown, LocalSelection.__init__)
-        notes, given = Notes(), (groups, weights, offset, trials, freq_weights, exposure)
+        notes, given = Notes(), (groups, weights, offset, trials, freq_weights, exposure, strata)
         roles = dict(zip(ROLES, given, strict=True))
         basis = {"knots": knots, "breaks": breaks, "degree": degree, "cut": cut}
         basis |= {"baseline_knots": baseline_knots, "baseline_degree": baseline_degree}
@@ -147,6 +152,7 @@ class LocalSelection(Model):
         trials: Any = None,
         freq_weights: Any = None,
         exposure: Any = None,
+        strata: Any = None,
         **unknown: Any,
     ) -> Self:
         """Build a model from a formula and data.
@@ -167,6 +173,8 @@ class LocalSelection(Model):
             The working covariance within a group and region: "independent", "exchangeable",
             "ar1", "ma1", or a function ``k(z1, z2)`` that gives the covariance of two points.
             "auto" chooses by BIC, and in a robust fit only between the first two.
+            "unstructured" is the mixed model for repeated measures (MMRM): any covariance between
+            up to 30 shared visits, by REML. It is right where dropout depends on earlier values.
         adjust : {"local", "global"}, default "local"
             Whether the fixed terms are adjusted for within each region, or once over all rows.
         family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
@@ -183,6 +191,10 @@ class LocalSelection(Model):
             The number of identical rows that each row stands for.
         exposure : str or array_like, optional
             For a Poisson outcome, the time or size at risk. Its logarithm is added to `offset`.
+        strata : str or array_like, optional
+            A survey's strata. `groups` are then its primary sampling units, whose labels may start
+            afresh in each stratum; without `groups`, each row is one. Rows that are left out, also
+            by `subset`, leave their units in the design.
 
         Returns
         -------
@@ -201,7 +213,7 @@ class LocalSelection(Model):
         basis = evaluate_options(parts, context)
         recipe = Recipe(*parse_formula(parts, notes), family_name(family))
         choice: dict[str, Any] = {"missing": missing, "subset": subset}
-        given = groups, weights, offset, trials, freq_weights, exposure
+        given = groups, weights, offset, trials, freq_weights, exposure, strata
         choice["roles"] = dict(zip(ROLES, given, strict=True))
         choice["vet"] = functools.partial(check_size_early, basis)
         if is_dask(data):
@@ -209,13 +221,15 @@ class LocalSelection(Model):
         else:
             table = Table(data)
             dataset = load_frame(recipe, table, bind_names(recipe, table, context), notes, **choice)
+        if is_event_frame(data, dataset.schema):
+            dataset = replace(dataset, schema=replace(dataset.schema, staggered=True))
         model = cls.__new__(cls)
         model._set_up(pose_problem(formula, dataset, basis, cov_struct, adjust, notes))
         notes.issue()
         return model
 
     def _set_up(self, problem: Problem) -> None:
-        schema, rows = problem.dataset.schema, problem.dataset.rows
+        schema, rows = problem.dataset.schema, problem.observed.rows
         self._problem, self.formula = problem, problem.formula
         if isinstance(rows, Rows):
             super().__init__(rows.outcome, rows.tested.T, hasconst=False)
@@ -245,7 +259,8 @@ class LocalSelection(Model):
             The prior on which tests are active.
         cov_type : {"nonrobust", "robust"}, optional
             Whether each test is calibrated to its jackknife variance. The default is robust
-            with `groups`, `weights`, `trials` or a Poisson outcome, and with free knots.
+            with `groups`, `weights`, `trials` or a Poisson outcome, and with free knots. With
+            ``cov_struct="unstructured"`` it chooses the errors of the sizes, and is nonrobust.
         method : {"auto", "exact", "mcmc"}, default "auto"
             The engine. "auto" is exact wherever that is feasible.
         seed : int, default 0

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 
@@ -13,14 +13,16 @@ from .checks.knots import check_crowding, check_knots
 from .data.frames import Dataset
 from .data.reference import relative_to
 from .data.same_points import note_same_points, with_same_points
-from .datatypes import Rows, Schema
+from .datatypes import Rows, Schema, Source
+from .design.build import without_offset
 from .design.coordinate.circle import fold_source, on_circle
 from .design.coordinate.histogram import Histogram, histogram_of
 from .design.coordinate.subsets import Chooser, chosen_rows
 from .design.layout import Layout, make_layout
-from .design.likelihood.correlation import Kernel, structure_of
+from .design.likelihood.correlation import UNSTRUCTURED, Kernel, structure_of
 from .design.likelihood.dispersion import Dispersion, table_dispersion
 from .errors import DataError, Notes, OptionError, check_choice
+from .estimates.repeated import RepeatedMeasures
 from .formula.basis_options import BasisOptions, check_options
 from .posterior.engines import choose_method
 from .priors import Normal, Priors, TwoLevel
@@ -40,6 +42,24 @@ class Problem:
     cov_struct: str | Kernel
     adjust: str
     notes: tuple[str, ...]
+    #: With an unstructured covariance: its model, and the rows as they were seen. `dataset` then
+    #: has the completed curves.
+    repeated: RepeatedMeasures | None = None
+    seen: Dataset | None = None
+
+    @property
+    def rows(self) -> Source:
+        """As every regression takes them: a Gaussian outcome less its offset."""
+        return without_offset(self.dataset.rows, self.dataset.recipe.family)
+
+    @property
+    def observed(self) -> Dataset:
+        return self.seen or self.dataset
+
+    @property
+    def working_structure(self) -> str | Kernel:
+        """The working covariance within a region."""
+        return "auto" if self.cov_struct == UNSTRUCTURED else self.cov_struct
 
     @property
     def usually_robust(self) -> bool:
@@ -67,10 +87,12 @@ class Plan:
     method: str
     running: Running
     dispersion: Dispersion | None = None  # of a table of totals, whose cov_type is nonrobust
+    completed: bool = False  # whether the rows are completed curves, whose spread gives the errors
 
     @property
     def robust(self) -> bool:
-        return self.cov_type == "robust"
+        """Whether the posterior is calibrated to a jackknife."""
+        return self.cov_type == "robust" or self.completed
 
 
 def _refuse_with_free_knots(unsupported: dict[str, bool]) -> None:
@@ -83,7 +105,8 @@ def _check_free(schema: Schema, cov_struct: str | Kernel, adjust: str) -> None:
         {
             "partition(). Use contrasts() to compare the levels": any(schema.partition_levels),
             'adjust="global"': adjust == "global",
-            "cov_struct=. It estimates the whole covariance itself": cov_struct != "auto",
+            "cov_struct=. It estimates the whole covariance itself": cov_struct
+            not in ("auto", UNSTRUCTURED),
         }
     )
     remedy = "Merge some levels, or use fixed knots."
@@ -145,6 +168,19 @@ def _for_one_outcome_each(dataset: Dataset, cov_struct: str | Kernel, notes: Not
     return "independent"
 
 
+def _check_unstructured(dataset: Dataset) -> None:
+    recipe = dataset.recipe
+    given = {f"{role}=": role in recipe.roles for role in ("weights", "freq_weights", "strata")}
+    given["two groupings"] = "second groups" in recipe.roles
+    given["several coordinates"] = len(dataset.schema.coordinates) > 1
+    given[f'family="{recipe.family_name}"'] = not recipe.family.is_linear
+    for name in filter(given.get, given):
+        raise OptionError(
+            f'cov_struct="unstructured" is not supported with {name}. Leave cov_struct= out, for '
+            "errors that are robust to the groups."
+        )
+
+
 def pose_problem(
     formula: str | None,
     dataset: Dataset,
@@ -155,7 +191,8 @@ def pose_problem(
 ) -> Problem:
     """Check the model's options, and place the knots on the data."""
     schema, recipe = dataset.schema, dataset.recipe
-    cov_struct = structure_of(cov_struct)
+    if (cov_struct := structure_of(cov_struct)) == UNSTRUCTURED:
+        _check_unstructured(dataset)
     if isinstance(rows := dataset.rows, Rows) and cov_struct not in ("auto", "independent"):
         if rows.crossed is not None or (rows.copies is not None and callable(cov_struct)):
             other = "freq_weights=" if rows.crossed is None else "crossed groups"
@@ -164,15 +201,25 @@ def pose_problem(
         raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
     if cov_struct not in ("auto", "independent") and Units.of(rows).levels is None:
         notes.warn(
-            "cov_struct= is not used, because the weights differ within groups. Comparing a "
-            "group's rows with each other would undo the weights."
+            "cov_struct= is not used with strata=, or where the weights differ within groups. "
+            " Comparing a group's rows with each other would undo the weights."
         )
     check_choice("adjust", adjust, ("local", "global"))
     options = check_options(schema.coordinates, **basis)
     dataset = _arranged(dataset, options, notes)
     schema = dataset.schema
     asked, cov_struct = cov_struct, _for_one_outcome_each(dataset, cov_struct, notes)
-    layout, histograms = make_layout(dataset.rows, schema, options, recipe.family)
+    layout, histograms = make_layout(dataset.rows, schema, options, dataset.recipe.family)
+    repeated = seen = None
+    if cov_struct == UNSTRUCTURED and schema.outcome:
+        if schema.reference is not None and schema.reference.place is None:
+            raise OptionError('With cov_struct="unstructured", relative_to= must be one visit.')
+        seen, net = dataset, cast(Rows, without_offset(dataset.rows, recipe.family))
+        repeated = RepeatedMeasures(net, schema, adjust)
+        dataset = dataclasses.replace(
+            dataset, rows=repeated.completed(), index=None, positions=None
+        )
+        layout, histograms = make_layout(dataset.rows, schema, options, recipe.family)
     if options.free:
         _check_free(schema, asked, adjust)
     elif options.knots:
@@ -180,7 +227,16 @@ def pose_problem(
             check_knots(options.knots, layout, schema, notes)
         check_crowding(layout, histograms, schema, notes)
     return Problem(
-        formula, dataset, options, layout, histograms, cov_struct, adjust, tuple(notes.lines)
+        formula,
+        dataset,
+        options,
+        layout,
+        histograms,
+        cov_struct,
+        adjust,
+        tuple(notes.lines),
+        repeated,
+        seen,
     )
 
 
@@ -221,14 +277,19 @@ def make_plan(
     rows, family = problem.dataset.rows, problem.dataset.recipe.family
     if cov_type is None and isinstance(rows, Rows):
         dispersion = table_dispersion(rows, problem.layout, family)
-    cov_type = _choose_cov_type(problem, "nonrobust" if dispersion else cov_type)
+    asked, completed = cov_type or "nonrobust", problem.cov_struct == UNSTRUCTURED
+    cov_type = _choose_cov_type(
+        problem, "robust" if completed else "nonrobust" if dispersion else cov_type
+    )
     if problem.options.free:
         method = _free_method(problem, priors, cov_type, method)
     else:
         method = choose_method(
             method, problem.layout, problem.dataset.schema, priors, problem.adjust
         )
-    return Plan(priors, cov_type, method, running, dispersion)
+    if completed:
+        cov_type = check_choice("cov_type", asked, ("nonrobust", "robust"))
+    return Plan(priors, cov_type, method, running, dispersion, completed)
 
 
 def on_some_rows(problem: Problem, choose: Chooser) -> Problem:

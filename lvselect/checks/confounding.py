@@ -115,7 +115,7 @@ def baseline_misses(residuals: Probe, margin: float = 1.0) -> Array:
     misfit = np.bincount(region, error**2 / np.maximum(weight, 1e-300), residuals.grid.size)
     biased = _biased(shift, overlap, misfit, residuals.fits, margin)
     if residuals.of_curves:
-        biased |= _lack_of_fit(shift, misfit, max(np.count_nonzero(weight), 1), residuals.fits)
+        biased |= _lack_of_fit(shift, misfit, int(np.count_nonzero(weight)) or 1, residuals.fits)
     return biased
 
 

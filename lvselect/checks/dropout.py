@@ -17,9 +17,11 @@ import numpy as np
 from scipy import special
 
 from ..datatypes import Array, Rows, Schema, varies_within
-from ..errors import Notes
+from ..errors import LVSelectError, Notes
+from ..estimates.repeated import VisitDesign
 from ..linalg import GroupSums, mid_ranks
-from ..regression.families import Family
+from ..regression.families import GAUSSIAN, Family
+from ..regression.units import Units
 from .minority import levels_of
 
 #: The chance of a false warning, over all the arms.
@@ -28,6 +30,14 @@ _LEVEL = 0.002
 _MOST_VISITS = 24
 #: With fewer rows a group on average, as in couples, the groups are not followed along the range.
 _FEWEST_VISITS = 2
+
+
+#: From this share of leavers on, the estimates are held against the model of repeated measures.
+_MANY_LEAVE = 0.1
+_REMEDY = (
+    'On shared visits, cov_struct="unstructured" fits the mixed model for repeated measures, which '
+    "is right where leaving depends on what was seen before."
+)
 
 
 def _visits(z: Array) -> Array:
@@ -59,7 +69,12 @@ def _scores(arm: Array, visit: Array, leaves: Array, ranks: Array) -> tuple[Arra
 def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
     """For each of the (n, K) `outcomes`: 1 if high values leave, -1 if low ones do, and else 0."""
     nothing = np.zeros(outcomes.shape[1], dtype=int)
-    if rows.groups is None or len(rows.by) > 1 or schema.coordinates[0].period:
+    if (
+        rows.groups is None
+        or rows.strata is not None
+        or len(rows.by) > 1
+        or schema.coordinates[0].period
+    ):
         return nothing
     groups = rows.subjects
     last = np.full(groups.max() + 1, -np.inf)
@@ -98,7 +113,47 @@ def warn_of_dropout(sign: int, schema: Schema, notes: Notes) -> None:
         f"Dropout depends on the outcome: groups with a {'high' if sign > 0 else 'low'} value of "
         f"{schema.outcome!r} are more often not seen again. Effects at a late "
         f"{schema.coordinates[0].name!r} compare only those who remain, and can be false or "
-        "hidden. relative_to= the first visit helps if leaving follows a group's level, but not "
-        "its slope. A mixed model with a random level and slope, such as statsmodels' mixedlm, "
-        "allows for both."
+        f"hidden. {_REMEDY} Otherwise relative_to= the first visit helps, if leaving follows a "
+        "group's level and not its slope."
+    )
+
+
+def moved_by_dropout(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
+    """For each of the (n, K) `outcomes`: by how many standard errors the model of repeated measures
+    would move a visit's estimate at most. It is 0 if few leave, or if that cannot be fitted."""
+    moved, others = np.zeros(outcomes.shape[1]), (rows.weights, rows.copies, rows.inner)
+    if Units.of(rows).levels is None or family is not GAUSSIAN or len(rows.by) > 1:
+        return moved
+    stayed = np.unique(rows.subjects[rows.by[0] == rows.by[0].max()])
+    if (
+        any(each is not None for each in others)
+        or len(stayed) > (1 - _MANY_LEAVE) * rows.group_count
+    ):
+        return moved
+    try:
+        design = VisitDesign(rows, schema, "local")
+    except LVSelectError:
+        return moved
+    tested = design.columns[:, -len(rows.tested) :].ravel()
+    tested = tested[
+        np.linalg.norm(design.open[tested], axis=1)
+        < 1e-6 * np.linalg.norm(design.root[tested], axis=1)
+    ]
+    # The design's columns are orthonormal, so these are the plain estimates' influences.
+    influence = (design.matrix * design.seen[..., None]) @ design.root[tested].T
+    for number, outcome in enumerate(outcomes.T):
+        if (fit := design.fit(outcome)) is not None:
+            shift = design.root[tested] @ fit.coefficients - np.tensordot(
+                design.curves(outcome), influence, 2
+            )
+            variance = (influence * (fit.covariance @ influence)).sum(axis=(0, 1))
+            moved[number] = (abs(shift) / np.sqrt(variance)).max(initial=0)
+    return moved
+
+
+def warn_of_move(errors: float, schema: Schema, notes: Notes) -> None:
+    notes.doubts |= dict.fromkeys(range(len(schema.terms)), "dropout bears on the estimates")
+    notes.warn(
+        f"Dropout bears on the results: allowing for it would move the estimate at one "
+        f"{schema.coordinates[0].name!r} by {errors:.1f} standard errors. {_REMEDY}"
     )

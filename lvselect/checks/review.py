@@ -24,7 +24,7 @@ from .assumptions import RegionSquares
 from .codes import bends, warn_of_bend
 from .confounding import Probe, check_drift
 from .curvature import curves, warn_of_curve
-from .dropout import leaving_depends, warn_of_dropout
+from .dropout import leaving_depends, moved_by_dropout, warn_of_dropout, warn_of_move
 from .minority import check_minority, minorities
 from .within_between import differences, warn_of_difference
 
@@ -121,6 +121,8 @@ def review_rows(
     bent = list(bends(rows, layout, schema, outcomes))
     curved = curves(rows, layout, schema, outcomes, family)
     leaving = leaving_depends(rows, schema, outcomes, family)
+    moved = np.zeros(len(leaving))
+    moved[leaving == 0] = moved_by_dropout(rows, schema, outcomes[:, leaving == 0], family)
     for number, said in enumerate(notes):
         if assumptions.DEPENDENT not in said.doubts.values():  # such errors look like curves
             for curve in curved:
@@ -130,6 +132,8 @@ def review_rows(
                 warn_of_bend(bend, schema, said)
         if leaving[number]:
             warn_of_dropout(leaving[number], schema, said)
+        elif moved[number] > 1:
+            warn_of_move(moved[number], schema, said)
         for minority in small_levels:
             check_minority(minority, number, schema, said)
 

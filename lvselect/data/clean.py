@@ -181,6 +181,17 @@ def coordinate_of(values: Any, name: str, stored: Any = None) -> Coordinate:
         return Coordinate(name, "date", zone and (named or values.iloc[0].strftime("%z")))
     if values.dtype.kind == "m":
         return Coordinate(name, "duration")
+    if is_text(values):
+        labels = categories_of(values) or []
+        if any(isinstance(each, str) for each in labels) and values.dtype.ordered:
+            return Coordinate(name, "ordered", labels=tuple(map(str, labels)))
+        sample = _sample(values)
+        if _share(_NUMBER, sample) < 0.5 and not _DATE.match(str(sample[0])):
+            order = ", ".join(map(repr, labels[:4] or pd.unique(values)[:4].tolist()))
+            raise DataError(
+                f"{describe_text(values, name)} As the coordinate (by=) it must be numeric, or "
+                f"have an order: pd.Categorical(data[{name!r}], [{order}, ...], ordered=True)."
+            )
     if getattr(stored, "kind", "") == "f" and stored.itemsize < 8:
         return Coordinate(name, epsilon=float(np.finfo(np.float32).eps))
     return Coordinate(name)

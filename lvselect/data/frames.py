@@ -19,11 +19,20 @@ from ..errors import DataError, FormulaError, Notes, check_choice, counted, list
 from ..formula import language
 from ..formula.logarithms import logarithm_scale
 from ..formula.parse import is_partition
+from ..regression.families import OnLinkScale
 from . import clean
 from .containers import Table
 from .objects import recall
 from .recipe import Recipe, take_rows
-from .roles import as_proportion, check_sizes, role_columns, role_fields, role_key, size_columns
+from .roles import (
+    as_proportion,
+    check_sizes,
+    role_columns,
+    role_fields,
+    role_key,
+    size_columns,
+    survey_fields,
+)
 
 _OFFSETS = {"offset": "{}", "exposure": "log({})"}
 #: Given the coordinates and the numbers of tested and fixed columns, refuses too large a model.
@@ -247,6 +256,10 @@ def load_frame(
         clean.check_missing_code(rows.outcome, schema.outcome, notes)
     for name, values in possible_codes(recipe, selection).items():
         clean.note_codes(name, values, notes)
+    if "strata" in recipe.roles:
+        kept = np.arange(len(table)) if chosen is None else chosen
+        kept = kept if selection.kept is None else kept[selection.kept]
+        rows = dataclasses.replace(rows, **survey_fields(recipe, columns, kept))
     index = index.copy() if selection.kept is None else index[selection.kept]
     return Dataset(rows, schema, recipe, index, selection.kept)
 
@@ -267,6 +280,11 @@ def new_rows(
             f"{listing(recipe.contextual)} depends on all the rows at once, so it cannot be "
             "repeated on new data. Compute it as a column before the fit, or use center() or "
             "scale(), which remember their statistics."
+        )
+    if outcome and isinstance(recipe.family, OnLinkScale):
+        raise DataError(
+            "With relative_to=, this outcome is fitted on its link's scale, on which other rows "
+            "cannot be put. Leave data= out."
         )
     table = Table(data)
     recipe = dataclasses.replace(
@@ -308,6 +326,7 @@ def new_rows(
             )
         roles["groups"] = groupings if len(groupings) > 1 else groupings[0]
     recipe.roles = {}
+    recipe.family_name = recipe.family_name.removeprefix("linearised ")
     columns = {name: table.column(name) for name in recipe.columns_of(factors)}
     columns |= role_columns(recipe, table, roles)
     selection = select_rows(columns, len(table), recipe)

@@ -8,7 +8,7 @@ the reference then lies in all of a curve's rows, so a variance that is robust t
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ import pandas as pd
 from ..datatypes import Array, Coordinate, Reference, Rows, Schema, varies_within
 from ..errors import DataError, FormulaError, Notes, counted, listing
 from .frames import Dataset
+from .linearised import linearised
 
 #: The share of a curve's points at which a label of curves must have the same values.
 _NEARLY_ALWAYS = 0.9
@@ -96,12 +97,6 @@ def _check_supported(dataset: Dataset) -> Rows:
         raise FormulaError("relative_to= needs groups=, to say which rows belong to one curve.")
     if len(rows.by) > 1:
         raise FormulaError("relative_to= is not supported with several coordinates.")
-    if not recipe.family.is_linear:
-        raise FormulaError(
-            "relative_to= takes differences of the outcome, which "
-            f'family="{recipe.family_name}" '
-            "does not allow. Use the Gaussian family, whose effects are then changes in the mean."
-        )
     for product in recipe.fixed:
         if len(product) == 1 and recipe.levels.get(product[0].text):
             if recipe.columns_of(list(product)) == [recipe.roles["groups"]]:
@@ -152,8 +147,12 @@ def _describe(rows: Rows, schema: Schema, given: Any) -> Reference:
     first = np.flatnonzero(inside & ~np.roll(inside, 1))[0]
     last = np.flatnonzero(inside & ~np.roll(inside, -1))[0]
     place = float(values[first]) if np.ptp(values[inside]) <= tolerance else None
+    has_after = reference.is_after(values).any() and not coordinate.period
     return dataclasses.replace(
-        reference, place=place, edges=(float(middles[first]), float(middles[last + 1]))
+        reference,
+        place=place,
+        edges=(float(middles[first]), float(middles[last + 1])),
+        averaged="after" if has_after else "others",
     )
 
 
@@ -181,6 +180,8 @@ def relative_rows(rows: Rows, reference: Reference) -> tuple[Rows, Array, int]:
 def relative_to(dataset: Dataset, given: Any, notes: Notes) -> Dataset:
     rows, schema = _check_supported(dataset), dataset.schema
     reference = _describe(rows, schema, given)
+    if not dataset.recipe.family.is_linear:
+        rows = cast(Rows, (dataset := linearised(dataset)).rows)
     relative, kept, lost = relative_rows(rows, reference)
     if lost:
         notes.warn(

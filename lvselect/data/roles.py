@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from ..datatypes import Array
-from ..errors import DataError, Notes, OptionError, counted
+from ..errors import DataError, Notes, OptionError, counted, listing
 from ..regression.families import FAMILIES
 from . import clean
 from .containers import Table, library_of
-from .recipe import Recipe
+from .recipe import Recipe, take_rows
 
-ROLES = ("groups", "weights", "offset", "trials", "freq_weights", "exposure")
+ROLES = ("groups", "weights", "offset", "trials", "freq_weights", "exposure", "strata")
 #: A row in which one of these is 0 stands for nothing, and is dropped.
 SIZES = ("weights", "trials", "freq_weights", "exposure")
 
@@ -51,6 +51,10 @@ def role_columns(recipe: Recipe, table: Table, roles: Mapping[str, Any]) -> dict
         if len(groupings := _groupings(given["groups"], len(table))) > 2:
             raise OptionError(f"groups= takes one grouping or two, not {len(groupings)}.")
         given |= zip(("groups", "second groups"), groupings, strict=False)
+    if "strata" in given:
+        if "second groups" in given:
+            raise OptionError("With strata=, groups= is one column: the primary sampling units.")
+        given.setdefault("groups", np.arange(len(table)))
     columns = {}
     for role, value in given.items():
         named = isinstance(value, str)
@@ -98,7 +102,7 @@ def _group_fields(codes: dict[str, Array], notes: Notes) -> dict[str, Array]:
 def role_fields(recipe: Recipe, variables: Mapping[str, Any], notes: Notes) -> dict[str, Any]:
     """The fields of `Rows` that the roles fill."""
     keys = {role: role_key(recipe, role) for role in recipe.roles}
-    keys = {role: key for role, key in keys.items() if key in variables}
+    keys = {role: key for role, key in keys.items() if key in variables and role != "strata"}
     groups = [keys.pop(role) for role in ("groups", "second groups") if role in keys]
     codes = {key: clean.group_codes(variables[key], key, notes) for key in groups}
     by_role = {
@@ -114,6 +118,29 @@ def role_fields(recipe: Recipe, variables: Mapping[str, Any], notes: Notes) -> d
     if "freq_weights" in by_role:
         by_role["copies"] = by_role.pop("freq_weights")
     return by_role | _group_fields(codes, notes)
+
+
+def survey_fields(recipe: Recipe, columns: Mapping[str, Any], kept: Array) -> dict[str, Any]:
+    """`Rows.groups` and `Rows.strata` of the rows at the positions `kept`. The design is read from
+    all rows, so a unit stays in it when none of its rows is used."""
+    names = [role_key(recipe, role) for role in ("strata", "groups")]
+    known = np.flatnonzero(
+        ~clean.missing_rows({n: columns[n] for n in names}, len(columns[names[0]]))[0]
+    )
+    (stratum, labels), (label, _) = (
+        pd.factorize(clean.plain(take_rows(columns[name], known), name)) for name in names
+    )
+    pairs, unit = np.unique(stratum * (label.max() + 1) + label, return_inverse=True)
+    strata = pairs // (label.max() + 1)
+    if len(lone := np.flatnonzero(np.bincount(strata) == 1)):
+        raise DataError(
+            f"The stratum {listing(map(clean.label, labels[lone]))} of {names[0]!r} has a single "
+            "sampling unit, so its variance is unknown. Merge it with a similar stratum. To "
+            "analyse a part of a survey, pass all of its rows, and choose with subset=."
+        )
+    unit = unit[np.searchsorted(known, kept)]
+    order = np.argsort(np.bincount(unit, minlength=len(strata)) == 0, kind="stable")
+    return {"groups": np.argsort(order)[unit], "strata": strata[order]}
 
 
 def as_proportion(successes: Array, trials: Array, name: str) -> Array:

@@ -30,6 +30,7 @@ from ..posterior.exact.batch import exact_posteriors, side_by_side
 from ..priors import Normal, TwoLevel
 from ..problem import Plan, Problem
 from ..regression.families import GAUSSIAN
+from ..regression.units import Units
 from .groups import Correlations, GroupJackknives
 from .probes import Probes
 from .q_values import simes_p_values
@@ -69,7 +70,7 @@ def batch_size(problem: Problem, plan: Plan) -> int:
     )
     if rows.groups is not None:
         usual &= plan.robust and problem.cov_struct in list(_CANDIDATES)
-        usual &= rows.crossed is None and rows.weights is None
+        usual &= Units.of(rows).levels is not None and rows.weights is None
     if not usual:
         return 0
     tested = len(schema.columns) * layout.powers

@@ -18,6 +18,7 @@ from ..deferred import DEFAULT_DRAWS, DEFAULT_SEED, check_draws
 from ..design.build import without_offset
 from ..design.coordinate.visits import is_balanced
 from ..design.layout import mean_at_each_value
+from ..design.likelihood.correlation import UNSTRUCTURED
 from ..errors import DataError, Notes, OptionError, counted, kind_of, listing, reject_unknown
 from ..estimates.places import extents_of
 from ..fit import Fit
@@ -210,7 +211,7 @@ def fit_joint(
     progress : bool or "auto", default "auto"
         Whether to show a bar. "auto" shows one after a few seconds.
     **options
-        Any option of :func:`lvs`.
+        Any option of :func:`lvs` but `strata` and ``cov_struct="unstructured"``.
 
     Returns
     -------
@@ -237,6 +238,11 @@ def fit_joint(
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise DataError(f"outcomes= lists {listing(twice)} more than once.")
     reader = Reader(formula, data, options, caller_context(), notes)
+    if _rows(reader.problem).strata is not None or reader.problem.cov_struct == UNSTRUCTURED:
+        raise OptionError(
+            'fit_joint does not support strata= or cov_struct="unstructured". Use fit_many, which '
+            "tests each outcome alone."
+        )
     places = min(
         np.prod([len(each.count) for each in reader.problem.histograms], dtype=float), limits.PLACES
     )

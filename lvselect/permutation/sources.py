@@ -111,7 +111,10 @@ class Sources:
         whole = [each[number] for each in (self.regressions.average, *self.regressions.trends)]
         columns = self._term_of == number
         others = self._estimates.adjusted[self._term_of] & ~columns
-        return Term(scores, whole, columns, others, self._levels(number))
+        averaged = np.ones(self.grid.size, dtype=bool)
+        if self.schema.reference is not None:
+            averaged = self.schema.reference.is_averaged(mean_places(self.grid, self.rows)[0])
+        return Term(scores, whole, columns, others, self._levels(number), averaged)
 
     def designs(self, term: Term, contrasts: Array) -> list[UnitDesign]:
         """One for each grouping."""

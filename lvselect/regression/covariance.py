@@ -153,6 +153,20 @@ def _of_one_grouping(
     return parts, df, GroupParts(groups, influence, overlap)
 
 
+def _of_survey(fit: GLM, rows: Rows, strata: Array, scaled_residual: Array) -> Array:
+    """(units, rank): the parts of Taylor's linearisation. Each unit's score is taken less its
+    stratum's mean, and times the root of n / (n - 1) for a stratum of n units."""
+    assert rows.groups is not None
+    scores, sizes = np.zeros((len(strata), len(fit.root))), np.bincount(strata)[strata, None]
+    for block in fit.design.blocks():
+        total, columns = GroupSums(rows.groups[block.rows]), np.arange(len(fit.root))[block.columns]
+        scores[np.ix_(total.present, columns)] += total(
+            block.matrix * scaled_residual[block.rows]
+        ).T
+    means = GroupSums(strata)(scores.T).T[strata] / sizes
+    return (scores - means) * np.sqrt(sizes / (sizes - 1)) @ fit.root
+
+
 def errors_of(fit: GLM, combinations: Array, contrasts: Array) -> Errors:
     """The errors of (d, k) `combinations` of the coefficients, with the degrees of freedom of some
     (c, d) `contrasts` of those."""
@@ -165,6 +179,16 @@ def errors_of(fit: GLM, combinations: Array, contrasts: Array) -> Errors:
         scale[block.rows], _, residual[block.rows] = fit.working(block)
         count += len(block.weights) if block.copies is None else block.copies.sum()
 
+    model, rss, residual_df = (
+        on_basis @ on_basis.T,
+        float(residual @ residual),
+        count - len(on_basis.T),
+    )
+    if units.strata is not None:
+        linear = _of_survey(fit, rows, units.strata, residual * scale) @ on_basis.T
+        df = np.full(len(contrasts), len(units.strata) - units.strata.max() - 1.0)
+        return Errors(model, [linear.T @ linear], [linear], df, rss, residual_df)
+
     # The intersections of crossed groups are many, so they do not bear on the degrees of freedom.
     parts, dfs, behind = zip(
         *(
@@ -176,11 +200,11 @@ def errors_of(fit: GLM, combinations: Array, contrasts: Array) -> Errors:
         strict=True,
     )
     return Errors(
-        model=on_basis @ on_basis.T,
+        model=model,
         sandwiches=[each.T @ each for each in parts],
         parts=list(parts),
         df=np.min(dfs[:2], axis=0),
-        rss=float(residual @ residual),
-        residual_df=count - fit.root.shape[1],
+        rss=rss,
+        residual_df=residual_df,
         of_groups=behind[0] if len(parts) == 1 else None,
     )

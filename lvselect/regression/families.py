@@ -122,8 +122,17 @@ class Poisson(Family):
             )
 
 
+class OnLinkScale(Family):
+    """The working response of a `family`. It is fitted by least squares, and reported as ratios."""
+
+    def __init__(self, family: Family) -> None:
+        self.name, self.title = f"linearised {family.name}", family.title
+        self.regression, self.ratio = family.regression, family.ratio
+
+
 GAUSSIAN = Family()
 FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson())}
+LINEARISED = {each.name: each for each in (OnLinkScale(Binomial()), OnLinkScale(Poisson()))}
 
 
 def family_name(given: Any) -> str:

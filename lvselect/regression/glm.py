@@ -69,7 +69,7 @@ class Design:
 
     def root(self, gram: Array) -> Array:
         """R, of shape (k, rank), with R' gram R = I. It decides among equally good solutions."""
-        return _split_by_rank(gram)[0]
+        return split_by_rank(gram)[0]
 
     def embedded(self, block: Block, values: Array) -> Array:
         """A vector or a square matrix on a block's columns, as one on all k of them."""
@@ -100,7 +100,7 @@ class _Basis(GivenBlocks):
         return matrix_power(gram + 1e-12 * np.eye(len(gram)), -0.5) if len(gram) else gram
 
 
-def _split_by_rank(gram: Array) -> tuple[Array, Array]:
+def split_by_rank(gram: Array) -> tuple[Array, Array]:
     """R with R' G R = I, as (k, rank); and N, with a combination c estimable where c' N = 0."""
     scale = np.where(gram.diagonal() > 1e-200, gram.diagonal(), 1) ** -0.5
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
@@ -218,7 +218,7 @@ class GLM:
     @functools.cached_property
     def _null_space(self) -> Array:
         full_rank = self.root.shape[1] == len(self.root)
-        return self.root[:, :0] if full_rank else _split_by_rank(self.gram)[1]
+        return self.root[:, :0] if full_rank else split_by_rank(self.gram)[1]
 
     def aliasing(self, combinations: Array) -> tuple[Array, Array]:
         """How far each of some (m, k) combinations reaches into the directions that the data leave

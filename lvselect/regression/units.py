@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
 
 from ..datatypes import Array, Rows, Source, varies_within
 from .families import Family
@@ -20,6 +21,7 @@ class Units:
     #: crossed groupings would mix the other's. Where sampling weights differ within a group, its
     #: weighted mean rests on too few rows to undo the sampling, and that biases a comparison.
     levels: Array | None = None
+    strata: Array | None = None  # of a survey: each sampling unit's, as in `Rows`
 
     @classmethod
     def of(cls, source: Source) -> Units:
@@ -28,8 +30,23 @@ class Units:
         uneven = (
             source.weights is not None and varies_within(source.weights[None], source.groups)[0]
         )
-        has_levels = source.crossed is None and not uneven
-        return cls(source.groupings(), source.groups if has_levels else None)
+        has_levels = source.crossed is None and source.strata is None and not uneven
+        return cls(source.groupings(), source.groups if has_levels else None, source.strata)
+
+
+def within_strata(strata: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Two (units - strata, units) matrices. The first has Helmert's contrasts of each stratum's
+    units, so scaled that the sum of their squares is Taylor's variance. The second shares out each
+    stratum's total among its contrasts."""
+    contrasts, shares = [], []
+    for size in np.bincount(strata):
+        contrasts.append(linalg.helmert(size) * np.sqrt(size / (size - 1)))
+        shares.append(np.full((size - 1, size), 1 / (size - 1)))
+    place = np.argsort(np.argsort(strata, kind="stable"))
+    first, second = (
+        sparse.csr_array(sparse.block_diag(each))[:, place] for each in (contrasts, shares)
+    )
+    return first, second
 
 
 def units_with_events(rows: Rows, index: Array, family: Family) -> float:
@@ -43,3 +60,8 @@ def units_with_events(rows: Rows, index: Array, family: Family) -> float:
                 (side > 0).sum() if rows.copies is None else rows.copies[index] @ (side > 0)
             )
     return min(counts)
+
+
+def has_lone_events(rows: Source, family: Family) -> bool:
+    """Whether under two rows or groups have an event, or lack one, so that nothing is estimable."""
+    return isinstance(rows, Rows) and units_with_events(rows, np.arange(len(rows)), family) < 2

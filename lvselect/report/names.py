@@ -72,6 +72,26 @@ class Names:
     def by(self) -> str:
         return ", ".join(map(self.coordinate, range(len(self._fit.schema.coordinates))))
 
+    @property
+    def plain_outcome(self) -> str:
+        """With "log wage" for ``np.log(wage)``."""
+        return re.sub(r"^(?:np|numpy)\.(log(?:2|10)?)\((\w+)\)$", r"\1 \2", self.outcome)
+
+    @property
+    def averaged_over(self) -> str:
+        """Where an average is taken, if that is not over the whole range."""
+        reference = self._fit.schema.reference
+        if reference is None or reference.averaged == "all":
+            return ""
+        return "after the reference" if reference.averaged == "after" else "outside the reference"
+
+    @property
+    def step(self) -> str:
+        """What a trend is the change over."""
+        kind = self._fit.schema.coordinates[0].kind
+        unit = {"number": "unit", "ordered": "step"}.get(kind, "day")
+        return f"per {unit} of {self.by}"
+
     def units(self, role: str, noun: str) -> str:
         """What a grouping's members are called: their label, or a `noun` with the column's name."""
         column = self._fit.recipe.roles.get(role)
@@ -183,7 +203,8 @@ class Names:
         if exponentiate:
             logged = re.fullmatch(r"(?:\w+\.)?log(?:2|10)?\((.*)\)", self.outcome)
             return f"ratio of {logged[1]}" if logged and len(logged[1]) < 18 else "ratio"
-        return f"effect on {self.outcome}" if len(self.outcome) < 18 else "effect"
+        outcome = self.plain_outcome
+        return f"effect on {outcome}" if len(outcome) < 18 else "effect"
 
 
 def factor_order(fit: Fit, term: int, name: str) -> list[int]:

@@ -37,8 +37,13 @@ def apart_from(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return table.rename(columns={name: f"{name}_" for name in clashing}) if len(clashing) else table
 
 
-def corner_values(schema: Schema, points: Array) -> Any:
-    """(coordinates, n) points as one column of a table: values, or tuples of them."""
+def corner_values(schema: Schema, points: Array, *, lower: bool = False) -> Any:
+    """(coordinates, n) points as one column of a table: values, or tuples of them. Between two
+    labels, a `lower` corner has the later one, and any other the earlier one."""
+    labelled = np.array([[bool(coordinate.labels)] for coordinate in schema.coordinates])
+    points = np.where(
+        labelled, np.ceil(points - 1e-6) if lower else np.floor(points + 1e-6), points
+    )
     by_axis = [c.to_values(values) for c, values in zip(schema.coordinates, points, strict=True)]
     return (
         by_axis[0]
@@ -68,6 +73,8 @@ def check_inside(schema: Schema, grid: Grid, points: Array) -> None:
 def read_points(schema: Schema, layout: Layout, at: Any) -> Array:
     """`at` as (coordinates, points)."""
     coordinates, baseline = schema.coordinates, layout.baseline
+    if at is None and coordinates[0].labels and len(coordinates) == 1:
+        return np.arange(baseline.low[0], baseline.high[0] + 1)[None]
     if at is None and baseline.periodic:
         steps = np.arange(_GRID_POINTS[1])[None] / _GRID_POINTS[1]
         return coordinates[0].fold(coordinates[0].origin + coordinates[0].period * steps)

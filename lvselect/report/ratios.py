@@ -18,7 +18,7 @@ _SIZES = ["estimate", "effect", "lower", "upper", "simultaneous_lower", "simulta
 
 def check_exponentiate(fit: Fit, exponentiate: Any) -> None:
     """Refuse ratios of an outcome whose base is unknown, and warn if it is plainly no logarithm."""
-    if not check_flag("exponentiate", exponentiate) or not fit.recipe.family.is_linear:
+    if not check_flag("exponentiate", exponentiate) or fit.recipe.family.ratio:
         return
     outcome, scale = fit.schema.outcome, fit.schema.log_scale
     if scale is not None and math.isnan(scale):
@@ -36,7 +36,7 @@ def check_exponentiate(fit: Fit, exponentiate: Any) -> None:
 
 def exponential(fit: Fit, values: Any) -> Array:
     """Effects as ratios. An outcome's logarithm is undone in its own base."""
-    scale = fit.schema.log_scale if fit.recipe.family.is_linear else None
+    scale = None if fit.recipe.family.ratio else fit.schema.log_scale
     return np.exp(np.minimum(np.asarray(values, dtype=float) / (scale or 1), 700))
 
 

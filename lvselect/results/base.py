@@ -16,6 +16,7 @@ from ..deferred import Deferred
 from ..design.coordinate.circle import fold_rows
 from ..errors import DataError, check_flag, check_probability, reject_unknown
 from ..estimates.bands import Bands
+from ..estimates.by_band.record import BandEffects
 from ..fit import Fit
 from ..permutation.record import PermutationTest
 from ..prediction.refit import Refit
@@ -59,6 +60,10 @@ class ResultsBase:
     def _bands(self) -> Bands | None:
         return self._deferred.bands()
 
+    def _at_visits(self) -> BandEffects | None:
+        """The effects at the visits, if the coordinate has such."""
+        return None if self._fit.visits is None else self._deferred.band_effects()
+
     def _test_of(self, sets: list[Estimands], **drawing: Any) -> PermutationTest:
         """The permutation test, with the pairs that some sets of estimands need."""
         factors = {int(each.term_of[0]): each.pairs for each in sets if each.pairs}
@@ -93,7 +98,7 @@ class ResultsBase:
         for role in ("offset", "exposure"):
             if options.get(role) is not None:
                 raise DataError(f"{role}= goes with new data. Pass the data too.")
-        dataset = None if self._deferred.problem is None else self._deferred.problem.dataset
+        dataset = None if self._deferred.problem is None else self._deferred.problem.observed
         if dataset is None or not isinstance(dataset.rows, Rows):
             holder = "a saved file" if dataset is None else "a fit to a Dask DataFrame"
             raise DataError(

@@ -71,6 +71,7 @@ class Plots(ResultsBase):
             self._bands(),
             answers,
             ax,
+            at_visits=None if shrink and self._fit.free is None else self._at_visits(),
             strips=True,
             terms=terms,
             exponentiate=exponentiate,
@@ -122,6 +123,7 @@ class Plots(ResultsBase):
             self._bands(),
             answers,
             ax,
+            at_visits=None if shrink and self._fit.free is None else self._at_visits(),
             strips=False,
             terms=terms,
             exponentiate=exponentiate,
@@ -249,3 +251,36 @@ class Plots(ResultsBase):
         reject_unknown(unknown, self.plot_diagnostics)
         rows, _, _ = self._rows("plot_diagnostics()", data, caller_context(), outcome=True)
         return plot_diagnostics(self._fit, self._refit(), rows, ax, labels)
+
+    @strict
+    def plot_sensitivity(
+        self, ax: Any = None, *, terms: Any = None, labels: Mapping[str, str] | None = None
+    ) -> Figure:
+        """Each term's Bayes factor against the width of the prior on its effects.
+
+        The width is the prior's standard deviation of an effect in one region, in the outcome's
+        units. The fit's own is marked, and so are Kass and Raftery's grades of evidence.
+
+        Parameters
+        ----------
+        ax, terms, labels
+            As in :meth:`plot`.
+
+        Returns
+        -------
+        Figure
+
+        See Also
+        --------
+        sensitivity, bayes_factor
+
+        Examples
+        --------
+        >>> import lvselect as lv
+        >>> growth = lv.datasets.load_growth()
+        >>> res = lv.lvs("height ~ local(sex, by=age)", growth, groups="child").fit()
+        >>> figure = res.plot_sensitivity()
+        """
+        from ..report.plots.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self._fit, ax, terms, labels)

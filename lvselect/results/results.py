@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 from ..deferred import Deferred
-from ..errors import check_flag, check_probability
+from ..errors import DataError, OptionError, check_flag, check_probability, check_whole
+from ..report.breaks import check_one_coordinate, read_breaks
 from ..report.saved import archive
 from ..report.summary.document import Summary, summarise
 from ..report.summary.methods import methods
@@ -17,6 +18,7 @@ from .averages import AverageEffects
 from .base import strict
 from .plots import Plots
 from .predictions import Predictions
+from .regression import RegressionResults
 from .tables import Tables
 
 
@@ -27,6 +29,9 @@ class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
     estimated is NaN. `at` is a list of values, or a frame for several coordinates; the default
     is an even grid.
 
+    Read it with :meth:`summary`, :meth:`regression`, :meth:`table`, :meth:`findings`,
+    :meth:`average_effects`, :meth:`bayes_factor`, :meth:`plot` and :meth:`methods`.
+
     Attributes
     ----------
     model : LocalSelection or None
@@ -36,6 +41,14 @@ class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
     def __repr__(self) -> str:
         schema = self._fit.schema
         return f"<LocalSelectionResults of {schema.outcome!r}: {self.nobs:,} rows, {self.method}>"
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("pvalues", "tvalues", "t_test", "wald_test", "f_test", "wald_test_terms"):
+            raise AttributeError(
+                f"The result's own params are averages over models, and have no {name}. Use "
+                f"regression().{name}, for each effect in each band."
+            )
+        return object.__getattribute__(self, name)
 
     @property
     def method(self) -> str:
@@ -104,6 +117,8 @@ class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
         self,
         breaks: Any = None,
         labels: Mapping[str, str] | None = None,
+        digits: int | None = None,
+        p_values: bool = False,
         *,
         terms: Any = None,
         alpha: float = 0.05,
@@ -111,24 +126,27 @@ class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
         threshold: float = 0.95,
         shrink: bool = False,
     ) -> Table:
-        """The table of a paper: each column's mean effect, with its interval, in each range.
+        """The table of a paper: each column's effect in each band, from :meth:`regression`.
 
         The findings of :meth:`findings` are listed beneath it.
 
         Parameters
         ----------
         breaks : list, optional
-            The edges of the ranges of the coordinate. The default is the coarsest resolution if it
-            has at most five regions, and otherwise four equal ranges.
+            As in :meth:`regression`. With these, a loaded result gives means of its curves.
         labels : dict, optional
             As in :meth:`plot`.
+        digits : int, optional
+            The decimals. The default shows two digits of each row's least standard error.
+        p_values : bool, default False
+            Give each effect's p-value too. It is not corrected for the other bands.
         terms, alpha, exponentiate
             As in :meth:`effects`.
         threshold : float, default 0.95
             As in :meth:`findings`.
         shrink : bool, default False
-            As in :meth:`effects`. With groups the means are never shrunk, since their intervals
-            must allow for a subject's correlation along the range.
+            Give the means of the shrunk :meth:`effects` in place of the regression. It applies to
+            fixed knots without groups.
 
         Returns
         -------
@@ -146,15 +164,70 @@ class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
         >>> res = lv.lvs("np.log(wage) ~ local(sex, by=age) + union", wages).fit()
         >>> latex = res.table([18, 30, 45, 59], exponentiate=True).as_latex()
         """
+        fit, deferred = self._fit, self._deferred
+        check_one_coordinate(fit, "table()")
         (answer,) = self._answers(None, None, threshold, alpha)
+        shrunk = check_flag("shrink", shrink) and fit.free is None and not fit.settings.groups
+        effects = None if shrunk else deferred.band_effects(breaks)
+        if check_flag("p_values", p_values) and effects is None:
+            raise OptionError(
+                "p_values=True needs regression(), which shrink=True does not use, and which a "
+                "loaded result holds only for its default bands. Fit the model again."
+            )
         return paper_table(
-            self._deferred.sizes(self._is_shown_shrunk(shrink)),
+            fit if effects else deferred.sizes(self._is_shown_shrunk(shrink)),
             answer,
-            breaks=breaks,
+            effects or read_breaks(fit, breaks),
             labels=labels,
             terms=terms,
             exponentiate=exponentiate,
+            digits=None if digits is None else check_whole("digits", digits, 0),
+            p_values=p_values,
         )
+
+    @strict
+    def regression(self, breaks: Any = None) -> RegressionResults:
+        """Each column's effect in each band of the coordinate, as a statsmodels result.
+
+        There is no prior. A band's coefficient is that of a regression on its rows, as in
+        ``average_effects(over=band)``, and the covariance is joint over the bands. With
+        ``adjust="global"`` the bands share the fixed terms. With ``cov_struct="unstructured"`` it
+        is the mixed model's effect at a visit, or the mean of those in a band.
+
+        Parameters
+        ----------
+        breaks : list, optional
+            The edges of the bands. A value on an edge is in the band before it. By default each of
+            up to 16 visits is a band; otherwise there are four or five. Other bands need the rows,
+            which a loaded result does not have.
+
+        Returns
+        -------
+        RegressionResults
+
+        See Also
+        --------
+        table : The same numbers, for a paper.
+        average_effects
+
+        Examples
+        --------
+        >>> import lvselect as lv
+        >>> wages = lv.datasets.load_cps91()
+        >>> res = lv.lvs("np.log(wage) ~ local(sex, by=age) + union", wages).fit()
+        >>> res.regression([18, 30, 45, 59]).params.round(2)
+        sex[T.female]:age[18 to 30]   -0.16
+        sex[T.female]:age[30 to 45]   -0.32
+        sex[T.female]:age[45 to 59]   -0.46
+        dtype: float64
+        """
+        check_one_coordinate(self._fit, "regression()")
+        if (effects := self._deferred.band_effects(breaks)) is None:
+            raise DataError(
+                "regression() needs a refit: a saved result holds only the default bands, and none "
+                "before format 5. Fit the model again."
+            )
+        return RegressionResults(self._fit, effects)
 
     @strict
     def methods(
@@ -234,6 +307,7 @@ class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
             sampling=deferred.sampling(),
             averages=deferred.averages(),
             unshrunk_refit=deferred.saved_unshrunk_refit,
+            band_effects=deferred.saved_band_effects,
         )
         archive.save(contents, path)
 
@@ -253,7 +327,7 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
     -------
     LocalSelectionResults
     """
-    fit, refit, bands, test, sampling, averages, unshrunk_refit = archive.load(path)
+    fit, refit, bands, test, sampling, averages, unshrunk_refit, band_effects = archive.load(path)
     tests = {} if test is None else {(test.draws, test.seed): test}
     return LocalSelectionResults(
         Deferred(
@@ -263,6 +337,7 @@ def load(path: str | os.PathLike[str] | IO[bytes]) -> LocalSelectionResults:
             saved_sampling=sampling,
             saved_averages=averages,
             saved_unshrunk_refit=unshrunk_refit,
+            saved_band_effects=band_effects,
             tests=tests,
         )
     )

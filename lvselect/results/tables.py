@@ -592,7 +592,7 @@ class Tables(ResultsBase):
         return comparisons.change(fit, test, term, start, end, alpha, exponentiate)
 
     @strict
-    def bayes_factor(self, term: str, over: Any = None) -> BayesFactor:
+    def bayes_factor(self, term: str, over: Any = None, averaged: bool = False) -> BayesFactor:
         """The evidence that a term has an effect somewhere in an interval.
 
         Parameters
@@ -603,6 +603,10 @@ class Tables(ResultsBase):
             ``(low, high)``, or one point. For several coordinates, a dict of those by name,
             where a coordinate left out is not restricted. On a circle, ``(22, 3)`` runs across the
             origin. The default is the whole range.
+        averaged : bool, default False
+            Give the mean of the Bayes factors under :class:`Normal` priors with ``g`` of 0.001,
+            0.01, 0.1 and 1. The default prior expects large effects, and can favour no effect
+            against a modest one. Free knots average over sizes already, and ignore it.
 
         Returns
         -------
@@ -631,6 +635,7 @@ class Tables(ResultsBase):
             lambda: Judge(self._fit, deferred.bands(), deferred.test_if_any(), deferred.averages()),
             term,
             over,
+            check_flag("averaged", averaged),
         )
 
     @strict

@@ -38,8 +38,15 @@ class _Chosen:
         return self.source.reduce(visit, functools.partial(_combine, combine))
 
 
+def among(source: Source, choose: Chooser) -> Source:
+    """Some rows, of which there must be one. Their groups keep their numbers."""
+    if isinstance(source, Rows):
+        return source.take(np.flatnonzero(choose(source.by)))
+    return _Chosen(source, choose)
+
+
 def chosen_rows(source: Source, choose: Chooser) -> Source | None:
-    """None if no row is kept."""
+    """Some rows, with their groups numbered anew; None if no row is kept."""
     if isinstance(source, Rows):
         kept = np.flatnonzero(choose(source.by))
         return source.subset(kept) if len(kept) else None

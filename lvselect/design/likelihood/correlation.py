@@ -15,9 +15,15 @@ from ...datatypes import Array
 from ...errors import DataError, OptionError, check_choice
 from ...linalg import runs_by_length
 
-STRUCTURES = ("auto", "independent", "exchangeable", "ar1", "ma1")
+UNSTRUCTURED = "unstructured"
+STRUCTURES = (UNSTRUCTURED, "auto", "independent", "exchangeable", "ar1", "ma1")
 #: statsmodels' classes for the same structures.
-_CLASSES = {"Independence": "independent", "Exchangeable": "exchangeable", "Autoregressive": "ar1"}
+_CLASSES = {
+    "Unstructured": UNSTRUCTURED,
+    "Independence": "independent",
+    "Exchangeable": "exchangeable",
+    "Autoregressive": "ar1",
+}
 Kernel = Callable[[Any, Any], Any]
 
 

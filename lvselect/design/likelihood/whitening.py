@@ -164,8 +164,9 @@ class SortedRows:
         if rows.groups is None or structure == "independent":
             return WorkingCovariance()
         if Units.of(rows).levels is None:
-            crossed = rows.crossed is not None
-            obstacle = "the groups are crossed" if crossed else "the weights differ within groups"
+            obstacle = "the weights differ within groups"
+            if rows.crossed is not None or rows.strata is not None:
+                obstacle = "the groups are crossed" if rows.strata is None else "it is a survey"
             return WorkingCovariance(obstacle=obstacle)
         if callable(structure):
             return WorkingCovariance("function", kernel=structure)

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...datatypes import Array, Rows, Source
+from ...design.coordinate.subsets import Chooser
 from ...design.layout import Layout
 from ...design.products import row_weights
 from ...linalg import GroupSums
@@ -36,6 +37,7 @@ class WholeRange(Design):
     layout: Layout
     middle: Array  # of each coordinate that has a trend; empty for none
     spread: Array  # likewise: the unit in which the design has it
+    counted: Chooser | None = None  # the rows that have weight, if that is not all
     within: bool = False  # whether each of the finest groups has its own means taken off
 
     @property
@@ -86,11 +88,13 @@ class WholeRange(Design):
             return outcome
         rows = self.source
         assert isinstance(rows, Rows)
-        weights, groups = row_weights(self.layout, rows, np.arange(len(rows))), rows.subjects
-        return (
-            outcome
-            - np.bincount(groups, weights * outcome)[groups] / np.bincount(groups, weights)[groups]
-        )
+        weights, groups = self._weights(rows), rows.subjects
+        total = np.maximum(np.bincount(groups, weights), 1e-300)
+        return outcome - (np.bincount(groups, weights * outcome) / total)[groups]
+
+    def _weights(self, rows: Rows) -> Array:
+        weights = row_weights(self.layout, rows, np.arange(len(rows)))
+        return weights if self.counted is None else weights * self.counted(rows.by)
 
     def blocks_of(self, rows: Rows) -> Iterator[Block]:
         step = max(_BLOCK_VALUES // self.size, 256)
@@ -102,8 +106,10 @@ class WholeRange(Design):
                 matrix, outcome = np.subtract(matrix, means[:-1], out=matrix), outcome - means[-1]
                 # A column that is the same throughout each group leaves only rounding error.
                 matrix[_squares(matrix) <= 1e-24 * before] = 0
-            weights = row_weights(self.layout, some, np.arange(len(some)))
-            yield Block(index, matrix, outcome, weights, some.copies)
+            weights, copies = self._weights(some), some.copies
+            if self.counted is not None:
+                copies = (weights > 0) * (1.0 if copies is None else copies)
+            yield Block(index, matrix, outcome, weights, copies)
 
     @functools.cached_property
     def _kept(self) -> list[Block] | None:
@@ -145,5 +151,7 @@ def fit_whole_range(design: WholeRange, family: Family) -> GLM:
     if not lost.any():
         return fit
     # A row's leverage over its information is the variance of its predictor.
-    variance = [((first.root.T @ block.matrix) ** 2).sum(axis=0) for block in design.blocks()]
-    return replace(start, prior=_PRIOR_EVENTS * np.concatenate(variance)).solved()
+    variance = np.zeros(len(rows))
+    for block in design.blocks():
+        variance[block.rows] = ((first.root[block.columns].T @ block.matrix) ** 2).sum(axis=0)
+    return replace(start, prior=_PRIOR_EVENTS * variance).solved()

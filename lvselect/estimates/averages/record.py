@@ -28,10 +28,14 @@ class Coefficients:
     df: Array  # (m,)
     robust: bool  # whether the variance is a sandwich
 
+    def df_of(self, contrast: Array) -> float:
+        """A contrast's own degrees of freedom, or else the least of its columns'."""
+        alike = abs(self.contrasts @ contrast) > (1 - 1e-9) * np.linalg.norm(contrast)
+        return self.df[alike][0] if alike.any() else self.df[np.flatnonzero(contrast)].min()
+
     def of(self, contrast: Array) -> Mean:
         """NaN if it is not estimable, or rests on a single unit."""
-        alike = abs(self.contrasts @ contrast) > (1 - 1e-9) * np.linalg.norm(contrast)
-        df = self.df[alike][0] if alike.any() else self.df[np.flatnonzero(contrast)].min()
+        df = self.df_of(contrast)
         lost, variance = contrast @ self.silent, contrast @ self.variance @ contrast
         if lost @ lost > 1e-8 * (contrast @ contrast) or df < LEAST_DF or not variance > 0:
             return UNKNOWN
@@ -54,6 +58,12 @@ class Coefficients:
         wald = estimate @ np.linalg.lstsq(basis @ self.variance @ basis.T, estimate, rcond=None)[0]
         denominator_df = df - rank + 1 if self.robust else df
         return float(special.fdtrc(rank, denominator_df, wald / rank * denominator_df / df))
+
+
+def unknown(width: int) -> Coefficients:
+    """A term of which nothing can be estimated."""
+    zeros, identity = np.zeros(width), np.eye(width)
+    return Coefficients(zeros, 0 * identity, identity, identity, zeros, robust=False)
 
 
 @dataclass(frozen=True)

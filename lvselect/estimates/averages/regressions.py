@@ -8,40 +8,25 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special
 
-from ...comparisons import level_contrasts, tested_contrasts
+from ...comparisons import level_contrasts
 from ...datatypes import Array, Rows, Schema, Source, add_arrays, varies_within
+from ...design.coordinate.subsets import Chooser, chosen_rows
 from ...design.layout import Layout
-from ...design.likelihood.dispersion import Dispersion
 from ...design.products import root_weights
 from ...linalg import GroupSums, blocks_of
-from ...regression.covariance import KNOWN_DF, ROUNDING, Errors, errors_of
+from ...regression.covariance import ROUNDING, Errors
 from ...regression.families import Family
 from ...regression.glm import GLM
 from ...regression.score import hausman
 from ...regression.units import Units
 from .design import WholeRange, fit_whole_range
+from .inference import CONTRADICTED, Assumptions, Inference
 from .record import Averages, Coefficients
 
 #: Trends are compared within groups if those hold this share of each coordinate's variance.
 #: Spouses' ages or a school's pupils differ too little for that.
 _WITHIN_SHARE = 0.25
-#: The level at which the data must contradict the ordinary regression, or the model's variance,
-#: before either is given up.
-_CONTRADICTED = 0.001
-#: A sandwich that is less than this many times the model's variance leaves the level near 5%.
-_TOLERATED_RATIO = 1.15
-#: The pairs of a factor with up to this many levels get degrees of freedom of their own.
-_MOST_PAIRED = 20
-
-
-@dataclass(frozen=True, kw_only=True)
-class Assumptions:
-    family: Family
-    robust: bool
-    dispersion: Dispersion | None
-    excluded: Array  # (terms,): those that are known not to be estimable
 
 
 @dataclass(frozen=True)
@@ -96,25 +81,26 @@ def _follows_groups(rows: Source, family: Family) -> bool:
     return bool(enough) and not rows.has_one_outcome_each
 
 
-def _at_least(variance: Array, floor: Array) -> Array:
-    """A covariance, raised to the `floor` in each direction in which it is below it."""
-    values, vectors = np.linalg.eigh(floor)
-    root = vectors * np.sqrt(np.maximum(values, 0))
-    inverse_root = np.linalg.pinv(root, 1e-7)
-    ratios, directions = np.linalg.eigh(inverse_root @ variance @ inverse_root.T)
-    return variance + (root @ directions * np.maximum(1 - ratios, 0)) @ (root @ directions).T
-
-
 class Regressions:
     """Of one model's rows. The permutation test reads their fits, and the reports their record."""
 
     def __init__(
-        self, source: Source, layout: Layout, schema: Schema, assumed: Assumptions
+        self,
+        source: Source,
+        layout: Layout,
+        schema: Schema,
+        assumed: Assumptions,
+        *,
+        counted: Chooser | None = None,
+        with_trends: bool = True,
     ) -> None:
-        self._schema, self._layout, self._assumed = schema, layout, assumed
-        count, weight, *sums = source.reduce(functools.partial(_moments, layout), add_arrays)
+        """Only the `counted` rows have weight, if that is not all of them."""
+        self._schema, self._layout = schema, layout
+        used = source if counted is None else chosen_rows(source, counted) or source
+        count, weight, *sums = used.reduce(functools.partial(_moments, layout), add_arrays)
         mean, second, third, fourth = np.array(sums)[:, :-1] / count
-        self._mean_weight, self._rounding = weight / count, ROUNDING * sums[1][-1] / count
+        self._mean_weight = weight / count
+        self.inference = Inference(schema, layout, assumed, ROUNDING * sums[1][-1] / count)
         variance, axes = np.maximum(second - mean**2, 0), len(schema.coordinates)
         # Only a column of two values has a kurtosis of 1 plus its squared skewness.
         moments = np.array(
@@ -129,20 +115,21 @@ class Regressions:
         trends = 0 if layout.baseline.periodic else axes
         middle, spread = (layout.baseline.low + mean[:axes])[:trends], np.sqrt(variance[:trends])
         span = (layout.baseline.high - layout.baseline.low)[:trends]
-        design = WholeRange(source, layout, middle, np.where(spread > 1e-6 * span, spread, np.inf))
+        unit = np.where(spread > 1e-6 * span, spread, np.inf)
+        design = WholeRange(source, layout, middle, unit, counted)
         self._spreads = spread
-        self.within = trends > 0 and _follows_groups(source, assumed.family)
+        self.within = with_trends and trends > 0 and _follows_groups(used, assumed.family)
         self._columns = [blocks_of(schema.widths).term == j for j in range(len(schema.terms))]
 
         # The ordinary regression; and that in which every term has a trend, within the groups if
         # they are followed. Another term's trend may pass for an average, so it may be needed
         # pooled.
-        self._flat = fit_whole_range(
-            WholeRange(source, layout, middle[:0], spread[:0]), assumed.family
-        )
+        flat = WholeRange(source, layout, middle[:0], spread[:0], counted)
+        self.flat = fit_whole_range(flat, assumed.family)
         self._sloped: GLM | None = None
         self._pooled: GLM | None = None
-        if trends and (not self.within or len(schema.terms) > 1 or schema.fixed):
+        may_drift = (len(schema.terms) > 1 or schema.fixed) and np.isfinite(unit).any()
+        if trends and (may_drift or (with_trends and not self.within)):
             self._sloped = self._pooled = fit_whole_range(design, assumed.family)
         if self.within:
             self._sloped = fit_whole_range(dataclasses.replace(design, within=True), assumed.family)
@@ -150,7 +137,7 @@ class Regressions:
 
     def _read_fits(self) -> None:
         terms, sloped = range(len(self._columns)), self._sloped
-        self.average = [self._estimates(self._flat, term, None) for term in terms]
+        self.average = [self._estimates(self.flat, term, None) for term in terms]
         self.trends: list[list[Estimates]] = []
         if sloped is not None:
             axes = range(len(self._spreads))
@@ -160,17 +147,23 @@ class Regressions:
             self._allow_for_drift(self._pooled)
 
     @functools.cached_property
-    def _ordinary(self) -> list[Coefficients]:
-        return self._coefficients(
-            [self._estimates(self._flat, j, None) for j in range(len(self._columns))]
-        )
+    def ordinary(self) -> tuple[list[Coefficients], Errors]:
+        """Each term's coefficients in the regression without trends, and all of their errors."""
+        terms = list(range(len(self._columns)))
+        combinations = [self._estimates(self.flat, term, None).combinations for term in terms]
+        return self.inference.of_terms(self.flat, combinations, terms)
+
+    @property
+    def averages(self) -> list[Coefficients]:
+        return self._coefficients(self.average) if self._drifting.any() else self.ordinary[0]
 
     def of_outcome(self, outcome: Array) -> Regressions:
         """Of another centred Gaussian `outcome` on the same rows. It costs no new design."""
         other = copy.copy(self)
-        for found in ("record", "_ordinary"):
+        for found in ("record", "ordinary"):
             vars(other).pop(found, None)
-        other._flat, other._rounding = self._flat.of_outcome(outcome), ROUNDING * outcome.var()
+        other.flat = self.flat.of_outcome(outcome)
+        other.inference = dataclasses.replace(self.inference, rounding=ROUNDING * outcome.var())
         other._sloped, other._pooled = (
             fit and fit.of_outcome(design_of(fit).centred(outcome))
             for fit in (self._sloped, self._pooled)
@@ -180,20 +173,22 @@ class Regressions:
 
     def baseline(self) -> Array:
         """(n,): as the ordinary regression fits it."""
-        fit, size = self._flat, self._layout.baseline.joined.shape[1]
+        fit, size = self.flat, self._layout.baseline.joined.shape[1]
         splines = (block.matrix[:size] for block in fit.design.blocks())
         return np.concatenate([fit.coefficients[:size] @ each for each in splines])
 
     def _estimates(self, fit: GLM, term: int, axis: int | None) -> Estimates:
         columns = design_of(fit).tested[0 if axis is None else 1 + axis, self._columns[term]]
         unit = 1.0 if axis is None else design_of(fit).spread[axis]
-        return Estimates(fit, np.eye(len(fit.coefficients))[columns] / unit, axis, self._rounding)
+        return Estimates(
+            fit, np.eye(len(fit.coefficients))[columns] / unit, axis, self.inference.rounding
+        )
 
     def _allow_for_drift(self, sloped: GLM) -> None:
         """Adjust a term's average for the other terms' trends, if that moves it by more than a
         standard error and beyond chance. This is Hausman's test."""
         inverse = sloped.root @ sloped.root.T
-        for term, ordinary in enumerate(self._ordinary):
+        for term, ordinary in enumerate(self.ordinary[0]):
             average, own = (
                 design_of(sloped).tested[rows][:, self._columns[term]].ravel()
                 for rows in (slice(1), slice(1, None))
@@ -214,34 +209,15 @@ class Regressions:
                 ((family @ each) ** 2).sum(axis=1)
                 for each in (
                     combinations @ sloped.root,
-                    self.average[term].combinations @ self._flat.root,
+                    self.average[term].combinations @ self.flat.root,
                 )
             )
             chance = adjusted / np.maximum(plain, 1e-300) - 1
-            if hausman(shift, chance, 1, _CONTRADICTED / len(family)).any():
+            if hausman(shift, chance, 1, CONTRADICTED / len(family)).any():
                 self.average[term], self._drifting[term] = (
-                    Estimates(sloped, combinations, None, self._rounding),
+                    Estimates(sloped, combinations, None, self.inference.rounding),
                     True,
                 )
-
-    def _contrasts(self, number: int) -> Array:
-        term = self._schema.terms[number]
-        centre = self._layout.tested_centre[self._columns[number]]
-        contrasts = np.vstack(
-            [
-                tested_contrasts(term),
-                level_contrasts(term, centre),
-                level_contrasts(term, centre, _MOST_PAIRED),
-            ]
-        )
-        return contrasts / np.maximum(np.linalg.norm(contrasts, axis=1, keepdims=True), 1e-300)
-
-    def _model_variance(self, errors: Errors) -> tuple[float, float]:
-        """The dispersion, and its degrees of freedom."""
-        if self._assumed.family.is_linear:
-            return errors.rss / max(errors.residual_df, 1), errors.residual_df
-        dispersion = self._assumed.dispersion or Dispersion(1.0, np.inf)
-        return dispersion.factor, min(dispersion.df, KNOWN_DF)
 
     def _coefficients(self, estimates: list[Estimates]) -> list[Coefficients]:
         """Each term's, in order. Those of one fit share a pass over the rows."""
@@ -250,47 +226,11 @@ class Regressions:
             chosen = [number for number, each in enumerate(estimates) if each.fit is fit]
             terms = [number % len(self._columns) for number in chosen]
             combinations = [estimates[number].combinations for number in chosen]
-            contrasts = list(map(self._contrasts, terms))
-            errors = errors_of(fit, np.vstack(combinations), linalg.block_diag(*contrasts))
-            if fit is self._flat:
-                self._residual_variance = errors.rss / max(errors.residual_df, 1)
-            dfs = np.split(errors.df, np.cumsum(list(map(len, contrasts))))
-            owner = np.repeat(chosen, list(map(len, combinations)))
-            for number, term, df in zip(chosen, terms, dfs, strict=False):
-                out[number] = self._one(estimates[number], term, errors, owner == number, df)
+            out |= zip(chosen, self.inference.of_terms(fit, combinations, terms)[0], strict=True)
         return [out[number] for number in range(len(estimates))]
 
-    def _one(
-        self, estimates: Estimates, term: int, errors: Errors, own: Array, df: Array
-    ) -> Coefficients:
-        """`own` is a mask of the term's estimates among the `errors`."""
-        fit, combinations, contrasts = estimates.fit, estimates.combinations, self._contrasts(term)
-        dispersion, model_df = self._model_variance(errors)
-        unscaled, variance = errors.model[own][:, own], errors.robust(own)
-        model, robust = dispersion * unscaled, self._assumed.robust
-        if not robust and fit.family.is_linear:  # unless the data contradict the model
-            of_sandwich, of_model = (
-                np.maximum(((contrasts @ each) * contrasts).sum(axis=1), 1e-300)
-                for each in (variance, model)
-            )
-            # The sandwich's noise is taken at the model's variance, which is what is doubted.
-            by_chance = special.chdtri(np.maximum(df, 1), _CONTRADICTED) / np.maximum(df, 1)
-            robust = bool((of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model).any())
-        if not robust:
-            variance, df = model, np.full(len(contrasts), model_df)
-        elif fit.prior is not None:  # separated residuals say nothing of the variance
-            variance = _at_least(variance, model)
-        variance = variance + self._rounding * unscaled
-        reach, size = fit.aliasing(combinations)
-        aliased = (
-            np.eye(len(size)) if self._assumed.excluded[term] else reach / max(size.max(), 1e-300)
-        )
-        return Coefficients(
-            combinations @ fit.coefficients, variance, aliased, contrasts, df, robust
-        )
-
     def _between_groups(self, term: int) -> float:
-        rows, estimates = self._flat.design.source, self.average[term]
+        rows, estimates = self.flat.design.source, self.average[term]
         if not isinstance(rows, Rows) or rows.groups is None or rows.has_one_outcome_each:
             return np.nan
         if not varies_within(rows.tested[self._columns[term]], rows.groups).any():
@@ -307,15 +247,15 @@ class Regressions:
 
     @functools.cached_property
     def record(self) -> Averages:
-        terms, ordinary = len(self._columns), self._ordinary
+        terms, errors = len(self._columns), self.ordinary[1]
         trends = self._coefficients([each for axis in self.trends for each in axis])
         return Averages(
-            average=self._coefficients(self.average) if self._drifting.any() else ordinary,
+            average=self.averages,
             trends=[trends[start : start + terms] for start in range(0, len(trends), terms)],
             within=self.within,
             drifting=self._drifting,
             between=np.array([self._between_groups(term) for term in range(terms)]),
-            residual_sd=float(np.sqrt(self._residual_variance / self._mean_weight)),
+            residual_sd=float(np.sqrt(errors.rss / max(errors.residual_df, 1) / self._mean_weight)),
             spreads=self._spreads,
             units=self._units,
         )

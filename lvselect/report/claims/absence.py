@@ -130,10 +130,12 @@ class Judge:
             return Verdict("it can be compared over only a part of the range")
         if any(term_p_value(fit, trends, term) <= LEVEL for trends in averages.trends):
             return Verdict("its trend differs from zero")
+        if self._test is not None and self._test.terms[term].p_varies <= LEVEL:
+            return Verdict("the permutation test finds that its effect varies")
         described, bound = fit.schema.terms[term], 0.0
         negligible = (
             _NEGLIGIBLE_RATIO
-            if not fit.recipe.family.is_linear
+            if fit.recipe.family.ratio is not None
             else _NEGLIGIBLE * averages.residual_sd
         )
         differences = [each.weights for each in comparisons(described)]

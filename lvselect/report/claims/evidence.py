@@ -8,14 +8,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
+from ...datatypes import Array
 from ...fit import Fit
 from ...posterior.answers import LEAST_INFORMATION
 from ..names import term_number
 from ..ranges import cells_within
 from .absence import Judge, Verdict
 
-_GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"))  # Kass and Raftery (1995)
+GRADES = ((150, "very strong"), (20, "strong"), (3, "positive"))  # Kass and Raftery (1995)
 
 NO_EFFECT = "evidence for no effect"
 NOT_ESTIMABLE = "not estimable"
@@ -26,7 +28,7 @@ BARE_MENTION = "not worth more than a bare mention"
 def wording(log10_bf: float, information: float) -> str:
     if math.isnan(log10_bf):
         return NOT_ESTIMABLE
-    grade = next((name for odds, name in _GRADES if abs(log10_bf) >= math.log10(odds)), None)
+    grade = next((name for odds, name in GRADES if abs(log10_bf) >= math.log10(odds)), None)
     if grade and log10_bf > 0:
         return f"{grade} evidence for an effect"
     if information < LEAST_INFORMATION:
@@ -75,10 +77,35 @@ class BayesFactor:
     bound: float = math.nan
 
 
-def bayes_factor(fit: Fit, judge: Callable[[], Judge], name: str, over: Any) -> BayesFactor:
+def _mean_of(log10_bfs: list[Any]) -> Array:
+    return special.logsumexp(
+        np.multiply(log10_bfs, np.log(10)), axis=0, b=1 / len(log10_bfs)
+    ) / np.log(10)
+
+
+def has_averaged_factor(fit: Fit) -> bool:
+    """Whether a summary gives one. It would take the sampler three more runs."""
+    return fit.free is None and fit.settings.method == "exact"
+
+
+def cited_log10_bfs(fit: Fit) -> Array:
+    """Each term's Bayes factor as a summary's sentences cite it."""
+    if not has_averaged_factor(fit):
+        return fit.answers.terms.log10_bf
+    return _mean_of([answers.terms.log10_bf for answers in fit.under_widths])
+
+
+def bayes_factor(
+    fit: Fit, judge: Callable[[], Judge], name: str, over: Any, averaged: bool
+) -> BayesFactor:
     term = term_number(fit, name)
     tiles = cells_within(fit, over)
     prob, prior, log10_bf, information, _ = map(float, fit.answers.somewhere(term, tiles))
+    if averaged and fit.free is None:
+        log10_bf = float(
+            _mean_of([each.somewhere(term, tiles).log10_bf for each in fit.under_widths])
+        )
+        prob = float(special.expit(special.logit(prior) + log10_bf * np.log(10)))
     words, bound = checked_wording(
         log10_bf,
         information,

@@ -165,7 +165,9 @@ class _Finder:
         p_value = min([p_whole, *(row.p_value for row in rows)])
         if not rows and p_value > self._alpha:
             return []
-        if self._is_flat(tested, effect, rows):
+        # An effect that begins after a reference has a place, however flat it is from then on.
+        begins = self._fit.schema.reference and self._fit.schema.reference.averaged != "all"
+        if not (begins and rows) and self._is_flat(tested, effect, rows):
             flat = self._unplaced(effect, p_value)._replace(flat=True)
             for row in rows:
                 if self._findings.shares[row.pieces].sum() > 0.5:

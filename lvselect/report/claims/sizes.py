@@ -105,7 +105,11 @@ class Sizes:
         if tested.unit_variance is None:
             information = information * self._test.grid.volumes
         whole = shares[information > 0] if information.any() else shares
-        if (whole > 1 - 1e-6).all() and not tested.within_groups:
+        is_whole = (whole > 1 - 1e-6).all()
+        if (reference := self._fit.schema.reference) is not None and reference.averaged != "all":
+            averaged = reference.is_averaged(self._test.centres[0])
+            is_whole = np.allclose(shares[information > 0], averaged[information > 0], atol=1e-6)
+        if is_whole and not tested.within_groups:
             if np.isfinite((average := self.average(effect)).se):
                 return average
         if not (weights := shares * information).any():

@@ -55,6 +55,8 @@ def bounds(grid: Grid, regions: Array) -> tuple[Array, Array]:
 
 def stated_ends(fit: Fit, grid: Grid, regions: Array) -> tuple[Array, Array]:
     """The `bounds` as users are given them. Across a circle's origin the start is above the end."""
+    if fit.schema.coordinates[0].labels and len(held := values_held(fit, grid, regions)):
+        return held[:1], held[-1:]
     if not grid.circular:
         return bounds(grid, regions)
     circle = fit.schema.coordinates[0]

@@ -105,7 +105,7 @@ def plot(record: JointFit, ax: Any, terms: Any, alpha: float, labels: Any) -> An
     figure, axes = panels.make_axes(ax, len(wanted), height, remark, across)
     for (effect, outcome), panel in zip(wanted, axes, strict=True):
         masks, title = _masks(record, found, effect), names.conditional(effect.term, effect.name)
-        scale = names.scale(False) if not fit.recipe.family.is_linear else "effect"
+        scale = names.scale(False) if fit.recipe.family.ratio is not None else "effect"
         if len(grid.shape) > 1:
             estimate = _curve(record, effect, outcome)[0]
             image = maps.paint(fit, panel, grid.breaks, estimate, **_colours(estimate))

@@ -28,7 +28,7 @@ class _Writer:
     def __init__(self, record: JointFit, alpha: float, labels: Mapping[str, str] | None) -> None:
         self._record, self._fit, self._alpha = record, record.fit, alpha
         self.names, self._outcomes = record.names(labels)
-        self._shown = ratio if not record.fit.recipe.family.is_linear else number
+        self._shown = ratio if record.fit.recipe.family.ratio is not None else number
 
     def _subject(self, finding: JointFinding) -> str:
         return self.names.conditional(finding.term, finding.effect.name if finding.effect else None)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -15,16 +14,18 @@ from matplotlib.transforms import ScaledTranslation, blended_transform_factory
 from ...datatypes import Array
 from ...errors import check_probability
 from ...estimates.bands import Bands
+from ...estimates.by_band.record import BandEffects
 from ...fit import Fit
 from ...grid import Grid, refine, runs_of
 from ...posterior.answers import Effects
 from ..claims.clusters import ANY
 from ..claims.findings import Answer, Finding
 from ..claims.pieces import at_reference
-from ..claims.stretches import Discoveries
+from ..claims.stretches import Discoveries, values_held
 from ..names import Names
 from ..ratios import check_exponentiate, exponential
 from . import maps, panels
+from .means import draw_points, mark_event, sizes_in_bands
 from .panels import MISSING, PLAIN
 
 _THRESHOLD: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
@@ -45,6 +46,7 @@ _WINDOW: dict[str, Any] = {"color": "0.92", "linewidth": 0}
 #: A term with more columns gives each a panel, and draws at most _MOST_PANELS.
 _MOST_LINES = 3
 _MOST_PANELS = 28
+_FEWEST_JOINED = 8
 
 
 def _bar(ax: Any, ends: Array) -> dict[str, Any]:
@@ -61,6 +63,15 @@ def _pale(colour: str) -> str:
 def _trace(fit: Fit, pieces: Grid) -> tuple[Array, Array]:
     """The curves are drawn piece by piece, so that they stop where the data stop varying."""
     return panels.trace(fit, 3 if fit.layout.degree and fit.free is None else 2, pieces)
+
+
+def _centres_to_join(fit: Fit) -> Array | None:
+    """The centres of the finest regions, if the unshrunk effects are an average over resolutions.
+    Its many small steps lie at the knots, and say nothing of the effect."""
+    finest = max(fit.layout.grids, key=lambda grid: grid.size)
+    averaged = fit.unshrunk is not None and len(fit.layout.grids) > 1 and not fit.layout.degree
+    is_fine = finest.size >= _FEWEST_JOINED and fit.schema.reference is None
+    return finest.centres[0] if averaged and is_fine else None
 
 
 class _Panel(NamedTuple):
@@ -89,19 +100,29 @@ class _Painter:
     names: Names
     alpha: float
     exponentiate: bool
+    at_visits: BandEffects | None = None  # the regression, unless the shrunk effects are wanted
 
     def _shown(self, values: Any) -> Array:
         return exponential(self.fit, values) if self.exponentiate else values
 
     def _spans(self, grid: Grid, mask: Array) -> list[Array]:
         """The ends of each run of the mask. One across a circle's origin is drawn as two."""
-        return list(panels.position(self.fit, grid.breaks[0][runs_of(mask)]))
+        ends = grid.breaks[0][runs_of(mask)]
+        if self.fit.visits is not None:  # from the first visit in it to the last
+            held = (values_held(self.fit, grid, np.arange(*run)) for run in runs_of(mask))
+            ends = np.array(
+                [self.fit.schema.coordinates[0].fold(each[[0, -1]]) for each in held if len(each)]
+            )
+        return list(panels.position(self.fit, ends))
 
     def frame(self, ax: Any, grid: Grid | None = None, missing: Any = None) -> None:
         """The coordinate's axis, with the pieces in the mask `missing` hatched."""
+        whole = panels.position(self.fit, self.fit.layout.tiles.breaks[0][[0, -1]])
+        if self.fit.visits is not None:  # a visit without an estimate simply has no point
+            whole, grid = whole + 0.05 * np.ptp(whole) * np.array([-1, 1]), None
         for ends in [] if grid is None else self._spans(grid, missing):
             ax.axvspan(*ends, zorder=0, **MISSING)
-        ax.set_xlim(*panels.position(self.fit, self.fit.layout.tiles.breaks[0][[0, -1]]))
+        ax.set_xlim(*whole)
         ax.spines[["top", "right"]].set_visible(False)
         panels.label_axis(self.fit, self.names, ax.xaxis, 0)
 
@@ -124,7 +145,7 @@ class _Painter:
         if len(panel.numbers) == 1 and len(weights.data) == 1:
             margin = self.bands.margins(self.alpha)[0][:, weights.indices[0]] * abs(weights.data[0])
             ends = self._shown(estimate - margin), self._shown(estimate + margin)
-            ax.vlines(x, *ends, color="0.5", alpha=0.25, linewidth=0.7, zorder=0.8)
+            ax.vlines(x, *ends, color="0.5", alpha=0.12, linewidth=0.6, zorder=0.8)
         colour = "0.4" if len(panel.numbers) == 1 else colour
         ax.plot(x, self._shown(estimate), color=colour, alpha=0.4, zorder=0.9, **_POINTS)
         return estimate[np.isfinite(estimate)]
@@ -167,6 +188,7 @@ class _Painter:
     def _reference(self, ax: Any) -> None:
         if (reference := self.fit.schema.reference) is None:
             return
+        mark_event(self.fit, ax)
         if reference.place is not None:
             ax.plot(panels.position(self.fit, reference.place), self._shown(0.0), **_REFERENCE)
             return
@@ -181,30 +203,69 @@ class _Painter:
         for ends in self._spans(grid, inside):
             ax.axvspan(*ends, zorder=0, **_WINDOW)
 
+    def _points(self, ax: Any, panel: _Panel, row: int, style: dict[str, Any]) -> tuple[Any, Array]:
+        """Draw one effect at the visits. Returns its line, and the values that must be in view."""
+        fit, estimands, number = self.fit, panel.discoveries.estimands, panel.numbers[row]
+        assert fit.visits is not None
+        if self.at_visits is not None:
+            sizes = sizes_in_bands(fit, self.at_visits, estimands, number, self.alpha)
+        else:
+            shrunk = estimands.marginals_in(fit).effects(fit.visits[None], self.alpha)
+            sizes = np.where(
+                fit.schema.at_reference(fit.visits[None]), 0, np.array(shrunk)[[0, 2, 3], :, number]
+            )
+        x = panels.position(fit, fit.visits)
+        return draw_points(
+            ax, x, self._shown(sizes), style, (row, len(panel.numbers))
+        ), sizes.ravel()
+
+    def _curve(
+        self, ax: Any, panel: _Panel, number: int, known: Array, style: dict[str, Any]
+    ) -> tuple[Any, Array]:
+        """Likewise along the range, in the pieces in which it is `known`."""
+        grid = panel.discoveries.pieces.grid
+        x, points = _trace(self.fit, grid)
+        drawn = known[grid.locate(points)]
+        estimate, _, lower, upper = np.where(drawn, np.array(panel.curves)[..., number], np.nan)
+        drawstyle = "default" if self.fit.layout.degree else "steps-post"
+        if (centres := _centres_to_join(self.fit)) is not None:
+            at = np.searchsorted(points[0], centres)
+            if (usable := np.isfinite(estimate[at])).any():
+                places = np.sort(np.append(points[0], centres))
+                gaps = np.where(known[grid.locate(places[None])], 0, np.nan)
+                x, drawstyle = panels.position(self.fit, places), "default"
+                estimate, lower, upper = (
+                    np.interp(places, centres[usable], each[at[usable]]) + gaps
+                    for each in (estimate, lower, upper)
+                )
+        shade = 0.22 if len(panel.numbers) == 1 else 0.5 / (len(panel.numbers) + 1)
+        ax.fill_between(
+            x, *self._shown([lower, upper]), color=style["color"], alpha=shade, linewidth=0
+        )
+        (line,) = ax.plot(x, self._shown(estimate), drawstyle=drawstyle, **style)
+        # A few wild plain estimates must not flatten the curve.
+        plain = self._plain_estimates(ax, panel, number, style["color"])
+        return line, np.concatenate(
+            [lower, upper, np.quantile(plain, [0.04, 0.96]) if len(plain) else plain]
+        )
+
     def effects(self, ax: Any, panel: _Panel) -> None:
-        fit, (estimands, pieces, _, _), curves = self.fit, panel.discoveries, panel.curves
+        fit, (estimands, pieces, _, _) = self.fit, panel.discoveries
         known = panel.estimable[pieces.tile] & pieces.varies
         known |= at_reference(fit, pieces.grid)[:, None]
         self.frame(ax, pieces.grid, ~known[:, panel.numbers].any(axis=1))
         self._reference(ax)
-        x, points = _trace(fit, pieces.grid)
-        inside = pieces.grid.locate(points)
         captions, entries, reach = estimands.captions(fit, self.names), [], [np.zeros(1)]
-        drawstyle = "default" if fit.layout.degree else "steps-post"
         for row, number in enumerate(panel.numbers):
             style = self._style(panel, number)
             style["linestyle"] = style["linestyle"] if len(panel.numbers) > 1 else "-"
-            drawn = known[inside, number]
-            estimate, _, lower, upper = np.where(drawn, np.array(curves)[..., number], np.nan)
-            band = self._shown(lower), self._shown(upper)
-            shade = 0.28 if len(panel.numbers) == 1 else 0.5 / (len(panel.numbers) + 1)
-            ax.fill_between(x, *band, color=style["color"], alpha=shade, linewidth=0)
-            (line,) = ax.plot(x, self._shown(estimate), drawstyle=drawstyle, **style)
+            if fit.visits is not None:
+                line, values = self._points(ax, panel, row, style)
+            else:
+                line, values = self._curve(ax, panel, number, known[:, number], style)
             entries.append((line, captions[number]))
-            plain = self._plain_estimates(ax, panel, number, style["color"])
+            reach.append(values)
             self._bars(ax, panel, number, 0.04 + (0.07 if fit.free else 0.04) * row, style["color"])
-            # A few wild plain estimates must not flatten the curve.
-            reach += [lower, upper, np.quantile(plain, [0.04, 0.96]) if len(plain) else plain]
         self._averages(ax, panel)
         together = self._spans(panel.answer.grid, panel.answer.in_clusters(panel.term, [ANY]))
         for ends in together:  # the clusters of all the columns, above the curves
@@ -220,13 +281,7 @@ class _Painter:
             )
             ax.set_ylim(*self._shown(room + [low, high]))
         if self.exponentiate:
-            narrow = np.divide(*ax.get_ylim()[::-1]) < 8
-            ax.yaxis.set_major_locator(
-                ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
-                if narrow
-                else ticker.LogLocator(subs=(1, 3))
-            )
-            ax.yaxis.set(major_formatter="{x:g}", minor_locator=ticker.NullLocator())
+            panels.ratio_axis(ax)
         ax.set_ylabel(self.names.scale(self.exponentiate), **PLAIN)
         if len(entries) == 1:
             panels.title(ax, self.names.conditional(panel.term, entries[0][1]))
@@ -236,6 +291,12 @@ class _Painter:
     def probability(self, ax: Any, term: int, **style: Any) -> Any:
         x, _ = panels.trace(self.fit, 2)
         ax.set_ylim(-0.05, 1.08)
+        if (visits := self.fit.visits) is not None:
+            prob = self.fit.answers.tests.prob[self.fit.layout.tiles.locate(visits[None]), term]
+            prob = np.where(self.fit.schema.at_reference(visits[None]), np.nan, prob)
+            return ax.plot(
+                panels.position(self.fit, visits), prob, marker="o", markersize=3, **style
+            )[0]
         prob = np.repeat(self.fit.answers.tests.prob[:, term], 2)
         return ax.plot(x, prob, drawstyle="steps-post", **style)[0]
 
@@ -306,6 +367,7 @@ def plot_effects(
     answers: list[Answer],
     ax: Any,
     *,
+    at_visits: BandEffects | None,
     strips: bool,
     terms: Any,
     exponentiate: bool,
@@ -317,7 +379,7 @@ def plot_effects(
     names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
     if len(fit.schema.coordinates) == 2:
         return maps.plot(fit, names, ax, chosen, remark, threshold, answers, strips, exponentiate)
-    painter, whole = _Painter(fit, bands, names, alpha, exponentiate), []
+    painter, whole = _Painter(fit, bands, names, alpha, exponentiate, at_visits), []
     for answer in answers:
         estimands = answer.discoveries.estimands
         marginals = estimands.marginals_in(fit)
@@ -348,11 +410,16 @@ def plot_effects(
             limits = np.array([sibling.get_ylim() for sibling in alike])
             for sibling in alike:
                 sibling.set_ylim(limits.min(), limits.max())
-        colour = panels.style(1)["color"]
+        colour, as_points = panels.style(1)["color"], fit.visits is not None
+        interval = Patch(color=colour, alpha=0.22, linewidth=0)
+        whisker = Line2D([], [], color=colour, marker="|", markersize=9, linestyle="")
         key: list[tuple[Any, str]] = [
-            (Patch(color=colour, alpha=0.28, linewidth=0), f"{100 * (1 - alpha):.4g}% interval"),
-            (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})"),
+            (whisker if as_points else interval, f"{100 * (1 - alpha):.4g}% interval")
         ]
+        if any(s.effect in panel.numbers for panel in shown for s in panel.discoveries.stretches):
+            key.append(
+                (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})")
+            )
         if any(panel.answer.in_clusters(panel.term, panel.numbers).any() for panel in shown):
             key.append((Line2D([], [], color=_pale(colour), **_BAR), f"cluster (p ≤ {alpha:g})"))
         if any(panel.answer.in_clusters(panel.term, [ANY]).any() for panel in shown):
@@ -361,16 +428,13 @@ def plot_effects(
             key.append((Line2D([], [], color=colour, **_AVERAGE), "significant average"))
         if fit.free is not None:
             key.append((Line2D([], [], **_WHISKER), "interval of an end"))
-        if bands is not None:
+        if bands is not None and not as_points:
             key.append((Line2D([], [], color="0.55", **_POINTS), "plain estimates"))
         if (reference := fit.schema.reference) is not None:
             mark = Patch(**_WINDOW) if reference.place is None else Line2D([], [], **_REFERENCE)
             key.append((mark, "reference"))
-        if strips:
-            key.append((Line2D([], [], **_THRESHOLD), "threshold"))
         panels.key(figure, key + _hatching_key(axes))
-        if fit.free is None:
-            meaning = "Estimates are averages over regions"
-            meaning += "." if fit.unshrunk else ", shrunk toward zero."
+        if fit.free is None and fit.unshrunk is None:
+            meaning = "Estimates are averages over regions, shrunk toward zero."
             figure.legends[0].set_title(meaning, prop={"size": "small"})
     return figure

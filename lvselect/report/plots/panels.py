@@ -27,6 +27,9 @@ MISSING: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.7", "hatch": "/
 PLAIN: dict[str, Any] = {"parse_math": False}
 
 
+_MOST_TICKS = 10
+
+
 def style(number: int) -> dict[str, Any]:
     colours = _COLOURS + _MORE_COLOURS
     dash = _DASHES[number % len(_DASHES)]
@@ -89,6 +92,10 @@ def positions(fit: Fit, points: Any) -> list[Array]:
     return [position(fit, values, number) for number, values in enumerate(points)]
 
 
+def _are_apart(visits: Array) -> bool:
+    return bool(np.diff(visits).min() >= np.ptp(visits) / _MOST_TICKS)
+
+
 def label_axis(fit: Fit, names: Names, axis: Any, number: int) -> None:
     """Make a matplotlib axis speak in the coordinate's own terms."""
     coordinate = fit.schema.coordinates[number]
@@ -111,9 +118,24 @@ def label_axis(fit: Fit, names: Names, axis: Any, number: int) -> None:
             )
         )
         axis.set_major_formatter(lambda value, _: f"{value * per_day:g} {unit}")
+    elif coordinate.labels:
+        shown = np.arange(fit.layout.baseline.low[number], fit.layout.baseline.high[number] + 1)
+        shown = shown[:: -(-len(shown) // _MOST_TICKS)]
+        axis.set_ticks(shown, [coordinate.show(each, 1) for each in shown], **PLAIN)
+    elif fit.visits is not None and not coordinate.period and _are_apart(fit.visits):
+        axis.set_ticks(fit.visits, [fit.show(0, visit) for visit in fit.visits])
     else:
-        axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+        steps = [1, 2, 5, 10] if fit.visits is not None else [1, 2, 2.5, 5, 10]
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=steps))
     axis.set_label_text(names.coordinate(number), **PLAIN)
+
+
+def ratio_axis(ax: Any) -> None:
+    """Make the vertical axis logarithmic, with plain numbers."""
+    ax.set_yscale("log")
+    narrow = np.divide(*ax.get_ylim()[::-1]) < 8
+    ticks = ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if narrow else ticker.LogLocator(subs=(1, 3))
+    ax.yaxis.set(major_locator=ticks, major_formatter="{x:g}", minor_locator=ticker.NullLocator())
 
 
 def title(ax: Any, text: str, entries: Sequence[tuple[Any, str]] = ()) -> None:
@@ -137,8 +159,16 @@ def legend(owner: Any, entries: Sequence[tuple[Any, str]], **options: Any) -> No
 
 def key(figure: Any, entries: Sequence[tuple[Any, str]]) -> None:
     """The legend that the panels of a new figure share."""
-    across = min(len(entries), int(figure.get_figwidth() / 2.3))
-    legend(figure, entries, loc="outside lower center", ncols=across, frameon=False)
+    across = min(len(entries), int(figure.get_figwidth() / 1.45))
+    legend(
+        figure,
+        entries,
+        loc="outside lower center",
+        ncols=across,
+        frameon=False,
+        handlelength=1.4,
+        columnspacing=1.4,
+    )
 
 
 def trace(fit: Fit, points: int, grid: Grid | None = None) -> tuple[Array, Array]:

@@ -21,22 +21,24 @@ from ...data.objects import digest
 from ...data.recipe import Recipe
 from ...datatypes import Array
 from ...design.coordinate.sampling import Sampling
-from ...errors import LVSelectError, SavedFileError
+from ...errors import LVSelectError, SavedFileError, warn_user
 from ...estimates.averages.record import Averages
 from ...estimates.bands import Bands
+from ...estimates.by_band.record import BandEffects
 from ...fit import Fit
 from ...permutation.record import PermutationTest
 from ...prediction.refit import Refit
 from ...version import __version__
 from .encoding import decode, encode
 from .old_baselines import old_bridges
+from .old_faults import known_faults
 from .records import FORMAT
 
 Target = str | os.PathLike[str] | IO[bytes]
 _DOCUMENT = "lvselect.json"
 #: The parts of a file, and the first format that has each.
 _SINCE = {"fit": 1, "refit": 1, "bands": 2, "test": 3, "sampling": 3, "averages": 4}
-_SINCE |= {"unshrunk_refit": 4}
+_SINCE |= {"unshrunk_refit": 4, "band_effects": 5}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, LookupError),
     *(TypeError, ValueError, AttributeError, OverflowError),
@@ -51,6 +53,7 @@ class Contents(NamedTuple):
     sampling: Sampling | None  # likewise, with groups
     averages: Averages | None  # from format 4 on
     unshrunk_refit: Refit | None  # likewise, with fixed knots
+    band_effects: BandEffects | None  # from format 5 on, with one coordinate
 
 
 def _portable(recipe: Recipe) -> Recipe:
@@ -80,7 +83,7 @@ def _check_binary(file: Any, mode: str) -> None:
 
 
 def save(contents: Contents, path: Target) -> None:
-    fit, refitted, bands, test, sampling, averages, unshrunk_refit = contents
+    fit, refitted, bands, test, sampling, averages, unshrunk_refit, band_effects = contents
     arrays: list[Array] = []
     bands = bands and dataclasses.replace(bands, least_tails=bands.drawn_tails)
     try:
@@ -94,6 +97,7 @@ def save(contents: Contents, path: Target) -> None:
             "sampling": encode(sampling, arrays),
             "averages": encode(averages, arrays),
             "unshrunk_refit": encode(unshrunk_refit, arrays),
+            "band_effects": encode(band_effects, arrays),
         }
     except TypeError as error:
         message = f"A transform in the formula keeps a {error}, which cannot be saved. Use pickle."
@@ -151,7 +155,12 @@ def _read(archive: zipfile.ZipFile, name: str) -> Contents:
         return _array_of(archive.read(member))
 
     parts = [document[name] if version >= first else None for name, first in _SINCE.items()]
-    return Contents(*(decode(part, read_array, version) for part in parts))
+    contents = Contents(*(decode(part, read_array, version) for part in parts))
+    if version < 5 and isinstance(contents.fit, Fit):
+        for text in known_faults(contents.fit, contents.averages is not None):
+            contents.fit.notes.append(text)
+            warn_user(text)
+    return contents
 
 
 def load(path: Target) -> Contents:

@@ -23,6 +23,7 @@ from ...design.likelihood.dispersion import Dispersion
 from ...design.statistics import RegionStatistics
 from ...estimates.averages.record import Averages, Coefficients
 from ...estimates.bands import Bands
+from ...estimates.by_band.record import BandEffects, Breaks
 from ...estimates.cells.likelihood import CellLikelihood
 from ...estimates.curves import PlainCurve
 from ...fit import Fit, Settings
@@ -36,6 +37,7 @@ from ...posterior.free.posterior import FreePosterior, FreeTerm, Patterns
 from ...posterior.posterior import Chain, Posterior
 from ...prediction.bridges import LineBridges, MapBridges, UnknownSpaces
 from ...prediction.refit import Refit
+from ...regression.noise import VarianceNoise
 
 FORMAT = 5
 Fields = dict[str, Any]
@@ -62,16 +64,19 @@ RECORDS = {
     "Settings": _record(
         Settings,
         "formula adjust cov_type groups cov_struct cov_parameter cov_step method seed crossed "
-        "dispersion",
+        "dispersion strata design_units seen",
         own_regions="region_by_value",
     ),
     "Schema": _record(
-        Schema, "outcome terms fixed coordinates dropped weights offset rows log_scale reference"
+        Schema,
+        "outcome terms fixed coordinates dropped weights offset rows log_scale reference staggered",
     ),
     "Term": _record(Term, "name columns levels partition of_coordinates coding factors"),
     "Coding": _record(Coding, "text levels columns rows"),
-    "Reference": _record(Reference, "low high tolerance place edges parallel moving"),
-    "Coordinate": _record(Coordinate, "name kind zone epsilon period origin seam points slack"),
+    "Reference": _record(Reference, "low high tolerance place edges parallel moving averaged"),
+    "Coordinate": _record(
+        Coordinate, "name kind zone epsilon period origin seam points slack labels"
+    ),
     "Recipe": _record(
         Recipe,
         "outcome by tested fixed variables context unsaved digests roles state levels "
@@ -130,6 +135,11 @@ RECORDS = {
         Averages, "average trends within drifting between residual_sd spreads units"
     ),
     "Coefficients": _record(Coefficients, "estimate variance silent contrasts df robust"),
+    "BandEffects": _record(
+        BandEffects, "breaks held rows terms covariance noise independent means"
+    ),
+    "Breaks": _record(Breaks, "edges coordinate tolerance typed"),
+    "VarianceNoise": _record(VarianceNoise, "pairs expected directions"),
     "Priors": _record(priors.Priors, "effects models"),
     "TwoLevel": _record(priors.TwoLevel),
     "Normal": _record(priors.Normal, "g"),
@@ -218,6 +228,10 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
     },
     4: {
         "Fit": _with(incomparable=lambda: None),
+        "Settings": _with(strata=int, design_units=int, seen=int),
+        "Reference": _with(averaged=lambda: "all"),
+        "Schema": _with(staggered=bool),
+        "Coordinate": _with(labels=tuple),
         "Refit": _with(fixed_df=lambda: None),
     },
 }

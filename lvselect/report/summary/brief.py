@@ -9,10 +9,12 @@ import numpy as np
 from ...errors import counted
 from ...fit import Fit
 from ..claims.clusters import ANY, ANY_NAME
+from ..claims.evidence import cited_log10_bfs, has_averaged_factor
 from ..claims.findings import TEST, Answer, Finding
 from ..claims.stretches import describe
 from ..names import Names
 from ..tables import averages
+from .methods import STAGGERED, repeated_measures, survey_design
 from .numbers import limit_names, log10, number, p_value, probability, ratio
 from .table import Cell, Table
 
@@ -27,12 +29,20 @@ def model(fit: Fit) -> str:
     """The formula, the rows and the kind of errors, in a sentence."""
     settings, schema = fit.settings, fit.schema
     family = fit.recipe.family.regression.capitalize()
-    rows, errors = counted(fit.nobs, "row"), "robust" if settings.cov_type == "robust" else "model"
-    if settings.groups:
+    rows = counted(fit.nobs, "weighted row" if schema.weights else "row")
+    errors = "robust" if settings.cov_type == "robust" else "model"
+    if settings.groups and not settings.strata:
         counts = " x ".join(f"{count:,}" for count in (settings.groups, settings.crossed) if count)
         rows, errors = f"{rows} in {counts} groups", "clustered"
+    if settings.strata:
+        rows, errors = f"{rows} from {survey_design(fit)}", "design-based"
     formula = " ".join((settings.formula or f"{schema.outcome} by {fit.by}").split())
-    text = f"{formula}. {family} regression on {'weighted ' if schema.weights else ''}{rows}"
+    text = f"{formula}. {family} regression on {rows}"
+    if schema.staggered:
+        return f"{formula}. {STAGGERED}, on {settings.groups:,} units, with clustered errors."
+    if settings.seen:
+        rows = f"{counted(fit.nobs, 'row')} of {settings.groups:,} subjects"
+        return f"{formula}. Mixed {repeated_measures(fit)}, on {rows}."
     if settings.dispersion:
         return f"{text}, with a dispersion of {settings.dispersion.factor:.3g}."
     return f"{text}." if errors == "model" else f"{text}, with {errors} errors."
@@ -41,21 +51,24 @@ def model(fit: Fit) -> str:
 def term_tests(fit: Fit, names: Names, answer: Answer) -> Table:
     assert answer.averages is not None and answer.test is not None
     tests = averages.term_tests(fit, answer.averages, answer.test).to_numpy()
+    header = ["term", "p average", "p varies", "p anywhere", "p before"][: 1 + tests.shape[1]]
+    factors = {"log10 Bayes factor": fit.answers.terms.log10_bf}
+    if has_averaged_factor(fit):
+        factors = {"log10 BF": fit.answers.terms.log10_bf, "averaged": cited_log10_bfs(fit)}
     rows: list[list[Cell]] = [
-        [names.conditional(term), *map(p_value, tests[term]), log10(log10_bf)]
-        for term, log10_bf in enumerate(fit.answers.terms.log10_bf)
+        [names.conditional(term), *map(p_value, tests[term]), *map(log10, own)]
+        for term, own in enumerate(zip(*factors.values(), strict=True))
     ]
-    header = ["term", "p average", "p varies", "p anywhere", "log10 Bayes factor"]
-    return Table("Terms", header, rows)
+    return Table("Terms", [*header, *factors], rows)
 
 
 def _sizes(fit: Fit, values: tuple[float, float, float]) -> list[Cell]:
-    return list(map(ratio if not fit.recipe.family.is_linear else number, values))
+    return list(map(ratio if fit.recipe.family.ratio is not None else number, values))
 
 
 def _size_names(fit: Fit, names: Names, alpha: float) -> list[str]:
     return [
-        names.scale(True) if not fit.recipe.family.is_linear else "estimate",
+        names.scale(True) if fit.recipe.family.ratio is not None else "estimate",
         *limit_names(alpha),
     ]
 
@@ -66,7 +79,7 @@ def average_effects(fit: Fit, names: Names, answer: Answer) -> Table:
     for effect, caption in enumerate(estimands.captions(fit, names)):
         mean, term = answer.findings.sizes.average(effect), int(estimands.term_of[effect])
         sizes = _sizes(fit, mean.interval(answer.alpha))
-        rows.append([names.heading(term, caption), *sizes, p_value(mean.p_value)])
+        rows.append([names.conditional(term, caption), *sizes, p_value(mean.p_value)])
     return Table("Average effects", ["effect", *_size_names(fit, names, answer.alpha), "p"], rows)
 
 
@@ -88,10 +101,12 @@ def findings(fit: Fit, names: Names, answer: Answer, full: bool) -> list[Table]:
     captions, shown = answer.discoveries.estimands.captions(fit, names), answer.rows
     shown, rows = shown if full else _widest(answer), []
     for row in shown:
-        where = "on average" if row.flat or not np.isnan(row.size[0]) else "not placed"
+        where = "on average" if row.flat or not np.isnan(row.size[0]) else "no one range"
         rows.append(
             [
-                names.heading(row.term, ANY_NAME if row.effect == ANY else captions[row.effect]),
+                names.conditional(
+                    row.term, ANY_NAME if row.effect == ANY else captions[row.effect]
+                ),
                 where if row.pieces is None or row.flat else describe(fit, answer.grid, row.pieces),
                 *_sizes(fit, row.size),
                 p_value(row.p_value),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
 from ...datatypes import Array
 from ...design.coordinate.sampling import CURVE_ROWS
+from ...estimates.averages.inference import MOST_PAIRED
 from ...estimates.averages.record import WITHIN_ONLY
 from ...estimates.bands import Mean
 from ...fit import Fit
@@ -34,10 +36,10 @@ class Headlines:
         self._test, self._averages = answer.findings.test, answer.averages
         self._estimands, self._as_ratios = (
             answer.discoveries.estimands,
-            not fit.recipe.family.is_linear,
+            fit.recipe.family.ratio is not None,
         )
         # Groups of a row or two, such as couples, are no panel.
-        is_panel = fit.nobs >= CURVE_ROWS * fit.settings.groups
+        is_panel = fit.nobs >= CURVE_ROWS * fit.settings.groups and not fit.settings.strata
         self._between = np.where(is_panel, self._averages.between, np.nan)
         self._captions, self._sizes = self._estimands.captions(fit, names), answer.findings.sizes
 
@@ -50,6 +52,8 @@ class Headlines:
 
     def _on_average(self, term: int) -> str:
         """With the comparison that it makes, if the term varies within groups."""
+        if self._names.averaged_over:
+            return f"on average {self._names.averaged_over}"
         if math.isnan(between := self._between[term]):
             return "on average"
         return f"on average {'within' if between < WITHIN_ONLY else 'within and between'} groups"
@@ -74,13 +78,40 @@ class Headlines:
             differ = f"no evidence that {differ}"
         text = f"{subject}: {differ} {average} ({p_equals(p_value)})"
         if len(effects) > _MOST_SIZES:
-            return text
+            return text + self._largest(term, scale)
         sizes = [
             "{} {}{} ({} to {})".format(self._captions[effect], scale, *self._texts(mean))
             for effect, mean in zip(effects, means, strict=True)
             if mean.se > 0
         ]
         return f"{text}, with {joined(sizes)}" if sizes else text
+
+    def _largest(self, term: int, scale: str) -> str:
+        """A factor's largest difference, or any other term's largest effect. A rare level's is
+        large by chance, so those that differ from zero come first."""
+        described, average = self._fit.schema.terms[term], self._averages.average[term]
+        means = {
+            self._captions[effect]: self._sizes.average(effect) for effect in self._effects(term)
+        }
+        if described.levels and described.factors and len(described.levels) <= MOST_PAIRED:
+            levels = zip(
+                map(self._names.level, described.levels),
+                np.array(described.factors[0].rows),
+                strict=True,
+            )
+            pairs = itertools.permutations(levels, 2)
+            means = {f"{a} vs {b}": average.of(one - other) for (a, one), (b, other) in pairs}
+            means = {name: mean for name, mean in means.items() if mean.estimate > 0}
+        if not (known := {name: mean for name, mean in means.items() if mean.se > 0}):
+            return ""
+        name = max(
+            known,
+            key=lambda name: (known[name].differs(self._answer.alpha), abs(known[name].estimate)),
+        )
+        kind = "difference" if described.levels else "effect"
+        return "; the largest {} is {}, {}{} ({} to {})".format(
+            kind, name, scale, *self._texts(known[name])
+        )
 
     def _slope(self, term: int) -> str:
         """Of a single effect on a line, if that is what shows it to vary."""
@@ -90,9 +121,8 @@ class Headlines:
         trend = self._averages.trends[0][term].of(self._estimands.contrast(self._fit, effect))
         if not trend.differs(self._answer.alpha):
             return ""
-        numeric = self._fit.schema.coordinates[0].kind == "number"
         scale = " on the log scale" if self._as_ratios else ""
-        return f", by {number(trend.estimate).text} {'per unit' if numeric else 'a day'}{scale}"
+        return f", by {number(trend.estimate).text} {self._names.step}{scale}"
 
     def _whether_it_varies(self, term: int) -> str:
         p_value, by = self._test.terms[term].p_varies, self._names.by
@@ -133,7 +163,11 @@ class Headlines:
             if all(row.flat for row in rows):
                 return ""
             p_value = min(row.p_value for row in rows)
-            return f" The test finds an effect ({p_equals(p_value)}), and cannot place it."
+            by = self._names.by
+            return (
+                f" There is an effect ({p_equals(p_value)}), though no one range of {by} stands "
+                "out."
+            )
         opening = "There is"
         if not math.isnan(self._between[term]) and any(row.wider for row in placed):
             if self._test.terms[term].within_groups:

@@ -22,6 +22,7 @@ CITATION = (
     "Rossell, D., Seung, A. K., Saez, I. and Guindani, M. (2024). Semi-parametric local variable "
     "selection under misspecification. arXiv:2401.10235."
 )
+STAGGERED = "Callaway and Sant'Anna's (2021) difference in differences"
 _DRAWS = {
     FLIPS: "sign flips",
     PERMUTATIONS: "permutations",
@@ -30,9 +31,28 @@ _DRAWS = {
 }
 
 
+def survey_design(fit: Fit) -> str:
+    return (
+        f"{fit.settings.design_units:,} sampling units in {fit.settings.strata:,} strata".replace(
+            " 1 strata", " 1 stratum"
+        )
+    )
+
+
+def repeated_measures(fit: Fit) -> str:
+    """What follows the word "mixed"."""
+    errors = "cluster-robust (CR2) errors and " if fit.settings.cov_type == "robust" else ""
+    return (
+        "model for repeated measures (MMRM), with an unstructured covariance by REML, "
+        f"{errors}Satterthwaite's degrees of freedom".replace(", Satt", " and Satt")
+    )
+
+
 def _are_curves(fit: Fit, sampling: Sampling | None) -> bool:
     """Groups of a row or two, such as couples, are not."""
-    return sampling is not None and (sampling.complete or fit.nobs >= CURVE_ROWS * sampling.curves)
+    if sampling is None or fit.schema.weights or fit.settings.strata:  # nor are sampling units
+        return False
+    return sampling.complete or fit.nobs >= CURVE_ROWS * sampling.curves or fit.settings.seen > 0
 
 
 def _units(fit: Fit, sampling: Sampling | None) -> str:
@@ -76,12 +96,16 @@ def _question(fit: Fit, names: Names) -> str:
 
 def _sample(fit: Fit, names: Names, sampling: Sampling | None) -> str:
     schema, settings, nouns = fit.schema, fit.settings, _units(fit, sampling)
+    if schema.staggered:  # the frame's rows are not the panel's
+        return f" We used {STAGGERED}, on {settings.groups:,} {names.units('groups', 'units')}."
     text = f" We used {fit.nobs:,} {'weighted ' if schema.weights else ''}rows"
     if schema.rows:
         text += (
             f" ({fit.layout.rows:,} {'trials' if 'trials' in fit.recipe.roles else 'observations'})"
         )
-    if settings.groups:
+    if settings.strata:
+        text += f" from {survey_design(fit)}"
+    elif settings.groups:
         nested = "second groups" in fit.recipe.roles and not settings.crossed
         text += f" from {settings.groups:,} {nouns if nested else names.units('groups', nouns)}"
     if settings.crossed:
@@ -112,18 +136,29 @@ def _coding(fit: Fit, names: Names) -> str:
     if period := fit.schema.coordinates[0].period:
         text += f" The coordinate had a period of {fit.show(0, period)}."
     if fit.reference_range:
-        text += f" Curves were taken relative to {names.by} {fit.reference_range}."
+        text += f" Curves were taken relative to {names.by} {fit.reference_range}"
+        after = fit.schema.reference is not None and fit.schema.reference.averaged == "after"
+        text += ", as in an event study, and averaged after it." if after else "."
     return text
 
 
 def _regression(fit: Fit, names: Names) -> str:
     settings, parts = fit.settings, []
-    if fit.layout.baseline.size:
-        parts.append(f"a spline in {names.by}")
+    if settings.seen:
+        return (
+            f" Sizes came from a mixed {repeated_measures(fit)}. The test and the posterior used "
+            "curves completed under that model."
+        )
+    if (baseline := fit.layout.baseline).size:
+        by_value = baseline.degree < 2 and baseline.breaks and fit.values is not None
+        parts.append(f"a mean at each {names.by}" if by_value else f"a spline in {names.by}")
     if fit.schema.offset:
         parts.append("an offset")
     if settings.dispersion:
         parts.append(f"a dispersion of {settings.dispersion.factor:.3g}")
+    elif settings.strata:
+        df = settings.design_units - settings.strata
+        parts.append(f"design-based errors by Taylor linearisation ({df:,} degrees of freedom)")
     elif settings.groups or settings.cov_type == "robust":
         parts.append(f"{'cluster-' if settings.groups else ''}robust standard errors")
     family = fit.recipe.family.regression
@@ -132,14 +167,16 @@ def _regression(fit: Fit, names: Names) -> str:
     )
 
 
-def _test(test: PermutationTest, alpha: float) -> str:
+def _test(fit: Fit, test: PermutationTest, alpha: float) -> str:
     places = np.count_nonzero(np.isfinite(test.centres[0]))
     ways = " ".join(term.way for term in test.terms)
     draws = drawing(ways, any(term.exhaustive for term in test.terms), test.draws)
+    at_points = test.at_points or (fit.visits is not None and len(fit.visits) == places)
+    draws += " within strata" if fit.settings.strata else ""
     holm = ", and over terms by Holm's rule" if len(test.terms) > 1 else ""
     return (
         f" A cluster-based {'permutation ' if test.of_groups else ''}test at {places:,} "
-        f"{'points' if test.at_points else 'intervals'} ({draws}) held the familywise error at "
+        f"{'points' if at_points else 'intervals'} ({draws}) held the familywise error at "
         f"{alpha:g}{holm}. A significant cluster contains an effect, though perhaps not throughout."
     )
 
@@ -183,5 +220,5 @@ def methods(
     names = Names(fit, labels)
     text = _question(fit, names) + _sample(fit, names, sampling) + _coding(fit, names)
     text += _regression(fit, names) if has_averages else ""
-    text += "" if test is None else _test(test, alpha)
+    text += "" if test is None else _test(fit, test, alpha)
     return f"{text}{_posterior(fit, threshold)} Reference: {CITATION}"

@@ -9,24 +9,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ...datatypes import Array
-from ...errors import OptionError
+from ...estimates.by_band.record import BandEffects, Breaks
 from ...fit import Fit
 from ...grid import Grid, refine
+from ..breaks import band_names
 from ..claims.clusters import NO_SIZE
 from ..claims.findings import Answer
 from ..claims.stretches import mean_effect
 from ..estimands import choose_terms
 from ..names import Names
 from ..ratios import check_exponentiate, exponential
-from .numbers import percent
+from .numbers import p_equals, percent
 from .sentences import CLUSTER_CAUTION, Sentences
 from .table import WIDTH, Cell, Estimate, Number, Table, csv_text, latex_text, wrap
 
-#: More ranges than this do not fit across a page, so the default then has _EVEN_RANGES equal ones.
-_MOST_RANGES = 5
-_EVEN_RANGES = 4
+#: As text, a table with more bands continues below.
+_BANDS_ACROSS = 5
 _NARROWEST_LABEL = 24
 
 
@@ -37,15 +38,21 @@ class PaperTable(Table):
 
     values: Sequence[Sequence[float]] = ()
     footer: Sequence[str] = ()
+    p_values: Sequence[Sequence[float]] = ()
 
     def _body(self) -> str:
         """Where the numbers leave the labels too little room, each label gets a line of its own."""
-        natural, widths, _ = self._layout(WIDTH)
-        if widths[0] >= min(natural[0], _NARROWEST_LABEL):
-            return super().as_text()
-        headers = ["", *self.header[1:]]
-        table = Table(self.title, headers, [["", *row[1:]] for row in self.rows])
-        return table._as_text_under([str(row[0]) for row in self.rows])
+        parts, count = list[str](), len(self.header) - 1
+        for bands in np.array_split(np.arange(1, count + 1), -(-count // _BANDS_ACROSS)):
+            header, *rows = ([row[k] for k in (0, *bands)] for row in (self.header, *self.rows))
+            table = Table("(continued)" if parts else self.title, list(map(str, header)), rows)
+            natural, widths, _ = table._layout(WIDTH)
+            if widths[0] >= min(natural[0], _NARROWEST_LABEL):
+                parts.append(table.as_text())
+            else:
+                bare = Table(table.title, ["", *table.header[1:]], [["", *row[1:]] for row in rows])
+                parts.append(bare._as_text_under([str(row[0]) for row in rows]))
+        return "\n\n".join(parts)
 
     def as_text(self) -> str:
         """The table as text of at most 80 columns."""
@@ -70,10 +77,16 @@ class PaperTable(Table):
 
     def as_csv(self) -> str:
         """The table as CSV, without its title, and with all digits of its numbers."""
-        parts = itertools.product(self.header[1:], ("estimate", "lower", "upper"))
+        names, values = (
+            ["estimate", "lower", "upper"],
+            np.reshape(self.values, (len(self.rows), -1, 3)),
+        )
+        if self.p_values:
+            names, values = [*names, "p_value"], np.dstack([values, self.p_values])
+        parts = itertools.product(self.header[1:], names)
         rows: list[list[Cell]] = [
-            [row[0], *(Number(value, "") for value in numbers)]
-            for row, numbers in zip(self.rows, self.values, strict=True)
+            [row[0], *(Number(value, "") for value in numbers.ravel().tolist())]
+            for row, numbers in zip(self.rows, values, strict=True)
         ]
         return csv_text([[self.header[0], *map(" ".join, parts)], *rows])
 
@@ -81,50 +94,26 @@ class PaperTable(Table):
     _repr_html_ = as_html
 
 
-def _edges(fit: Fit, breaks: Any) -> Array:
-    (cells,), coordinate = fit.layout.tiles.breaks, fit.schema.coordinates[0]
-    if breaks is None:
-        (coarsest,) = fit.layout.coarsest.breaks
-        edges = np.linspace(cells[0], cells[-1], _EVEN_RANGES + 1)
-        if fit.free is None and len(coarsest) <= _MOST_RANGES + 1:
-            edges = coarsest
-        if fit.values is None:
-            return edges
-        # A range without any of the coordinate's values joins the next one.
-        held = np.unique(Grid((edges,), fit.layout.tiles.tolerance).locate(fit.values[None]))
-        return np.concatenate([edges[:1], edges[held[:-1] + 1], edges[-1:]])
-    edges = coordinate.to_numbers(list(breaks)) if np.ndim(breaks) == 1 else np.empty(0)
-    if len(edges) < 2 or not (np.diff(edges) > 0).all():
-        raise OptionError(f"breaks={breaks!r} must be at least two increasing positions.")
-    if edges[1] <= cells[0] or edges[-2] >= cells[-1]:
-        whole = f"{fit.show(0, cells[0])} to {fit.show(0, cells[-1])}"
-        raise OptionError(f"breaks={breaks!r} has a range outside the fitted range, {whole}.")
-    return np.clip(edges, cells[0], cells[-1])
-
-
-def _named_ends(fit: Fit, edges: Array, own_values: bool) -> list[tuple[float, float]]:
-    """Each range's edges; or the first and the last of the coordinate's `own_values` in it."""
-    if fit.values is None or not own_values:
-        return list(itertools.pairwise(edges))
-    held = Grid((edges,), fit.layout.tiles.tolerance).locate(fit.values[None])
-    return [tuple(fit.values[held == number][[0, -1]]) for number in range(len(edges) - 1)]
-
-
-def _cells(values: Array) -> list[Cell]:
-    """One row's (bands, 3) numbers, with the decimals that show its narrowest interval."""
-    widths = (values[:, 2] - values[:, 1])[values[:, 2] > values[:, 1]]
-    decimals = max(0, int(np.ceil(1 - np.log10(widths.min())))) if len(widths) else 2
-    form = f".{decimals}f" if decimals < 6 else ".2e"
+def _cells(values: Array, tails: Array, alpha: float, digits: int | None) -> list[Cell]:
+    """One row's (bands, 3) numbers and its p-values, which may be missing. By default, the decimals
+    show two digits of the least standard error."""
+    errors = (values[:, 2] - values[:, 1])[values[:, 2] > values[:, 1]] / (
+        -2 * special.ndtri(alpha / 2)
+    )
+    decimals = max(0, int(np.ceil(1 - np.log10(errors.min())))) if len(errors) else 2
+    form = f".{digits}f" if digits is not None else f".{decimals}f" if decimals < 6 else ".2e"
+    decimals = decimals if digits is None else digits
 
     def text(value: float) -> str:
         return format(round(value, decimals) + 0.0, form)
 
-    return [
-        Number(np.nan, "")
-        if np.isnan(size)
-        else Estimate(size, f"{text(size)} [{text(low)}, {text(high)}]")
-        for size, low, high in values
-    ]
+    cells: list[Cell] = []
+    for (size, low, high), tail in zip(values, tails, strict=True):
+        shown = f"{text(size)} [{text(low)}, {text(high)}]" + (
+            "" if np.isnan(tail) else f" {p_equals(tail)}"
+        )
+        cells.append(Number(np.nan, "") if np.isnan(size) else Estimate(size, shown))
+    return cells
 
 
 def _mean(
@@ -143,42 +132,61 @@ def _mean(
     return mean_effect(fit, estimands, effect, grid, inside[known], answer.alpha)
 
 
+def _sizes(
+    fit: Fit, answer: Answer, bands: BandEffects | Breaks, effect: int
+) -> tuple[Array, Array]:
+    """One effect's (bands, 3) sizes, and their p-values. Without a regression, the sizes are means
+    of the fit's curves and have no p-values."""
+    estimands = answer.discoveries.estimands
+    if isinstance(bands, BandEffects):
+        term, contrast = estimands.term_of[effect], estimands.contrast(fit, effect)
+        means = [band[term].of(contrast) for band in bands.terms]
+        return np.array([m.interval(answer.alpha) for m in means]), np.array(
+            [m.p_value for m in means]
+        )
+    edges = np.clip(bands.edges, *fit.layout.tiles.breaks[0][[0, -1]])
+    grid = refine([answer.grid, Grid((edges,), answer.grid.tolerance)])
+    band = np.searchsorted(edges, grid.centres[0]) - 1
+    plain = fit.free is None and (fit.unshrunk is not None or fit.settings.groups > 0)
+    pieces = (np.flatnonzero(band == number) for number in range(bands.size))
+    sizes = [_mean(fit, answer, effect, grid, inside, plain) for inside in pieces]
+    return np.array(sizes), np.full(bands.size, np.nan)
+
+
 def paper_table(
     fit: Fit,
     answer: Answer,
+    bands: BandEffects | Breaks,
     *,
-    breaks: Any,
     labels: Any,
     terms: Any,
     exponentiate: bool,
+    digits: int | None,
+    p_values: bool,
 ) -> PaperTable:
-    if len(fit.schema.coordinates) > 1:
-        raise OptionError("table() is not supported with several coordinates. Use findings().")
     check_exponentiate(fit, exponentiate)
-    names, edges, estimands = Names(fit, labels), _edges(fit, breaks), answer.discoveries.estimands
-    grid = refine([answer.grid, Grid((edges,), answer.grid.tolerance)])
-    range_of = np.searchsorted(edges, grid.centres[0]) - 1
-    ranges = [np.flatnonzero(range_of == number) for number in range(len(edges) - 1)]
+    names, estimands = Names(fit, labels), answer.discoveries.estimands
     sentences, captions = (
         Sentences(fit, names, answer, exponentiate),
         estimands.captions(fit, names),
     )
-    plain = fit.free is None and (fit.unshrunk is not None or fit.settings.groups > 0)
-    rows, values, footer = [], [], []
+    rows, values, footer, all_tails = [], [], [], []
     for term in choose_terms(fit, terms):
         footer += sentences.of_term(term) or [f"{names.conditional(term)}: no finding."]
         for effect in map(int, np.flatnonzero(estimands.term_of == term)):
-            sizes = np.array([_mean(fit, answer, effect, grid, inside, plain) for inside in ranges])
+            sizes, tails = _sizes(fit, answer, bands, effect)
             sizes = exponential(fit, sizes) if exponentiate else sizes
-            rows.append([names.conditional(term, captions[effect]), *_cells(sizes)])
+            cells = _cells(sizes, np.where(p_values, tails, np.nan), answer.alpha, digits)
+            rows.append([names.conditional(term, captions[effect]), *cells])
             values.append(sizes.ravel().tolist())
+            all_tails += [tails.tolist()] if p_values else []
     if any(answer.in_clusters(term).any() for term in choose_terms(fit, terms)):
         footer.append(CLUSTER_CAUTION)
-    spans = [
-        " to ".join(dict.fromkeys(fit.show(0, end) for end in ends))
-        for ends in _named_ends(fit, edges, own_values=breaks is None)
-    ]
+    if fit.reference_range:
+        footer.append(f"Effects are relative to {names.by} {fit.reference_range}.")
+
+    spans = band_names(fit, bands.breaks if isinstance(bands, BandEffects) else bands)
     scale = names.scale(exponentiate)
     scale = f"effect on {names.outcome}" if scale == "effect" else scale
     title = f"Mean {scale} by {names.by}, with {percent(1 - answer.alpha)} intervals"
-    return PaperTable(title, [names.by, *spans], rows, values, footer)
+    return PaperTable(title, [names.by, *spans], rows, values, footer, all_tails)

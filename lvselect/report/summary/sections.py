@@ -14,6 +14,7 @@ from ...grid import connected
 from ...permutation.record import PermutationTest
 from ...priors import ICAR, PMOM, Complexity
 from ..claims.absence import Judge
+from ..claims.evidence import cited_log10_bfs, has_averaged_factor
 from ..claims.findings import Answer
 from ..claims.stretches import Discoveries, Stretch, describe, stated_ends
 from ..names import Names
@@ -25,9 +26,11 @@ from .table import Cell, Number, Table
 
 def _covariance(fit: Fit) -> str:
     settings = fit.settings
+    if settings.seen:
+        return "unstructured"
     if settings.cov_struct == "ar1":
         kind = fit.schema.coordinates[0].kind
-        step = f"{settings.cov_step:.3g}{'' if kind == 'number' else ' days'}"
+        step = f"{settings.cov_step:.3g}{' days' if kind in ('date', 'duration') else ''}"
         return f"AR(1), {settings.cov_parameter:.3f} at a lag of {step}"
     if settings.cov_struct == "exchangeable":
         return f"exchangeable, {settings.cov_parameter:.3f}"
@@ -69,6 +72,7 @@ def header(fit: Fit) -> Table:
         else None,
         "Rows dropped": f"{schema.dropped:,}",
         "Groups": " x ".join(f"{n:,}" for n in (settings.groups, settings.crossed) if n) or None,
+        "Strata": f"{settings.strata:,}" if settings.strata else None,
         "Weights": schema.weights and schema.weights.replace("weights=", "an array"),
         "Offset": schema.offset and re.sub("offset=|exposure=", "an array", schema.offset),
         "Reference": "; ".join(references) or None,
@@ -109,6 +113,10 @@ def terms(fit: Fit, verdicts: list[str], test: PermutationTest | None) -> Table:
         header.insert(4, "constant")
         for row, chance in zip(rows, tidy.terms(fit)["prob_constant"], strict=True):
             row.insert(4, probability(chance))
+    if has_averaged_factor(fit):
+        header.insert(4, "averaged")
+        for row, averaged in zip(rows, cited_log10_bfs(fit), strict=True):
+            row.insert(4, log10(averaged))
     if test is not None:
         header.append("p-value")
         for row, tail in zip(rows, test.p_values, strict=True):

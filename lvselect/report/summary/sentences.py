@@ -36,7 +36,7 @@ class Sentences:
 
     def __init__(self, fit: Fit, names: Names, answer: Answer, exponentiate: bool = False) -> None:
         self._fit, self._names, self._answer = fit, names, answer
-        self._as_ratios = exponentiate or not fit.recipe.family.is_linear
+        self._as_ratios = exponentiate or fit.recipe.family.ratio is not None
         self._captions = answer.discoveries.estimands.captions(fit, names)
 
     def _range(self, grid: Grid, pieces: Array) -> str:
@@ -67,7 +67,10 @@ class Sentences:
     def _where(self, alike: list[Finding]) -> str:
         first, grid = alike[0], self._answer.grid
         if first.pieces is None:
-            return "on average" if first.flat else "that the data do not place"
+            nowhere = (
+                f"over the range as a whole, though no one range of {self._names.by} stands out"
+            )
+            return "on average" if first.flat else nowhere
         if not first.wider:
             stretches = [finding.stretches[0] for finding in alike]
             if grid.circular and len(first.pieces) == grid.size:
@@ -94,7 +97,7 @@ class Sentences:
         if (caption := self._captions[finding.effect]) != names.term(finding.term):
             kind += f" of {caption}"
         if finding.pieces is None or finding.flat:
-            kind = f"over the whole range, {kind}"
+            kind = f"{self._names.averaged_over or 'over the whole range'}, {kind}"
         if math.isnan(finding.size[0]):
             return f"{kind} not {'clear of zero' if finding.pieces is None else 'estimable'}"
         values = exponential(fit, np.array(finding.size)) if self._as_ratios else finding.size

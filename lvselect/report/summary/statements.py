@@ -13,7 +13,7 @@ from ...grid import Grid, connected
 from ...permutation.record import PermutationTest
 from ...posterior.answers import LEAST_INFORMATION
 from ..claims.absence import Judge
-from ..claims.evidence import NO_EFFECT, NOT_ESTIMABLE, TOO_LITTLE, checked_wording
+from ..claims.evidence import NO_EFFECT, NOT_ESTIMABLE, TOO_LITTLE, checked_wording, cited_log10_bfs
 from ..claims.findings import Answer
 from ..claims.pieces import at_reference
 from ..claims.stretches import describe
@@ -43,7 +43,7 @@ def verdicts(fit: Fit, judge: Judge) -> list[str]:
     anywhere, tiles = fit.answers.terms, fit.layout.tiles
     out = []
     for term, (log10_bf, information) in enumerate(
-        zip(anywhere.log10_bf, anywhere.information, strict=True)
+        zip(cited_log10_bfs(fit), anywhere.information, strict=True)
     ):
         check = functools.partial(judge, term, tiles, np.arange(tiles.size))
         out.append(_bounded(fit, *checked_wording(log10_bf, information, check)))

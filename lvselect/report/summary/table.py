@@ -36,7 +36,7 @@ class Number(NamedTuple):
 
 
 class Estimate(Number):
-    """A number with its interval, which goes on a second line."""
+    """A number with its interval, which goes on a second line, and perhaps its p-value."""
 
 
 Cell = str | Number
@@ -47,7 +47,7 @@ def _text(cell: Cell) -> str:
 
 
 def _lines(cell: Cell) -> list[str]:
-    return cell.text.split(" ", 1) if isinstance(cell, Estimate) else [_text(cell)]
+    return re.split(r" (?=[\[p])", cell.text) if isinstance(cell, Estimate) else [_text(cell)]
 
 
 def latex_text(text: str) -> str:

@@ -14,6 +14,7 @@ from ...estimates.averages.record import Averages, Coefficients
 from ...fit import Fit
 from ...permutation.record import PermutationTest
 from ..estimands import Estimands
+from ..ranges import before_reference
 
 _NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
 
@@ -36,7 +37,7 @@ def _rows(
 def _scales(fit: Fit, averages: Averages, estimands: Estimands, standardize: bool) -> Array:
     if not standardize:
         return np.ones(len(estimands.names))
-    if not fit.recipe.family.is_linear:
+    if fit.recipe.family.ratio:
         raise OptionError(
             "standardize=True needs a Gaussian outcome, since only that has a residual standard "
             "deviation. Use exponentiate=True for ratios."
@@ -86,4 +87,7 @@ def term_tests(fit: Fit, averages: Averages, test: PermutationTest) -> pd.DataFr
         "p_varies": [term.p_varies for term in test.terms],
         "p_anywhere": test.p_values,
     }
+    if fit.schema.reference is not None:
+        before = before_reference(fit, test)
+        table["p_before"] = [test.ranges[term, *before] if before else np.nan for term in numbers]
     return pd.DataFrame(table, pd.Index([term.name for term in fit.schema.terms], name="term"))

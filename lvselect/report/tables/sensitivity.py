@@ -11,7 +11,6 @@ import pandas as pd
 from ...errors import OptionError
 from ...estimates.bands import Bands
 from ...fit import Fit
-from ...posterior.engines import find_posteriors
 from ...posterior.free.kinds import find_kinds
 from ...posterior.free.search.engine import find_patterns
 from ...running import Running
@@ -22,16 +21,14 @@ from ..estimands import tested_columns
 _MULTIPLES = np.array([0.001, 0.01, 0.1, 1, 10])
 
 
-def _with_g(fit: Fit, g: float) -> Fit:
+def with_g(fit: Fit, g: float) -> Fit:
     """The statistics do not depend on the prior, so only the engine runs again."""
     if g == fit.priors.effects.g:
         return fit
     priors = dataclasses.replace(fit.priors, effects=dataclasses.replace(fit.priors.effects, g=g))
-    method = fit.settings.method
-    running = Running(seed=fit.settings.seed)
     if fit.free is None:
-        posteriors = find_posteriors(fit.statistics, priors, method, running)
-        return dataclasses.replace(fit, priors=priors, posteriors=posteriors)
+        return fit.with_priors(priors)
+    method, running = fit.settings.method, Running(seed=fit.settings.seed)
     likelihoods = [
         term.likelihood.scaled(np.sqrt(g / fit.priors.effects.g)) for term in fit.free.terms
     ]
@@ -62,7 +59,7 @@ def sensitivity(fit: Fit, bands: Bands | None, g: Any, threshold: float) -> pd.D
     if not len(values):
         raise OptionError("g= is empty. List the values to try, such as g=[0.01, 1].")
     rows = []
-    for other in (_with_g(fit, value) for value in values.tolist()):
+    for other in (with_g(fit, value) for value in values.tolist()):
         discoveries, anywhere = (
             discover(other, bands, tested_columns(other), threshold, 0.05),
             other.answers.terms,

@@ -166,7 +166,7 @@ def _rounded(breaks: Array, kind: str) -> Array:
     """Breaks for labels: to a hundredth of the narrowest tile, or for times to whole seconds, and
     with the ends kept inside the range."""
     scale = 10.0 ** max(0, np.ceil(2 - np.log10(np.diff(breaks).min())))
-    if kind != "number":
+    if kind in ("date", "duration"):
         scale = 86_400.0 * (1 if np.diff(breaks).min() > 1e-3 else 1e6)
     steps = np.round(breaks * scale, 3)  # so that a round value is not moved by its own rounding
     rounded = (
@@ -179,7 +179,11 @@ def by_tile(fit: Fit, alpha: float | None) -> pd.DataFrame:
     """The effects at the tiles' centres, indexed by column and tile."""
     tiles, centres = fit.parameter_tiles
     intervals = [
-        pd.IntervalIndex.from_breaks(coordinate.to_values(_rounded(breaks, coordinate.kind)))
+        pd.IntervalIndex.from_breaks(
+            _rounded(breaks, "number")
+            if coordinate.labels
+            else coordinate.to_values(_rounded(breaks, coordinate.kind))
+        )
         for coordinate, breaks in zip(fit.schema.coordinates, tiles.breaks, strict=True)
     ]
     names = ["column", *coordinate_columns(fit.schema, tiles.centres)]
@@ -204,7 +208,8 @@ def bands(fit: Fit, plain: Bands, alpha: float) -> pd.DataFrame:
         )
         for numbers in (estimate, se, pointwise, simultaneous):
             numbers[alone] = 0
-    start, end = (corner_values(fit.schema, corner[:, cell]) for corner in plain.grid.corners)
+    start = corner_values(fit.schema, plain.grid.corners[0][:, cell], lower=True)
+    end = corner_values(fit.schema, plain.grid.corners[1][:, cell])
     labels = _effect_labels(fit, plain.grid.centres, cell, column)
     table = {"term": labels["term"], "column": labels["column"], "start": start, "end": end}
     table |= {"estimate": estimate, "se": se}

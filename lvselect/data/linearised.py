@@ -1,0 +1,81 @@
+"""Counts and yes/no outcomes on the scale of their link, so that a reference can be taken off.
+
+Each value of the coordinate gets a GLM of its own. A row's new outcome is its linear predictor,
+plus a residual that gives it the same influence under least squares as it has in that GLM. So a
+plain regression has the GLM's estimates and its robust errors.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..datatypes import Array, Rows
+from ..errors import DataError
+from ..linalg import orthonormaliser, weighted_gram
+from ..regression.families import Family, OnLinkScale
+from ..regression.glm import maximise, with_prior_data
+from .frames import Dataset
+
+#: Each value of the coordinate needs so many rows, on average.
+_ROWS_A_VALUE = 4
+#: Where a level has no events, each column gets so many of prior data, as in Jeffreys's prior.
+_PRIOR_EVENTS = 0.5
+
+
+def _variances(basis: Array, weights: Array) -> Array:
+    """Of each row's fitted value, in least squares with these `weights`."""
+    return ((orthonormaliser(weighted_gram(basis, weights)).T @ basis) ** 2).sum(axis=0)
+
+
+def _at_one_value(rows: Rows, family: Family) -> Array:
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights / rows.weights.mean()
+    weights = weights if rows.copies is None else weights * rows.copies
+    in_glm = weights if rows.trials is None else weights * rows.trials
+    columns = np.vstack([rows.fixed, rows.tested])
+    columns = np.vstack([np.ones(len(rows)), columns - columns[:, :1]])
+    basis = orthonormaliser(weighted_gram(columns, weights)).T @ columns
+
+    outcome, start = rows.outcome, family.null_predictor(rows.outcome, in_glm, rows.offset_or_zeros)
+    predictor = maximise(family, basis, start, outcome, in_glm)
+    variance = _variances(basis, in_glm * family.variance(family.mean(predictor)))
+    if (
+        family.variance(family.mean(predictor)).min()
+        < 1e-7 * family.variance(family.mean(start)).min()
+    ):
+        share = _PRIOR_EVENTS * _variances(basis, in_glm * family.variance(family.mean(start)))
+        outcome, in_glm = with_prior_data(outcome, in_glm, share, family.mean(start))
+        predictor = maximise(family, basis, start, outcome, in_glm)
+        variance = _variances(basis, in_glm * family.variance(family.mean(predictor)))
+
+    moved = variance * in_glm * (outcome - family.mean(predictor))  # each row's own predictor
+    residual = moved / (weights * _variances(basis, weights))
+    return predictor + residual - (basis @ (weights * residual)) @ basis
+
+
+def linearised(dataset: Dataset) -> Dataset:
+    rows, family, coordinate = dataset.rows, dataset.recipe.family, dataset.schema.coordinates[0]
+    assert isinstance(rows, Rows)
+    values, counts = np.unique(rows.by[0], return_counts=True)
+    if len(rows) < _ROWS_A_VALUE * len(values):
+        raise DataError(
+            f'With family="{family.name}", relative_to= needs values of {coordinate.name!r} '
+            "that the "
+            "groups share. Round them to periods."
+        )
+    outcome, order = np.zeros(len(rows)), np.argsort(rows.by[0], kind="stable")
+    for value, index in zip(values, np.split(order, np.cumsum(counts)[:-1]), strict=True):
+        if dataset.schema.outcome:  # the design of many outcomes has none
+            if not family.count_events(rows.outcome[index]):
+                raise DataError(
+                    f"{dataset.schema.outcome!r} has no events, or only events, at "
+                    f"{coordinate.name} = {coordinate.show(value, np.ptp(values))}, so no ratio "
+                    "can be taken there. Leave out those rows, or use longer periods."
+                )
+            outcome[index] = _at_one_value(rows.take(index), family)
+    return dataclasses.replace(
+        dataset,
+        rows=dataclasses.replace(rows, outcome=outcome, trials=None),
+        recipe=dataclasses.replace(dataset.recipe, family_name=OnLinkScale(family).name),
+    )

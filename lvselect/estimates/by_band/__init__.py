@@ -1,0 +1,1 @@
+"""Each column's effect in each band of the coordinate: what ``regression()`` gives."""
