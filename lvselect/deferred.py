@@ -194,6 +194,10 @@ class Deferred:
             return None
         found = band_effects_of(self.problem, self.fit, read_breaks(self.fit, breaks))
         if breaks is None:
+            # Beside a fixed level for each group, it takes several visits to compare anything.
+            if self.fit.visits is not None and not found.has_any:
+                wider = read_breaks(self.fit, None, by_visit=False)
+                found = band_effects_of(self.problem, self.fit, wider)
             self.saved_band_effects = found
         return found
 

@@ -260,12 +260,8 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
 
 
 def _incomparable(problem: Problem) -> Array | None:
-    schema, most = problem.dataset.schema, MOST_VISITS
-    if problem.cov_struct == UNSTRUCTURED or (
-        schema.reference and schema.reference.place is not None
-    ):
-        most = limits.REPEATED_VISITS + 1  # such a study is read period by period
-    visits = visits_of(problem.histograms[0], most)
+    most = limits.REPEATED_VISITS + 1 if problem.cov_struct == UNSTRUCTURED else MOST_VISITS
+    schema, visits = problem.dataset.schema, visits_of(problem.histograms[0], most)
     if visits is None or len(problem.histograms) > 1:
         return None
     if schema.tests_the_mean:

@@ -16,13 +16,13 @@ from ..fit import Fit
 _MOST_BANDS, _EVEN_BANDS = 5, 4
 
 
-def _default_edges(fit: Fit) -> Array:
+def _default_edges(fit: Fit, by_visit: bool) -> Array:
     (tiles,), (coarsest,), reference = (
         fit.layout.tiles.breaks,
         fit.layout.coarsest.breaks,
         fit.schema.reference,
     )
-    if (visits := fit.visits) is not None:
+    if by_visit and (visits := fit.visits) is not None:
         return np.concatenate([tiles[:1], (visits[1:] + visits[:-1]) / 2, tiles[-1:]])
     edges = np.linspace(tiles[0], tiles[-1], _EVEN_BANDS + 1)
     if fit.free is None and len(coarsest) <= _MOST_BANDS + 1:
@@ -39,11 +39,12 @@ def _default_edges(fit: Fit) -> Array:
     return np.concatenate([edges[:1], edges[held[:-1] + 1], edges[-1:]])
 
 
-def read_breaks(fit: Fit, breaks: Any) -> Breaks:
+def read_breaks(fit: Fit, breaks: Any, by_visit: bool = True) -> Breaks:
+    """`by_visit` says whether each visit is a band by default."""
     (tiles,), (coordinate,) = fit.layout.tiles.breaks, fit.schema.coordinates
     tolerance = 100 * float(fit.layout.tiles.tolerance[0])
     if breaks is None:
-        return Breaks(_default_edges(fit), coordinate, tolerance, typed=False)
+        return Breaks(_default_edges(fit, by_visit), coordinate, tolerance, typed=False)
     edges = coordinate.to_numbers(list(breaks)) if np.ndim(breaks) == 1 else np.empty(0)
     if len(edges) < 2 or not (np.diff(edges) > 0).all():
         raise OptionError(f"breaks={breaks!r} must be at least two increasing positions.")

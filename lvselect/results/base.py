@@ -62,7 +62,10 @@ class ResultsBase:
 
     def _at_visits(self) -> BandEffects | None:
         """The effects at the visits, if the coordinate has such."""
-        return None if self._fit.visits is None else self._deferred.band_effects()
+        if (visits := self._fit.visits) is None:
+            return None
+        effects = self._deferred.band_effects()
+        return effects if effects and effects.breaks.size == len(visits) else None
 
     def _test_of(self, sets: list[Estimands], **drawing: Any) -> PermutationTest:
         """The permutation test, with the pairs that some sets of estimands need."""

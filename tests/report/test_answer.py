@@ -73,7 +73,7 @@ def test_places_are_the_datas_own_values():
     results = fit_case(cases.event_study(0), "y ~ local(x, by=z, relative_to=2009)")
     assert "at z 2010 to 2019 " in said(results)
     assert "at z 15 " in said(fit_case(cases.sharp_rate(0), family="poisson"))
-    assert list(results.table().header[1:3]) == ["2000 to 2004", "2005 to 2009"]
+    assert list(results.table().header[1:3]) == ["2000 to 2004", "2005 to 2008"]
 
 
 def test_a_panel_names_its_comparison():

@@ -23,7 +23,7 @@ def wages():
 
 def test_the_table_has_each_bands_mean(wages):
     table = wages.table([18, 30, 59], LABELS)
-    assert list(table.header) == ["Age", "18 to 30", "30 to 59"] and "log pay" in table.title
+    assert list(table.header) == ["Age", "18 to 30", "31 to 59"] and "log pay" in table.title
     found = pd.read_csv(io.StringIO(table.as_csv()), index_col=0)
     assert list(found.index) == ["race: nonblack vs black", "Sex: women vs male"]
     older = wages.average_effects((31, 59), terms="sex")[["estimate", "lower", "upper"]]

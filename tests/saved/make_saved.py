@@ -53,6 +53,12 @@ def answers(results, version=FORMAT):
     if version > 3 and "effects" in found:
         found["unshrunk"] = results.effects([1, 9], shrink=False).select_dtypes(float)
         found["unshrunk predictions"] = results.predict(rows, shrink=False)
+    if version > 4:
+        regression = results.regression()
+        found |= {"regression": regression.conf_int(), "wald": regression.wald_test_terms()}
+        found["averaged"] = pd.Series(
+            results.bayes_factor(results.terms.index[0], averaged=True).log10_bf
+        )
     return {name: table.to_numpy().tolist() for name, table in found.items()}
 
 

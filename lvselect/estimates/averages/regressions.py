@@ -108,7 +108,9 @@ class Regressions:
         )
         two_values = np.linalg.det(moments.transpose(2, 0, 1)) <= 1e-9 * variance**3
         of_factor = np.repeat([bool(term.levels) for term in schema.terms], schema.widths)
-        skew = (third - 3 * mean * second + 2 * mean**3) / np.maximum(variance, 1e-300)
+        skew = (third - 3 * mean * second + 2 * mean**3) / np.maximum(
+            variance, 1e-12 * second + 1e-300
+        )
         step = np.sqrt(np.where(two_values, 4 * variance + skew**2, variance))
         self._units = np.where(of_factor, 1, step[axes:])
 

@@ -57,6 +57,12 @@ class BandEffects:
         return np.concatenate([term.estimate for band in self.terms for term in band])
 
     @property
+    def has_any(self) -> bool:
+        """Whether some effect can be estimated."""
+        terms = (term for band in self.terms for term in band)
+        return any(term.of(contrast).se > 0 for term in terms for contrast in term.contrasts)
+
+    @property
     def is_sandwich(self) -> bool:
         return any(term.robust for band in self.terms for term in band)
 

@@ -87,7 +87,7 @@ def term_tests(fit: Fit, averages: Averages, test: PermutationTest) -> pd.DataFr
         "p_varies": [term.p_varies for term in test.terms],
         "p_anywhere": test.p_values,
     }
-    if fit.schema.reference is not None:
-        before = before_reference(fit, test)
+    before, reference = before_reference(fit, test), fit.schema.reference
+    if reference is not None and (before or reference.averaged != "all"):
         table["p_before"] = [test.ranges[term, *before] if before else np.nan for term in numbers]
     return pd.DataFrame(table, pd.Index([term.name for term in fit.schema.terms], name="term"))
