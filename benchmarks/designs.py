@@ -115,10 +115,8 @@ def staggered(never, missing):
         since = [int(name.split("[")[1][:-1]) for name in found.params.index]
         # The estimand is the mean over the cohorts that are seen at each time.
         starts = np.array([3, 5, 7] if never else [3, 5])
-        truth = np.array([
-            0.5 * max(1 + s, 0) * np.mean(1 + (starts[np.isin(starts, treated.start[treated.since == s])] == 3))
-            for s in since
-        ])  # fmt: skip
+        seen = (starts[np.isin(starts, treated.start[treated.since == s])] for s in since)
+        truth = 0.5 * np.maximum(np.add(since, 1), 0) * [np.mean(1 + (each == 3)) for each in seen]
         inside = (found.conf_int()[0] <= truth) & (truth <= found.conf_int()[1])
         bias = {
             f"bias at {s}": each

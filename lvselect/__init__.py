@@ -20,6 +20,7 @@ from .model import LocalSelection, lvs
 from .priors import ICAR, PMOM, Complexity, Normal
 from .results import LocalSelectionResults, load
 from .results.regression import RegressionResults
+from .screening import ScreenResults, screen
 from .version import __version__
 
 __all__ = [
@@ -38,6 +39,7 @@ __all__ = [
     "OptionError",
     "RegressionResults",
     "SavedFileError",
+    "ScreenResults",
     "__version__",
     "datasets",
     "event_frame",
@@ -46,4 +48,5 @@ __all__ = [
     "load",
     "long_frame",
     "lvs",
+    "screen",
 ]

@@ -44,15 +44,13 @@ class Settings:
     cov_type: str
     groups: int  # their number; 0 without groups=
     crossed: int  # those of a second, crossed grouping
-    cov_struct: str
-    cov_parameter: float
-    cov_step: float
     method: str
     seed: int
-    region_by_value: (
-        bool  # whether some resolution gives each value of the coordinate its own region
-    )
-    dispersion: Dispersion | None  # of a table of totals
+    cov_struct: str = "independent"
+    cov_parameter: float = 0.0
+    cov_step: float = 1.0
+    region_by_value: bool = False  # whether some resolution gives each value its own region
+    dispersion: Dispersion | None = None  # of a table of totals
     strata: int = 0  # of a survey: their number
     design_units: int = 0  # and that of its sampling units, with rows or without
     seen: int = 0  # with an unstructured covariance: the rows before they were completed

@@ -42,6 +42,7 @@ from .posterior.free.posterior import FreePosterior, FreeTerm
 from .posterior.free.search.engine import find_patterns
 from .posterior.posterior import Posterior
 from .problem import Plan, Problem
+from .regression.units import Units
 from .sizes import regressions_of
 
 #: Free knots give a wide term fewer cells, so that its cells times its columns stay within this.
@@ -217,25 +218,20 @@ def likeliest_resolution(design: Design, posteriors: list[Posterior]) -> Array:
     return np.take(numbers, np.argmax([posteriors[number].log_bf for number in numbers], axis=0))
 
 
-def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit:
-    """The record of a fit, as yet without its posterior."""
+def outline(problem: Problem, plan: Plan) -> Fit:
+    """The record of a fit, with only what is known before any outcome is read."""
     dataset, values = problem.dataset, problem.histograms[0].values
     groupings = dataset.rows.groupings() if isinstance(dataset.rows, Rows) else []
     groups, crossed, *_ = [int(grouping.max()) + 1 for grouping in groupings] + [0, 0]
-    occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
-    on_line, strata = len(problem.histograms) == 1, getattr(dataset.rows, "strata", None)
+    on_line, strata = len(problem.histograms) == 1, Units.of(dataset.rows).strata
     settings = Settings(
         formula=problem.formula,
         adjust=problem.adjust,
         cov_type=plan.cov_type,
         groups=groups,
         crossed=crossed,
-        cov_struct=UNSTRUCTURED if plan.completed else design.covariance.name,
-        cov_parameter=design.covariance.parameter,
-        cov_step=design.covariance.step,
         method=plan.method,
         seed=plan.running.seed,
-        region_by_value=on_line and values is not None and occupied == len(values),
         dispersion=plan.dispersion,
         strata=0 if strata is None else int(strata.max()) + 1,
         design_units=0 if strata is None else len(strata),
@@ -246,16 +242,40 @@ def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit
         recipe=dataset.recipe,
         settings=settings,
         priors=plan.priors,
-        layout=design.layout,
-        trend=design.overview.trend,
+        layout=problem.layout,
+        trend=np.zeros(0),
         statistics=[],
         posteriors=[],
+        notes=[],
+        doubts={},
+        values=values if on_line and _repeat(values, problem.layout.rows) else None,
+        excluded=np.zeros(len(dataset.schema.terms), dtype=bool),
+        incomparable=_incomparable(problem),
+    )
+
+
+def blank_fit(problem: Problem, plan: Plan, design: Design, notes: Notes) -> Fit:
+    """The record of a fit, as yet without its posterior."""
+    fit, values = outline(problem, plan), problem.histograms[0].values
+    occupied = max(np.count_nonzero(stats.rows) for stats in design.statistics)
+    settings = dataclasses.replace(
+        fit.settings,
+        cov_struct=UNSTRUCTURED if plan.completed else design.covariance.name,
+        cov_parameter=design.covariance.parameter,
+        cov_step=design.covariance.step,
+        region_by_value=len(problem.histograms) == 1
+        and values is not None
+        and occupied == len(values),
+    )
+    return dataclasses.replace(
+        fit,
+        settings=settings,
+        layout=design.layout,
+        trend=design.overview.trend,
         notes=notes.lines,
         doubts=notes.doubts,
         asides=notes.asides,
-        values=values if on_line and _repeat(values, problem.layout.rows) else None,
         excluded=design.overview.excluded,
-        incomparable=_incomparable(problem),
     )
 
 

@@ -14,7 +14,7 @@ from .helpers import DATA
 RELEASED = json.loads((DATA / "public.json").read_text())
 ORDER = "version errors limits priors running datatypes grid linalg comparisons regression".split()
 ORDER += "formula data design prediction estimates permutation checks posterior fit report".split()
-ORDER += "problem sizes fitting deferred results model many datasets __init__".split()
+ORDER += "problem sizes fitting deferred results model many screening datasets __init__".split()
 
 
 @pytest.mark.parametrize("name", RELEASED)

@@ -23,7 +23,9 @@ LONE_SERIES = (
 #: The most series that are looked for, and the most points of them that are read.
 _MOST_SERIES, _MOST_POINTS = 12, 5000
 #: The correlation must exceed the first, and the second in standard errors.
-_LARGE, _BEYOND_CHANCE = 0.3, 5
+_LARGE, _BEYOND_CHANCE = 0.15, 4
+#: It is the mean over so many lags, since a probe's own noise weakens each of them alike.
+_LAGS = 3
 #: A spline misses about this share of a smooth effect, which is then no sign of correlated noise.
 _NEGLIGIBLE = 0.03
 
@@ -61,7 +63,7 @@ def are_lone_series(rows: Rows, layout: Layout, outcomes: Array) -> Array:
         differences = outcomes[own] - outcomes[table[0]]
         left = differences - basis.T @ (basis @ differences)
         signs = np.sign(left) * (abs(left) > _NEGLIGIBLE * differences.std(axis=0) + 1e-300)
-        agreements.append(signs[1:] * signs[:-1])
+        agreements += [signs[lag:] * signs[:-lag] for lag in range(1, 1 + _LAGS)]
     agreement = np.concatenate(agreements)
     correlation = np.sin(np.pi / 2 * agreement.mean(axis=0))  # as for Normal errors
-    return correlation > max(_LARGE, _BEYOND_CHANCE / np.sqrt(len(agreement)))
+    return correlation > max(_LARGE, _BEYOND_CHANCE * np.pi / 2 / np.sqrt(len(agreement)))

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..errors import Notes, OptionError, check_probability, suggest
-from ..model import LocalSelection
+from ..errors import check_probability
 from ..problem import Problem
 from ..report.joint import findings, words
 from ..report.joint.record import JointFit
 from ..report.summary.document import Summary
 from ..results import LocalSelectionResults
 from ..results.base import strict
-from .reading import Outcome, pose_outcome
+from .reading import Outcome, known_outcome, model_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class _NoSuchOutcome(OptionError, KeyError):
-    __str__ = OptionError.__str__
 
 
 class JointResults:
@@ -50,15 +44,9 @@ class JointResults:
         return f"<JointResults of {len(self._outcomes):,} outcomes: {self._record.fit.nobs:,} rows>"
 
     def __getitem__(self, name: str) -> LocalSelectionResults:
-        if (name := str(name)) not in self._outcomes:
-            raise _NoSuchOutcome(f"There is no outcome {name!r}. {suggest(name, self._outcomes)}")
-        if name not in self._fitted:
-            outcome, model = self._outcomes[name], LocalSelection.__new__(LocalSelection)
-            notes = Notes(list(outcome.notes.lines if outcome.notes else self._shared.notes))
-            problem = pose_outcome(self._shared, self._basis, outcome, notes)
-            left = name if name.isidentifier() else f"`{name}`"
-            formula = f"{left} {str(self._record.fit.settings.formula).strip()}"
-            model._set_up(dataclasses.replace(problem, formula=formula))
+        if (name := known_outcome(name, self._outcomes)) not in self._fitted:
+            formula = str(self._record.fit.settings.formula)
+            model = model_of(formula, self._shared, self._basis, self._outcomes[name])
             self._fitted[name] = model.fit(progress=self._progress)
         return self._fitted[name]
 

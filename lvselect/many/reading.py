@@ -6,8 +6,10 @@ import copy
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..data import clean
 from ..data.containers import Table
@@ -17,7 +19,7 @@ from ..data.recipe import Recipe, take_rows
 from ..data.roles import ROLES
 from ..datatypes import Array, Rows
 from ..design.layout import check_size_early
-from ..errors import DataError, LVSelectError, Notes
+from ..errors import DataError, LVSelectError, Notes, OptionError, suggest
 from ..formula.basis_options import evaluate_options
 from ..formula.expressions import Factor
 from ..formula.parse import parse_formula
@@ -70,6 +72,29 @@ def pose_outcome(shared: Problem, basis: dict[str, Any], outcome: Outcome, notes
     return pose_problem(None, dataset, basis, shared.cov_struct, shared.adjust, notes)
 
 
+class _NoSuchOutcome(OptionError, KeyError):
+    __str__ = OptionError.__str__
+
+
+def known_outcome(name: object, names: Collection[str]) -> str:
+    if str(name) not in names:
+        raise _NoSuchOutcome(f"There is no outcome {str(name)!r}. {suggest(name, names)}")
+    return str(name)
+
+
+def model_of(
+    formula: str, shared: Problem, basis: dict[str, Any], outcome: Outcome
+) -> LocalSelection:
+    """One outcome's own model. `formula` has no left side."""
+    model, notes = LocalSelection.__new__(LocalSelection), Notes(list(shared.notes))
+    for line in outcome.notes.lines if outcome.notes else ():
+        notes.add(line)
+    left = outcome.name if outcome.name.isidentifier() else f"`{outcome.name}`"
+    problem = pose_outcome(shared, basis, outcome, notes)
+    model._set_up(dataclasses.replace(problem, formula=f"{left} {formula.strip()}"))
+    return model
+
+
 class Reader:
     """What is wrong for all outcomes alike is raised here, once. `options` are those of ``lvs``."""
 
@@ -111,6 +136,13 @@ class Reader:
                 clean.check_missing_code(numbers, name, notes)
                 return Outcome(name, numbers, notes=notes)
         return Outcome(name, dataset=self.load({name: values}, notes), notes=notes)
+
+    @property
+    def positions(self) -> Array:
+        """Where the rows that have all the covariates are in the data."""
+        chosen, kept = self.table.select(self._choice["subset"]), self._shared.positions
+        chosen = np.arange(len(self.table)) if chosen is None else chosen
+        return chosen if kept is None else chosen[kept]
 
     @property
     def size(self) -> int:

@@ -86,22 +86,40 @@ def _all_orders(kind: Array) -> Array:
     return np.array(sorted(orders, key=lambda order: (kind[order] != kind).any()))
 
 
+def _kinds(values: Array) -> tuple[Array, Array]:
+    """Each unit's kind, by its (d, units) `values`; and how many there are of each."""
+    scaled = values / np.maximum(abs(values).max(axis=1, keepdims=True, initial=0), 1e-300)
+    rounded = np.vstack([scaled.round(8) + 0.0, np.zeros(values.shape[1])])
+    _, kind, sizes = np.unique(rounded, axis=1, return_inverse=True, return_counts=True)
+    return kind.ravel(), sizes
+
+
+def _log_orders(sizes: Array) -> float:
+    return math.lgamma(sizes.sum() + 1) - sum(math.lgamma(size + 1) for size in sizes)
+
+
+def within_strata(
+    values: Array, strata: Array, draws: int, block: int, rng: np.random.Generator
+) -> Arrangements:
+    """Orders of the units that leave each in its stratum."""
+    kind, seats = _kinds(values)[0], np.argsort(np.argsort(strata, kind="stable"))
+    log_count = sum(_log_orders(np.bincount(kind[strata == each])) for each in np.unique(strata))
+
+    def draw(size: int) -> Array:
+        return np.argsort(strata + rng.random((size, len(strata))), axis=1)[:, seats]
+
+    return _random(draws, block, min(2 * math.exp(-log_count), 1), draw)
+
+
 def permutations(values: Array, draws: int, block: int, rng: np.random.Generator) -> Arrangements:
     """Orders of the units, whose (d, units) `values` are dealt out anew."""
-    units = values.shape[1]
-    scaled = values / np.maximum(abs(values).max(axis=1, keepdims=True, initial=0), 1e-300)
-    _, kind, sizes = np.unique(
-        np.vstack([scaled.round(8) + 0.0, np.zeros(units)]),
-        axis=1,
-        return_inverse=True,
-        return_counts=True,
-    )
-    log_count = math.lgamma(units + 1) - sum(math.lgamma(size + 1) for size in sizes)
+    units, (kind, sizes) = values.shape[1], _kinds(values)
+    log_count = _log_orders(sizes)
     log_swaps = 0.0
     if len(sizes) <= len(values) + 1:  # levels of one size can swap names, and the term is the same
         log_swaps = sum(math.lgamma(count + 1) for count in np.bincount(sizes))
     if log_count <= math.log(draws) + 1e-9:
-        orders = _all_orders(kind.ravel())
+        orders = _all_orders(kind)
         return _listed(orders, block, round(math.exp(log_swaps)) / len(orders))
     in_order, least_p = np.arange(units), math.exp(log_swaps - log_count)
     return _random(

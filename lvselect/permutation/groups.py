@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,18 @@ from ..datatypes import Array, Rows, varies_within
 from ..estimates.averages.regressions import Estimates
 from ..estimates.places import RowScores, UnitPlaces, contrast_influence, parts_and_df
 from ..linalg import orthonormal_rows
-from ..regression.units import within_strata
 from . import arrangements
 from .arrangements import Way
 from .record import BOOTSTRAP, FLIPS, PERMUTATIONS
 from .statistic import statistic
-from .tables import ContrastTables, at_places, contrast_tables, of_contrasts, over_the_range
+from .tables import ContrastTables, at_places, contrast_tables, over_the_range
 
 #: More groups than this are added up in as many bundles, which bounds the time. A term that can be
 #: permuted is bundled, and then no longer permuted, only if every contrast has _MANY_DF degrees of
 #: freedom in the typical place. The ways of drawing agree by then.
 _BUNDLES, _MANY_DF = 400, 50
-#: A survey with more sampling units is bundled too, without its strata, which is on the safe side.
-_MOST_STRATIFIED = 2000
+#: Permutations within strata are used if they can give a p-value below this.
+_FEW_ARRANGEMENTS = 0.01
 #: Skewed errors skew an estimate as far as sum a^3 / sum |a|^3 is from 0, with a the rows'
 #: influence. That is 0 for equal samples, 0.5 for 10 against 17, and 1 for a single sample.
 _LOPSIDED = 0.5
@@ -104,8 +103,7 @@ class UnitDesign:
     directions: Array | None  # of a term that can be permuted, as `_values` gives them
     values: list[tuple[Array, Array]]  # likewise
     lopsided: list[bool]
-    #: Of a survey, as `within_strata` gives them. Those contrasts of the units are what is drawn.
-    within_strata: tuple[Any, Any] | None = None
+    strata: Array | None  # of a survey: each unit's, within which it is permuted
 
     @classmethod
     def of(
@@ -113,35 +111,38 @@ class UnitDesign:
     ) -> UnitDesign:
         between = has_constant and not varies_within(rows.tested[term.columns], groups).any()
         unit = _in_fixed_order(term.scores, groups)
-        lopsided = [_is_lopsided(term.scores, contrast) for contrast in contrasts]
-        if rows.strata is not None and len(rows.strata) <= _MOST_STRATIFIED:
-            strata = rows.strata.copy()
-            strata[unit] = rows.strata[groups]
-            count, maps = len(strata) - strata.max() - 1, within_strata(strata)
-            values = [(np.ones(count), np.zeros((0, count)))] * len(contrasts)
-            return cls(unit, count, None, values, lopsided, maps)
         if unit.max() >= _BUNDLES and (not between or _rests_on_many(term, unit)):
             unit, between = unit % _BUNDLES, False
         count = int(unit.max()) + 1
         directions, values = None, [(np.ones(count), np.zeros((0, count)))] * len(contrasts)
         if between:
             directions, values = _values(rows, unit, term, contrasts)
-        return cls(unit, count, directions, values, lopsided)
+        strata = None
+        if between and rows.strata is not None:
+            strata = np.zeros(count, dtype=int)
+            strata[unit] = rows.strata[groups]
+        lopsided = [_is_lopsided(term.scores, contrast) for contrast in contrasts]
+        return cls(unit, count, directions, values, lopsided, strata)
 
     def tables(
         self, term: Term, contrasts: Array, windows: Array, departures: bool
     ) -> list[ContrastTables]:
         scores, between = term.scores, self.directions is not None
-        count = self.count if self.within_strata is None else self.within_strata[0].shape[1]
-        units, tables = UnitPlaces(scores, self.unit[scores.index], count), []
-        whole = [over_the_range(each, self.unit, count, contrasts, between) for each in term.whole]
-        for contrast, (x, _), *own in zip(contrasts, self.values, *whole, strict=True):
-            sums = [at_places(scores, units, contrast, between), *own]
-            if self.within_strata is not None:
-                sums = [of_contrasts(each, *self.within_strata) for each in sums]
-            varying = term.averaged if departures else None
-            tables.append(contrast_tables(sums[0], sums[1:], windows, x, between, varying))
-        return tables
+        units = UnitPlaces(scores, self.unit[scores.index], self.count)
+        whole = [
+            over_the_range(each, self.unit, self.count, contrasts, between) for each in term.whole
+        ]
+        return [
+            contrast_tables(
+                at_places(scores, units, contrast, between),
+                own,
+                windows,
+                x,
+                between,
+                term.averaged if departures else None,
+            )
+            for contrast, (x, _), *own in zip(contrasts, self.values, *whole, strict=True)
+        ]
 
 
 class GroupDraws:
@@ -166,7 +167,11 @@ class GroupDraws:
         between the levels. A bootstrap allows for both, but only with enough groups."""
         count, directions = self.design.count, self.design.directions
         ways = [Way(FLIPS, arrangements.flips(count, draws, block, rng()))]
-        if directions is not None:
+        if directions is not None and (strata := self.design.strata) is not None:
+            within = arrangements.within_strata(directions, strata, draws, block, rng())
+            if within.least_p < _FEW_ARRANGEMENTS:  # a term may hardly vary within the strata
+                ways.append(Way(PERMUTATIONS, within))
+        elif directions is not None:
             ways.append(
                 Way(PERMUTATIONS, arrangements.permutations(directions, draws, block, rng()))
             )

@@ -104,20 +104,6 @@ def over_the_range(
     ]
 
 
-def of_contrasts(sums: Sums, contrasts: Any, shares: Any) -> Sums:
-    """A survey's sums, for the `contrasts` of the units within their strata.
-
-    Those have Taylor's variance, and no part of what a stratum's units share. Their signs are
-    arbitrary, so they alternate. Each then takes its share of the estimate, as a unit would.
-    """
-    w, signs = shares @ sums.w, (-1) ** np.arange(contrasts.shape[0])[:, None]
-    full = signs * (contrasts @ sums.full)
-    full -= w * full.sum(axis=0) / np.maximum(w.sum(axis=0), 1e-300)
-    df = np.minimum(sums.df, len(w) - 1)
-    null, overlap = full + shares @ (sums.null - sums.full), np.zeros((*w.shape, 0))
-    return Sums(null, full, w, sums.leverage, df, overlap)
-
-
 def _in_windows(places: Sums, windows: Array) -> tuple[Sums, Array]:
     """Each place counts in units of its own noise, which no draw changes. Also returns the (P, W)
     shares that the places have of each window."""

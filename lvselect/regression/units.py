@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
 
 from ..datatypes import Array, Rows, Source, varies_within
 from .families import Family
@@ -32,21 +31,6 @@ class Units:
         )
         has_levels = source.crossed is None and source.strata is None and not uneven
         return cls(source.groupings(), source.groups if has_levels else None, source.strata)
-
-
-def within_strata(strata: Array) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Two (units - strata, units) matrices. The first has Helmert's contrasts of each stratum's
-    units, so scaled that the sum of their squares is Taylor's variance. The second shares out each
-    stratum's total among its contrasts."""
-    contrasts, shares = [], []
-    for size in np.bincount(strata):
-        contrasts.append(linalg.helmert(size) * np.sqrt(size / (size - 1)))
-        shares.append(np.full((size - 1, size), 1 / (size - 1)))
-    place = np.argsort(np.argsort(strata, kind="stable"))
-    first, second = (
-        sparse.csr_array(sparse.block_diag(each))[:, place] for each in (contrasts, shares)
-    )
-    return first, second
 
 
 def units_with_events(rows: Rows, index: Array, family: Family) -> float:

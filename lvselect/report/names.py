@@ -10,6 +10,7 @@ from ..errors import OptionError, listing, suggest
 from ..fit import Fit
 from ..formula.language import Product
 from ..formula.parse import same_expression
+from ..linalg import blocks_of
 
 _WRAPPED = re.compile(
     r"""(?:C|partition|Q)\(\s*(?:Q\()?(?:`([^`]*)`|'([^']*)'|"([^"]*)"|([\w.]+))\)?\s*[,)]"""
@@ -117,7 +118,10 @@ class Names:
 
     def column(self, column: int) -> str:
         """What a column compares; the term's name if it is a single number."""
-        term, name = int(self._fit.answers.term_of[column]), self._fit.schema.columns[column]
+        term, name = (
+            int(blocks_of(self._fit.schema.widths).term[column]),
+            self._fit.schema.columns[column],
+        )
         described, product = self._fit.schema.terms[term], self._products[term]
         if name == described.name:
             return self.term(term)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +22,16 @@ from ...design.layout import Layout
 from ...errors import DataError
 from ...linalg import blocks_of
 from ...regression.covariance import ROUNDING, Errors
-from ...regression.glm import GLM, Block, Design
+from ...regression.glm import GLM
 from ...regression.leverage import LEAST_DF
 from ...regression.noise import VarianceNoise, noise_of_sandwich
 from ...regression.units import has_lone_events
-from ..averages.design import WholeRange, fit_whole_range
+from ..averages.design import fit_whole_range
 from ..averages.inference import Assumptions, Inference
 from ..averages.record import Coefficients, unknown
 from ..averages.regressions import Regressions
-from ..repeated import RepeatedMeasures, VisitInference, shared_columns
+from ..repeated import RepeatedMeasures, VisitInference
+from .design import Banded
 from .levels import BandSums, band_sums, level_rows
 from .record import BandEffects, Breaks
 
@@ -97,46 +98,6 @@ def _noise(numbers: list[Array], errors: list[Errors], fit: GLM) -> VarianceNois
     return noise_of_sandwich(list(zip(numbers, parts, strict=True)))
 
 
-@dataclasses.dataclass(frozen=True)
-class _SharedFixed(WholeRange):
-    """Each band has its own baseline and effects. The fixed columns come last, once."""
-
-    breaks: Breaks = dataclasses.field(kw_only=True)
-
-    @functools.cached_property
-    def columns(self) -> Array:
-        """(B, k): where the design has each band's columns."""
-        layout = self.layout
-        counts = (
-            layout.baseline.joined.shape[1],
-            len(layout.fixed_centre),
-            len(layout.tested_centre),
-        )
-        return shared_columns(self.breaks.size, np.repeat([False, True, False], counts))
-
-    @property
-    def tested(self) -> Array:
-        return self.columns[:, -len(self.layout.tested_centre) :]
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return int(self.columns.max()) + 1
-
-    def blocks_of(self, rows: Rows) -> Iterator[Block]:
-        for index, matrix, outcome, weights, copies, _ in super().blocks_of(rows):
-            band = self.breaks.locate(rows.by[:, index])
-            for number in np.unique(band):
-                own = np.flatnonzero(band == number)
-                values = matrix[:, own], outcome[own], weights[own]
-                place = np.arange(len(rows))[index][own]
-                yield Block(
-                    place, *values, None if copies is None else copies[own], self.columns[number]
-                )
-
-    def matrix(self, index: Array) -> Array:
-        return Design.matrix(self, index)
-
-
 def _spread_over(columns: Array, size: int, rows: Array) -> Array:
     out = np.zeros((len(rows), size))
     out[:, columns] = rows
@@ -195,7 +156,7 @@ class BandRegressions:
 
     def sharing_fixed_terms(self) -> BandEffects:
         rows, none = self._rows(self._used), np.zeros(0)
-        design = _SharedFixed(rows, self.layout, none, none, breaks=self.breaks)
+        design = Banded(rows, self.layout, none, none, breaks=self.breaks, shares_fixed=True)
         fit = fit_whole_range(design, self.assumed.family)
         squares = float(fit.coefficients @ fit.gram @ fit.coefficients) / self.layout.rows
         inference = Inference(self.schema, self.layout, self._assumed_in(rows), ROUNDING * squares)

@@ -172,7 +172,11 @@ def _test(fit: Fit, test: PermutationTest, alpha: float) -> str:
     ways = " ".join(term.way for term in test.terms)
     draws = drawing(ways, any(term.exhaustive for term in test.terms), test.draws)
     at_points = test.at_points or (fit.visits is not None and len(fit.visits) == places)
-    draws += " within strata" if fit.settings.strata else ""
+    draws = (
+        draws.replace("permutations", "permutations within strata")
+        if fit.settings.strata
+        else draws
+    )
     holm = ", and over terms by Holm's rule" if len(test.terms) > 1 else ""
     return (
         f" A cluster-based {'permutation ' if test.of_groups else ''}test at {places:,} "
