@@ -11,6 +11,7 @@ from ..datatypes import Array
 _OUTCOMES_A_DEGREE = 50
 #: The prior's degrees of freedom, where the variances differ no more than chance would have them.
 _MOST_DF = 1e4
+_LEAST_DISPERSION = 1e-3
 
 
 def moderated(rss: Array, df: Array, level: Array) -> tuple[Array, float]:
@@ -32,3 +33,17 @@ def moderated(rss: Array, df: Array, level: Array) -> tuple[Array, float]:
     prior_half = optimize.brentq(lambda each: special.polygamma(1, each) - excess, 1e-4, _MOST_DF)
     prior = np.exp(trend + special.digamma(prior_half) - np.log(prior_half))
     return (2 * prior_half * prior + rss) / (2 * prior_half + df), 2 * prior_half
+
+
+def count_variances(counts: Array, band: Array, bands: int, residual_variance: Array) -> Array:
+    """(K, bands): the variance that the logarithms of (K, n) `counts` should have in each band.
+
+    It is a dispersion that all outcomes share, plus 1 over the mean count. A gene that is nearly
+    off at one time is far noisier there than its other residuals show.
+    """
+    inside, known = band[:, None] == np.arange(bands), np.isfinite(counts)
+    means = np.nan_to_num(counts) @ inside / np.maximum(known @ (1.0 * inside), 1)
+    poisson = 1 / (means + 1)
+    typical = poisson[:, inside.any(axis=0)].mean(axis=1)
+    high = np.isfinite(residual_variance) & (typical <= np.median(typical))
+    return poisson + max(float(np.median((residual_variance - typical)[high])), _LEAST_DISPERSION)

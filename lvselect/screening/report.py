@@ -205,6 +205,8 @@ def plot(record: Screened, ax: Any, terms: Any, q: float, labels: Any) -> Any:
         shown = [record.names[each] for each in called if len(called) <= _MOST_NAMED]
         panel.set_yticks(range(len(shown)), shown, fontsize="xx-small", **panels.PLAIN)
         panel.set_ylabel("outcomes, by onset")
+        if not len(called):
+            panel.text(0.5, 0.5, "No outcome is called.", ha="center", transform=panel.transAxes)
         if np.isfinite(sizes := record.estimate[called, :, column]).any():
             reach = np.nanquantile(abs(sizes), 0.98)  # a few large ones must not pale the rest
             image = panel.imshow(

@@ -27,7 +27,7 @@ from ..regression.covariance import ROUNDING
 from ..report.breaks import read_breaks
 from ..running import Running
 from .evidence import Evidence, Standardiser, Weigher
-from .moderation import moderated
+from .moderation import count_variances, moderated
 from .reading import Outcomes, read_outcomes, unpack
 from .record import Screened
 from .results import ScreenResults
@@ -112,9 +112,11 @@ class _TermScores:
         )
         self.ranks = np.zeros(count)
 
-    def add(self, numbers: Array, estimate: Array, covariance: Array) -> None:
+    def add(self, numbers: Array, estimate: Array, covariance: Array, sd: Array) -> None:
+        """`sd` has the factors by which the estimates' errors differ from what `covariance`
+        says."""
         own = covariance[:, self._places][:, :, self._places]
-        maps, to_t = self._to_t(own), self._to_t
+        maps, to_t = self._to_t(own) / sd[:, None, self._places], self._to_t
         self.scores[numbers] = (maps @ estimate[:, self._places, None])[..., 0]
         self.constant[numbers] = maps @ np.tile(np.eye(to_t.width), (to_t.bands, 1))
         self.ranks[numbers] = np.count_nonzero(np.einsum("kii->ki", own), axis=1)
@@ -153,12 +155,30 @@ def _screened(
     estimate, unscaled = np.zeros((2, len(usable), len(term_of)))
     rss, df = np.zeros((2, len(usable)))
     with running.bar(total=len(usable) * (1 + len(terms)), unit=" outcomes") as bar:
-        for numbers, own, covariance, *residual in regression.fits(values):
-            estimate[numbers], unscaled[numbers] = own, np.einsum("kii->ki", covariance)
-            rss[numbers], df[numbers] = residual
+        batches = []
+        for batch in regression.fits(values):
+            estimate[batch.numbers], rss[batch.numbers], df[batch.numbers] = (
+                batch.estimate,
+                batch.rss,
+                batch.df,
+            )
+            batches.append(batch)
+            bar.update(len(batch.numbers))
+
+        relative = np.ones((len(usable), breaks.size))  # each band's variance over their mean
+        if not fit.recipe.family.is_linear:
+            band = breaks.locate(cast(Rows, problem.dataset.rows).by)
+            residual = rss / np.where(df > 0, df, np.nan)
+            expected = count_variances(outcomes.values[usable], band, breaks.size, residual)
+            level = np.log(expected[:, band].mean(axis=1))
+            relative = expected / np.exp(level)[:, None]
+            # Unequal variances leave their mean fewer degrees of freedom (Satterthwaite).
+            rss, df = np.array([rss, df]) / (relative[:, band] ** 2).mean(axis=1)
+        relative = np.repeat(relative, len(schema.columns), axis=1)
+        for numbers, own, covariance, *_ in batches:
+            unscaled[numbers] = np.einsum("kii->ki", covariance) * relative[numbers]
             for term in terms:
-                term.add(numbers, own, covariance)
-            bar.update(len(numbers))
+                term.add(numbers, own, covariance, np.sqrt(relative[numbers]))
 
         # 2. The variances, and each term's evidence.
         rss *= rss > 1e4 * ROUNDING * np.nansum(values**2, axis=1)
