@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from . import limits
+from .data.partitioned import read_once
 from .datatypes import Array, Rows
 from .design.coordinate.sampling import Sampling, describe_sampling
 from .errors import DataError, LimitError, check_flag, check_whole, warn_user
@@ -72,6 +73,13 @@ class Deferred:
         state = vars(self) | {"places": None}
         return {name: value for name, value in state.items() if name != "_unshrunk"}
 
+    @contextlib.contextmanager
+    def _reading(self, name: str) -> Iterator[None]:
+        """A step that reads the rows, perhaps several times."""
+        assert self.problem is not None
+        with Running(progress=self.progress).step(name), read_once(self.problem.dataset.rows):
+            yield
+
     def complete(self) -> None:
         """Compute all that a saved file holds."""
         self.refit()
@@ -116,7 +124,8 @@ class Deferred:
 
     def _refitted(self, fit: Fit) -> Refit:
         assert self.problem is not None
-        return prediction.refit_of(fit, self.problem.dataset.rows, self.problem.histograms[0])
+        with self._reading("Refitting the baseline"):
+            return prediction.refit_of(fit, self.problem.dataset.rows, self.problem.histograms[0])
 
     def refit(self, shrink: bool = True) -> Refit:
         """The baseline and the fixed terms that go with the `sizes`."""
@@ -170,7 +179,8 @@ class Deferred:
     def bands(self) -> Bands | None:
         """None only for a file of format 1."""
         if self.saved_bands is None and self.problem is not None:
-            cells = plain_cells(self.problem, self.fit)
+            with self._reading("Estimating in the cells"):
+                cells = plain_cells(self.problem, self.fit)
             self.saved_bands, self.places = make_bands(cells), Places(cells, self.fit.schema)
         return self.saved_bands
 
@@ -181,9 +191,11 @@ class Deferred:
                 raise DataError(
                     "over= needs the rows, which a saved result does not hold. Fit the model again."
                 )
-            return averages_of(self.problem, self.fit, over=in_range(self.fit, over))
+            with self._reading("Averaging"):
+                return averages_of(self.problem, self.fit, over=in_range(self.fit, over))
         if self.saved_averages is None and self.problem is not None:
-            self.saved_averages = averages_of(self.problem, self.fit)
+            with self._reading("Averaging"):
+                self.saved_averages = averages_of(self.problem, self.fit)
         return self.saved_averages
 
     def band_effects(self, breaks: Any = None) -> BandEffects | None:
@@ -192,7 +204,8 @@ class Deferred:
             return self.saved_band_effects
         if self.problem is None:
             return None
-        found = band_effects_of(self.problem, self.fit, read_breaks(self.fit, breaks))
+        with self._reading("Estimating in the bands"):
+            found = band_effects_of(self.problem, self.fit, read_breaks(self.fit, breaks))
         if breaks is None:
             # Beside a fixed level for each group, it takes several visits to compare anything.
             if self.fit.visits is not None and not found.has_any:
@@ -217,6 +230,8 @@ class Deferred:
         regressions = regressions_of(problem or self.problem, self.fit)
         if problem is None and self.saved_averages is None:
             self.saved_averages = averages_of(self.problem, self.fit, regressions)
+        elif problem is None and self.saved_averages is not None and not self.problem.repeated:
+            regressions.record = self.saved_averages
         running = Running(seed=seed, progress=self.progress)
         return Tester(Sources(places, regressions, self.fit.schema), draws, running)
 
@@ -252,9 +267,11 @@ class Deferred:
             return test
         if self.problem is None:
             raise DataError(self._why_not_saved())
-        tester = self._tester(*key)
+        with self._reading("Preparing the test"):
+            tester = self._tester(*key)
+            whole = test or tester.test()
         if test is None:
-            test = tester.test()
+            test = whole
             if (before := before_reference(self.fit, test)) is not None:
                 within = self._tester_within(test, before)
                 for term in range(len(test.terms)):
@@ -281,7 +298,8 @@ class Deferred:
         if chosen == range_of(self.fit, test, None):
             return float(test.p_values[term])
         if (term, *chosen) not in test.ranges:
-            test.ranges[term, *chosen] = self._tester_within(test, chosen).anywhere(term)[0]
+            with self._reading("Preparing the test"):
+                test.ranges[term, *chosen] = self._tester_within(test, chosen).anywhere(term)[0]
         return test.ranges[term, *chosen]
 
     def _why_not_saved(self) -> str:

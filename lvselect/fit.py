@@ -22,6 +22,7 @@ from .posterior.averaging.average import Average
 from .posterior.averaging.resolution import Resolution
 from .posterior.draws import Draws
 from .posterior.engines import find_posteriors
+from .posterior.exact.engine import exact_evidence
 from .posterior.free.answers import FreeAnswers
 from .posterior.free.posterior import FreePosterior
 from .posterior.posterior import Posterior
@@ -97,10 +98,19 @@ class Fit:
 
     @functools.cached_property
     def under_widths(self) -> list[Answers]:
-        """The answers under each of the priors that an averaged Bayes factor is the mean over."""
+        """The answers under each of the priors that an averaged Bayes factor is the mean over. Only
+        their probabilities may be read."""
         if self.free is not None:  # they average over sizes already
             return [self.answers]
-        return [self.with_priors(replace(self.priors, effects=Normal(g=g))).answers for g in WIDTHS]
+        answers = []
+        for priors in (replace(self.priors, effects=Normal(g=g)) for g in WIDTHS):
+            if self.settings.method != "exact" or priors == self.priors:
+                answers.append(self.with_priors(priors).answers)
+                continue
+            pairs = zip(self.statistics, self.posteriors, strict=True)
+            posteriors = [exact_evidence(stats, priors, like) for stats, like in pairs]
+            answers.append(replace(self, priors=priors, posteriors=posteriors).answers)
+        return answers
 
     def with_priors(self, priors: Priors) -> Fit:
         """With fixed knots. The statistics do not depend on the priors, so only the engine runs."""

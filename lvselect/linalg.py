@@ -162,8 +162,11 @@ class Blocks:
             return vectors * np.expand_dims(matrix, tuple(range(1, vectors.ndim - 1)))
         out = np.empty(vectors.shape)
         for _, columns, entries in self.groups:
-            blocks, parts = matrix[:, entries], vectors[..., columns]
-            out[..., columns] = np.einsum("btij,b...tj->b...ti", blocks, parts)
+            blocks, parts = matrix.take(entries, axis=1), vectors[..., columns]
+            stacked = np.moveaxis(
+                parts.reshape(len(parts), -1, *columns.shape), 1, -1
+            )  # (b, t, j, any)
+            out[..., columns] = np.moveaxis(blocks @ stacked, -1, 1).reshape(parts.shape)
         return out
 
     def sandwich(self, matrix: Array, flat: Array) -> Array:
@@ -173,8 +176,8 @@ class Blocks:
             return flat * matrix**2
         out = np.empty(flat.shape)
         for _, _, entries in self.groups:
-            blocks = matrix[..., entries]
-            out[..., entries] = blocks @ flat[..., entries] @ blocks.swapaxes(-1, -2)
+            blocks = matrix.take(entries, axis=-1)  # contiguous, as a fast product needs
+            out[..., entries] = blocks @ flat.take(entries, axis=-1) @ blocks.swapaxes(-1, -2)
         return out
 
     def congruence(self, matrix: Array, gram: Array) -> Array:

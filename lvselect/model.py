@@ -14,7 +14,7 @@ from .data.containers import Table
 from .data.events import is_event_frame
 from .data.frames import load_frame
 from .data.names import bind_names, caller_context
-from .data.partitioned import is_dask, load_partitions
+from .data.partitioned import is_dask, load_partitions, read_once
 from .data.recipe import Recipe
 from .data.roles import ROLES
 from .datatypes import Rows
@@ -286,11 +286,12 @@ class LocalSelection(Model):
             n_jobs=n_jobs,
             progress=progress,
         )
-        fit, notes, bands, places = solve(self._problem, plan)
-        notes.issue()
-        return LocalSelectionResults(
-            Deferred(fit, self._problem, progress, saved_bands=bands, places=places), self
-        )
+        with read_once(self._problem.dataset.rows):
+            with plan.running.step("Fitting"):
+                fit, notes, bands, places = solve(self._problem, plan)
+            notes.issue()
+            deferred = Deferred(fit, self._problem, progress, saved_bands=bands, places=places)
+        return LocalSelectionResults(deferred, self)
 
 
 lvs = LocalSelection.from_formula

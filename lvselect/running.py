@@ -2,12 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
 from .errors import OptionError, check_whole
+
+#: The bar of the step that is under way, if it has one.
+_BAR: ContextVar[Any] = ContextVar("bar", default=None)
+
+
+def tick() -> None:
+    """Count one block of rows toward the step that is under way."""
+    if (bar := _BAR.get()) is not None:
+        bar.update()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +42,19 @@ class Running:
 
         auto = self.progress == "auto"
         return tqdm(disable=not self.progress, delay=3 if auto else 0, leave=not auto, **options)
+
+    @contextlib.contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """A step of unknown length, whose bar counts the blocks of rows that it has read."""
+        if _BAR.get() is not None or not self.progress:
+            yield
+            return
+        with Running().bar(desc=name, unit=" blocks") as bar:
+            token = _BAR.set(bar)
+            try:
+                yield
+            finally:
+                _BAR.reset(token)
 
     def in_parallel(self, tasks: Iterable[Any], **options: Any) -> Iterable[Any]:
         """The results of joblib's `tasks`, in order: as they come, if the backend can do that."""

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import dataclasses
 import functools
+import itertools
+import pickle
+import tempfile
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .. import limits
-from ..datatypes import Array, Coordinate, Rows
+from ..datatypes import Array, Coordinate, Rows, Source
 from ..errors import DataError, FormulaError, LVSelectError, Notes, OptionError, listing
 from ..formula.contrasts import Categories
 from ..formula.expressions import Factor
+from ..running import tick
 from . import clean
 from .containers import Table, library_of
 from .frames import Dataset, Selection, Vet, build_rows, possible_codes, report_dropped, select_rows
@@ -55,24 +62,92 @@ def _fingerprint(selection: Selection) -> Array:
     return matrix @ matrix.T
 
 
+#: Within `read_once`: the partitions that it is about, and their built rows as Dask tasks.
+_HELD: ContextVar[tuple[Partitions, list[Any]] | None] = ContextVar("held", default=None)
+
+
+def _write(path: Path, built: tuple[Array, Rows | None]) -> tuple[Array, bool]:
+    fingerprint, rows = built
+    path.write_bytes(pickle.dumps(rows, pickle.HIGHEST_PROTOCOL))
+    return fingerprint, rows is not None
+
+
+def _read(path: Path) -> Rows:
+    rows: Rows = pickle.loads(path.read_bytes())  # written by `_write`, in a private folder
+    return rows
+
+
+@contextlib.contextmanager
+def read_once(source: Source) -> Iterator[None]:
+    """Compute each partition of a Dask frame once, for all the passes within. Their numbers stay in
+    a cluster's memory, or else in a temporary folder. Without room for that, each pass computes
+    them."""
+    source = getattr(source, "source", source)  # as when it is folded on to a circle
+    if not isinstance(source, Partitions) or ((held := _HELD.get()) and held[0] is source):
+        yield
+        return
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lvselect")))
+            stack.callback(_HELD.reset, _HELD.set((source, source.hold(folder))))
+        yield
+
+
 @dataclass(frozen=True)
 class Partitions:
-    """The rows of a Dask DataFrame, built anew at each visit and compared with the first."""
+    """The rows of a Dask DataFrame. Whenever they are built anew, they are compared with the
+    first."""
 
     frame: Any
     recipe: Recipe
     coordinates: tuple[Coordinate, ...]
     fingerprint: Array
 
-    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
+    def _builder(self) -> Callable[[pd.DataFrame], tuple[Array, Rows | None]]:
         recipe, coordinates = self.recipe, self.coordinates
 
-        def visit(frame: pd.DataFrame) -> tuple[Array, list[T]]:
+        def build(frame: pd.DataFrame) -> tuple[Array, Rows | None]:
             selection = _select(frame, recipe)
-            if not selection.size:
-                return _fingerprint(selection), []
-            rows, _ = build_rows(recipe, selection, Notes(), coordinates)
-            return _fingerprint(selection), [rows.reduce(function, combine)]
+            rows = (
+                build_rows(recipe, selection, Notes(), coordinates)[0] if selection.size else None
+            )
+            return _fingerprint(selection), rows
+
+        return build
+
+    def hold(self, folder: Path) -> list[Any]:
+        """A task for each partition that has rows, which gives them without computing it again."""
+        import dask
+
+        built = [dask.delayed(self._builder())(part) for part in self.frame.to_delayed()]
+        if hasattr(dask.base.get_scheduler(), "__self__"):  # a cluster, which shares no folder
+            built = list(dask.persist(*built))
+            tasks = [
+                dask.delayed(lambda each: (each[0], each[1] is not None))(each) for each in built
+            ]
+            held = [each[1] for each in built]
+        else:
+            paths = [folder / str(number) for number in range(len(built))]
+            tasks, held = (
+                list(map(dask.delayed(_write), paths, built)),
+                list(map(dask.delayed(_read), paths)),
+            )
+        fingerprints, has_rows = zip(*dask.compute(*tasks), strict=True)
+        self._check_unchanged(np.sum(fingerprints, axis=0))
+        return list(itertools.compress(held, has_rows))
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
+        import dask
+
+        tick()
+        if (held := _HELD.get()) and held[0] is self:
+            visit_held = dask.delayed(lambda rows: rows.reduce(function, combine))
+            return functools.reduce(combine, dask.compute(*map(visit_held, held[1])))
+        build = self._builder()
+
+        def visit(frame: pd.DataFrame) -> tuple[Array, list[T]]:
+            fingerprint, rows = build(frame)
+            return fingerprint, [] if rows is None else [rows.reduce(function, combine)]
 
         results = _over_partitions(self.frame, visit)
         self._check_unchanged(np.sum([fingerprint for fingerprint, _ in results], axis=0))

@@ -77,6 +77,14 @@ class Baseline:
         ]
 
     @property
+    def positions(self) -> list[Array]:
+        """Each coordinate's knots."""
+        return [
+            low + (high - low) * places
+            for low, high, places in zip(self.low, self.high, self._places, strict=True)
+        ]
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(places) + self.degree - 1 if self.knots else 0 for places in self._places)
 

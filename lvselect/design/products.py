@@ -11,6 +11,7 @@ import numpy as np
 
 from ..datatypes import Array, Rows, Source, add_arrays
 from ..grid import Grid, tensor_product
+from ..running import tick
 from .baseline import SplineValues
 from .layout import Layout
 
@@ -75,6 +76,7 @@ def region_blocks(
                 np.concatenate([centred[:fixed], tested, centred[-1:]], out=matrix[first:])
             elif not room:
                 matrix[first:] = centred
+            tick()
             yield Block(int(region), index, columns, matrix)
 
 

@@ -24,6 +24,7 @@ from ..estimates.places import extents_of
 from ..fit import Fit
 from ..fitting import can_hold_all_terms, solve, sources_of
 from ..model import LocalSelection
+from ..permutation.groups import BUNDLES
 from ..permutation.joint import JointTester, OneOutcome
 from ..permutation.record import skewness_warning
 from ..permutation.sources import Sources
@@ -246,9 +247,17 @@ def fit_joint(
     places = min(
         np.prod([len(each.count) for each in reader.problem.histograms], dtype=float), limits.PLACES
     )
-    if _rows(reader.problem).groups is not None:
+    if (groups := _rows(reader.problem).group_count) > 0:
         remedy = "Test fewer outcomes at once, or average neighbouring points."
         limits.check(len(names) * places, limits.JOINT_PLACES, "outcomes times places", remedy)
+        if reader.size >= groups * places / 2:  # curves on a shared grid, which has those places
+            size = (
+                min(groups, BUNDLES)
+                * len(names)
+                * places
+                * max(reader.problem.dataset.schema.widths)
+            )
+            limits.check(size, limits.JOINT_VALUES, "units times outcomes times places", remedy)
     adjacent, read = adjacency(neighbours, names), [_read(reader, name) for name in names]
 
     design = _Design(

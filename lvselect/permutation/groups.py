@@ -12,6 +12,7 @@ from ..datatypes import Array, Rows, varies_within
 from ..estimates.averages.regressions import Estimates
 from ..estimates.places import RowScores, UnitPlaces, contrast_influence, parts_and_df
 from ..linalg import orthonormal_rows
+from ..running import tick
 from . import arrangements
 from .arrangements import Way
 from .record import BOOTSTRAP, FLIPS, PERMUTATIONS
@@ -21,7 +22,7 @@ from .tables import ContrastTables, at_places, contrast_tables, over_the_range
 #: More groups than this are added up in as many bundles, which bounds the time. A term that can be
 #: permuted is bundled, and then no longer permuted, only if every contrast has _MANY_DF degrees of
 #: freedom in the typical place. The ways of drawing agree by then.
-_BUNDLES, _MANY_DF = 400, 50
+BUNDLES, _MANY_DF = 400, 50
 #: Permutations within strata are used if they can give a p-value below this.
 _FEW_ARRANGEMENTS = 0.01
 #: Skewed errors skew an estimate as far as sum a^3 / sum |a|^3 is from 0, with a the rows'
@@ -111,8 +112,8 @@ class UnitDesign:
     ) -> UnitDesign:
         between = has_constant and not varies_within(rows.tested[term.columns], groups).any()
         unit = _in_fixed_order(term.scores, groups)
-        if unit.max() >= _BUNDLES and (not between or _rests_on_many(term, unit)):
-            unit, between = unit % _BUNDLES, False
+        if unit.max() >= BUNDLES and (not between or _rests_on_many(term, unit)):
+            unit, between = unit % BUNDLES, False
         count = int(unit.max()) + 1
         directions, values = None, [(np.ones(count), np.zeros((0, count)))] * len(contrasts)
         if between:
@@ -132,17 +133,12 @@ class UnitDesign:
         whole = [
             over_the_range(each, self.unit, self.count, contrasts, between) for each in term.whole
         ]
-        return [
-            contrast_tables(
-                at_places(scores, units, contrast, between),
-                own,
-                windows,
-                x,
-                between,
-                term.averaged if departures else None,
-            )
-            for contrast, (x, _), *own in zip(contrasts, self.values, *whole, strict=True)
-        ]
+        tables, varying = [], term.averaged if departures else None
+        for contrast, (x, _), *own in zip(contrasts, self.values, *whole, strict=True):
+            places = at_places(scores, units, contrast, between)
+            tables.append(contrast_tables(places, own, windows, x, between, varying))
+            tick()
+        return tables
 
 
 class GroupDraws:

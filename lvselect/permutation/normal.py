@@ -111,7 +111,7 @@ class NormalDraws:
 
     def scores(self, way: Way, contrast: int, noise: Array) -> Array:
         loadings, from_cells = self._loadings[contrast], self._from_cells[contrast]
-        in_cells = np.einsum("bcl,cl->bc", noise[:, : len(loadings)], loadings)
+        in_cells = (noise[:, : len(loadings)].swapaxes(0, 1) @ loadings[..., None])[..., 0].T
         own = np.einsum("bwl,wl->bw", noise[:, len(loadings) :], self._own[:, contrast])
         whole = in_cells @ from_cells + own * np.sqrt(
             np.maximum(1 - (from_cells**2).sum(axis=0), 0)

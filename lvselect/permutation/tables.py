@@ -90,9 +90,10 @@ def over_the_range(
         (r, design, e), total = fit.working(block), GroupSums(unit[block.rows])
         if estimates.axis is not None:
             r = r * design_of(fit).along(block, estimates.axis)
-        for own, a in zip(sums, (on_basis / length[:, None]) @ fit.root.T @ design, strict=True):
+        root = fit.root[block.columns]
+        for own, a in zip(sums, (on_basis / length[:, None]) @ root.T @ design, strict=True):
             own[:5, total.present] += total(np.array([a * e, a * a, r * e, r * a, r * r]))
-            own[5:, total.present] += fit.root.T @ total(a * design)
+            own[5:, total.present] += root.T @ total(a * design)
     standardised, known = combinations @ fit.estimates / length, fit.can_estimate(combinations)
     if fit.family.is_linear and estimates.axis is not None:  # rounding error is no trend
         known &= standardised**2 + (sums[:, 0] ** 2).sum(axis=1) > estimates.rounding

@@ -19,6 +19,7 @@ import numpy as np
 
 from ..datatypes import Array, Rows
 from ..linalg import GroupSums, orthonormaliser, transpose
+from ..running import tick
 from .glm import GLM, Block
 from .leverage import corrected, satterthwaite
 from .units import Units
@@ -84,17 +85,16 @@ def _with_long_tails(df: Array, kurtosis: Array | float) -> Array:
 
 
 def _row_sums(fit: GLM, to_shares: Array, block: Block) -> list[Array]:
-    """The count; the sums of the residuals' squares and fourth powers; the middle of the sandwich;
-    and each contrast's 1 / df. A row that stands for several copies counts as that many."""
+    """The middle of the sandwich; the count, and the sums of the residuals' squares and fourth
+    powers; and each contrast's 1 / df. A row that stands for several copies counts as that many."""
     _, design, residual = fit.working(block)
     squares, copies = residual**2, np.ones(len(residual)) if block.copies is None else block.copies
-    root = fit.root[block.columns]
-    basis = (root.T if len(root) >= root.shape[1] else np.linalg.qr(root.T, mode="r")) @ design
-    left = np.maximum(1 - np.einsum("kn,kn->n", basis, basis) / copies, _LEAST_LEFT) * copies
+    fitted = fit.inverse[block.columns][:, block.columns] @ design
+    left = np.maximum(1 - np.einsum("kn,kn->n", design, fitted) / copies, _LEAST_LEFT) * copies
     shares, scores = (to_shares[:, block.columns] @ design) ** 2, design * np.sqrt(squares / left)
     return [
+        scores @ scores.T,
         np.array([copies.sum(), squares.sum(), (squares**2 / copies).sum()]),
-        fit.design.embedded(block, scores @ scores.T),
         shares**2 @ (1 / left),
     ]
 
@@ -103,11 +103,12 @@ def _of_rows(fit: GLM, on_basis: Array, contrasts: Array) -> Errors:
     directions = contrasts @ on_basis
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
     visit = functools.partial(_row_sums, fit, directions @ fit.root.T)
-    (count, rss, fourth), meat, concentration = fit.design.total(visit)
+    meat, (count, rss, fourth), concentration = fit.design.total(visit)
     df = _with_long_tails(
         1 / np.maximum(concentration, 1e-12), count * fourth / max(rss**2, 1e-300)
     )
-    sandwich = on_basis @ (fit.root.T @ meat @ fit.root) @ on_basis.T
+    bread = on_basis @ fit.root.T
+    sandwich = bread @ meat @ bread.T
     return Errors(on_basis @ on_basis.T, [sandwich], [], df, rss, count - fit.root.shape[1])
 
 
@@ -130,6 +131,7 @@ def _of_one_grouping(
             fit.root.T @ fit.design.matrix(index) * scale[index],
             GroupSums(groups[index]),
         )
+        tick()
         # The correction is symmetric, so the parts can take it from the residuals.
         both = corrected(basis, np.vstack([residual[index], wanted @ basis]), total)
         influence[:, index] = both[1:]

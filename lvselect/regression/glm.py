@@ -18,11 +18,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..datatypes import Array, Rows, Source, add_arrays
-from ..linalg import RANK_TOLERANCE, matrix_power, weighted_gram
+from ..linalg import RANK_TOLERANCE, matrix_power, orthonormaliser, weighted_gram
+from ..running import tick
 from .families import Family
 
 #: Newton's steps end when the log likelihood would gain less than this.
 _CONVERGED, _MOST_STEPS = 1e-9, 100
+#: From this size on, Cholesky's factor is used, since eigenvectors take far longer.
+_LARGE = 200
 
 
 class Block(NamedTuple):
@@ -51,12 +54,26 @@ class Design:
         return self.blocks_of(self.source)
 
     def total(self, visit: Callable[[Block], list[Array]]) -> list[Array]:
-        """The sum of what `visit` makes of each block."""
+        """The sums of what `visit` makes of each block. The first is a square matrix on the block's
+        columns."""
         if isinstance(self.source, Rows):
-            return functools.reduce(add_arrays, map(visit, self.blocks()))
-        return self.source.reduce(
-            lambda rows: functools.reduce(add_arrays, map(visit, self.blocks_of(rows))), add_arrays
-        )
+            return self._added(visit, self.blocks())
+        return self.source.reduce(lambda rows: self._added(visit, self.blocks_of(rows)), add_arrays)
+
+    def _added(self, visit: Callable[[Block], list[Array]], blocks: Iterable[Block]) -> list[Array]:
+        totals: list[Array] = []
+        for block in blocks:
+            gram, *others = visit(block)
+            totals = totals or [np.zeros((self.size,) * 2), *map(np.zeros_like, others)]
+            places = (
+                block.columns
+                if isinstance(block.columns, slice)
+                else np.ix_(block.columns, block.columns)
+            )
+            totals[0][places] += gram
+            totals[1:] = add_arrays(totals[1:], others)
+            tick()
+        return totals
 
     def matrix(self, index: Array) -> Array:
         """(k, rows): all the columns of some rows in memory."""
@@ -71,14 +88,6 @@ class Design:
         """R, of shape (k, rank), with R' gram R = I. It decides among equally good solutions."""
         return split_by_rank(gram)[0]
 
-    def embedded(self, block: Block, values: Array) -> Array:
-        """A vector or a square matrix on a block's columns, as one on all k of them."""
-        if isinstance(block.columns, slice):
-            return values
-        whole = np.zeros((self.size,) * values.ndim)
-        whole[np.ix_(*[block.columns] * values.ndim)] = values
-        return whole
-
 
 class GivenBlocks(Design):
     """A design that is already built."""
@@ -90,7 +99,7 @@ class GivenBlocks(Design):
         return self._blocks
 
     def total(self, visit: Callable[[Block], list[Array]]) -> list[Array]:
-        return functools.reduce(add_arrays, map(visit, self._blocks))
+        return self._added(visit, self._blocks)
 
 
 class _Basis(GivenBlocks):
@@ -103,6 +112,12 @@ class _Basis(GivenBlocks):
 def split_by_rank(gram: Array) -> tuple[Array, Array]:
     """R with R' G R = I, as (k, rank); and N, with a combination c estimable where c' N = 0."""
     scale = np.where(gram.diagonal() > 1e-200, gram.diagonal(), 1) ** -0.5
+    if len(gram) > _LARGE:
+        root = orthonormaliser(gram)
+        left_out = np.flatnonzero(~root.any(axis=1))
+        directions = -root @ (root.T @ gram[:, left_out])
+        directions[left_out, range(len(left_out))] = 1
+        return root, np.linalg.qr(directions / scale[:, None])[0] * scale[:, None]
     values, vectors = np.linalg.eigh(gram * scale * scale[:, None])
     kept, vectors = values > RANK_TOLERANCE * values.max(initial=1), vectors * scale[:, None]
     return vectors[:, kept] / np.sqrt(values[kept]), vectors[:, ~kept]
@@ -174,9 +189,10 @@ class GLM:
         """The information, the score and the log likelihood."""
         predictor = self.predictor(block)
         weights, residual = self._weighted_residuals(block, predictor)
-        sums = weighted_gram(block.matrix, weights), block.matrix @ (weights * residual)
+        score = np.zeros(len(self.coefficients))
+        score[block.columns] = block.matrix @ (weights * residual)
         value = self.family.log_likelihood(predictor, *self._data(block))
-        return [*(self.design.embedded(block, each) for each in sums), np.array(value)]
+        return [weighted_gram(block.matrix, weights), score, np.array(value)]
 
     def solved(self, most_steps: int = _MOST_STEPS, held: Array | None = None) -> GLM:
         """The maximum of the likelihood. A step that lowers it is halved. Some (m, k) combinations
@@ -214,6 +230,10 @@ class GLM:
         null = start.solved(held=combinations)
         score = null.design.total(null._normal_equations)[1]
         return replace(null, step=null.root @ (null.root.T @ score))
+
+    @functools.cached_property
+    def inverse(self) -> Array:
+        return self.root @ self.root.T
 
     @functools.cached_property
     def _null_space(self) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections.abc import Mapping, Sequence
 
@@ -21,6 +22,12 @@ def bare(text: str) -> str:
     """A factor's text without the C(), partition() or Q() around a column's name."""
     match = _WRAPPED.match(text)
     return next(name for name in match.groups() if name is not None) if match else text
+
+
+@functools.lru_cache(maxsize=32)
+def _reference(text: str, levels: tuple[str, ...], columns: str) -> str | None:
+    absent = [level for level in levels if f"{text}[T.{level}]" not in columns]
+    return absent[0] if len(absent) == 1 and f"{text}[T." in columns else None
 
 
 class Names:
@@ -58,9 +65,7 @@ class Names:
 
     def _reference(self, text: str, columns: Sequence[str]) -> str | None:
         """The one level of a factor that has no column among `columns`, if it is coded so."""
-        joined = "\n".join(columns)
-        absent = [level for level in self._levels(text) if f"{text}[T.{level}]" not in joined]
-        return absent[0] if len(absent) == 1 and f"{text}[T." in joined else None
+        return _reference(text, tuple(self._levels(text)), "\n".join(columns))
 
     @property
     def outcome(self) -> str:

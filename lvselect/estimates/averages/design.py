@@ -17,12 +17,16 @@ from ...datatypes import Array, Rows, Source
 from ...design.coordinate.subsets import Chooser
 from ...design.layout import Layout
 from ...design.products import row_weights
+from ...grid import Grid
 from ...linalg import GroupSums
 from ...regression.families import Family
 from ...regression.glm import GLM, Block, Design, start_glm
+from ...regression.units import Units
 
 #: A block of the design has about this many values. The whole is kept if it is at most 8 blocks.
 _BLOCK_VALUES, _KEPT_BLOCKS = 2**21, 8
+#: A baseline with this many splines is taken in patches, each of so many spans along a coordinate.
+_MANY_SPLINES, _SPANS_A_PATCH = 100, 2
 #: An estimate is separated when the fit leaves it this many times the variance that it had with no
 #: effects at all. It then gets so many events of prior data for each column, as in Jeffreys's
 #: prior.
@@ -56,13 +60,16 @@ class WholeRange(Design):
 
     def along(self, block: Block, axis: int) -> Array:
         """(n,): one coordinate as a block has it."""
-        return block.matrix[self.tested[axis, -1] + 1]
+        return block.matrix[self.tested[axis, -1] + 1 - self.size]
 
-    def _pooled_matrix(self, rows: Rows) -> Array:
+    def _pooled_matrix(self, rows: Rows, splines: Array | None = None) -> Array:
+        """With all the splines, unless some are given."""
         layout, baseline = self.layout, self.layout.baseline
-        splines, centre = baseline.values(rows.by), [*layout.fixed_centre, *layout.tested_centre]
-        columns = np.vstack([rows.fixed, rows.tested]) - np.array(centre)[:, None]
-        parts = [baseline.joined.T @ splines if baseline.periodic else splines, columns]
+        if splines is None:
+            splines = baseline.values(rows.by)
+            splines = baseline.joined.T @ splines if baseline.periodic else splines
+        centre = np.array([*layout.fixed_centre, *layout.tested_centre])
+        parts = [splines, columns := np.vstack([rows.fixed, rows.tested]) - centre[:, None]]
         for values, middle, spread in zip(rows.by, self.middle, self.spread, strict=False):
             coordinate = (values - middle) / spread
             parts += [coordinate[None] * bool(baseline.size), columns * coordinate]
@@ -96,7 +103,36 @@ class WholeRange(Design):
         weights = row_weights(self.layout, rows, np.arange(len(rows)))
         return weights if self.counted is None else weights * self.counted(rows.by)
 
+    @functools.cached_property
+    def _patches(self) -> Grid | None:
+        """On a map of independent rows, patches that only a few of the splines reach."""
+        baseline = self.layout.baseline
+        if (
+            len(baseline.low) == 1
+            or baseline.size < _MANY_SPLINES
+            or Units.of(self.source).groupings
+        ):
+            return None
+        return Grid(
+            tuple(np.append(each[:-1:_SPANS_A_PATCH], each[-1]) for each in baseline.positions),
+            baseline.tolerance,
+        )
+
+    def _in_patches(self, rows: Rows, patches: Grid) -> Iterator[Block]:
+        baseline, patch = self.layout.baseline, patches.locate(rows.by)
+        splines, later = baseline.evaluate(rows.by), np.arange(baseline.size, self.size)
+        members = np.split(np.argsort(patch, kind="stable"), np.cumsum(np.bincount(patch))[:-1])
+        for index, start, stop in zip(members, *baseline.reach(patches), strict=False):
+            if len(index):
+                some, columns = rows.take(index), np.append(baseline.columns(start, stop), later)
+                matrix = self._pooled_matrix(some, splines.dense(index, start, stop))
+                outcome = some.outcome - self.layout.outcome_centre
+                yield Block(index, matrix, outcome, self._weights(some), some.copies, columns)
+
     def blocks_of(self, rows: Rows) -> Iterator[Block]:
+        if self._patches is not None:
+            yield from self._in_patches(rows, self._patches)
+            return
         step = max(_BLOCK_VALUES // self.size, 256)
         for index in (slice(start, start + step) for start in range(0, len(rows), step)):
             some = rows.take(index)
@@ -115,7 +151,8 @@ class WholeRange(Design):
     def _kept(self) -> list[Block] | None:
         rows = self.source
         assert isinstance(rows, Rows)
-        small = len(rows) * self.size <= _BLOCK_VALUES * _KEPT_BLOCKS
+        width = self.size if self._patches is None else 8 ** len(self.layout.baseline.low)
+        small = len(rows) * width <= _BLOCK_VALUES * _KEPT_BLOCKS
         return list(self.blocks_of(rows)) if small else None
 
     def blocks(self) -> Iterator[Block]:
@@ -123,6 +160,8 @@ class WholeRange(Design):
 
     def matrix(self, index: Array) -> Array:
         assert isinstance(self.source, Rows)
+        if self._patches is not None:
+            return super().matrix(index)
         if self._kept and len(self._kept) == 1:
             return self._kept[0].matrix.take(index, axis=1)
         return np.hstack([block.matrix for block in self.blocks_of(self.source.take(index))])

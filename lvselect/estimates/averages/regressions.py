@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -176,8 +177,11 @@ class Regressions:
     def baseline(self) -> Array:
         """(n,): as the ordinary regression fits it."""
         fit, size = self.flat, self._layout.baseline.joined.shape[1]
-        splines = (block.matrix[:size] for block in fit.design.blocks())
-        return np.concatenate([fit.coefficients[:size] @ each for each in splines])
+        splines = np.where(np.arange(len(fit.coefficients)) < size, fit.coefficients, 0)
+        fitted = np.empty(len(cast(Rows, fit.design.source)))
+        for block in fit.design.blocks():
+            fitted[block.rows] = splines[block.columns] @ block.matrix
+        return fitted
 
     def _estimates(self, fit: GLM, term: int, axis: int | None) -> Estimates:
         columns = design_of(fit).tested[0 if axis is None else 1 + axis, self._columns[term]]
@@ -189,7 +193,7 @@ class Regressions:
     def _allow_for_drift(self, sloped: GLM) -> None:
         """Adjust a term's average for the other terms' trends, if that moves it by more than a
         standard error and beyond chance. This is Hausman's test."""
-        inverse = sloped.root @ sloped.root.T
+        inverse = sloped.inverse
         for term, ordinary in enumerate(self.ordinary[0]):
             average, own = (
                 design_of(sloped).tested[rows][:, self._columns[term]].ravel()

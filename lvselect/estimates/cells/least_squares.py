@@ -107,7 +107,8 @@ def cell_products(cells: CellRows) -> CellProducts:
     return CellProducts(grams, units, [coefficients[reaching] for reaching in splines])
 
 
-class TermFit(NamedTuple):
+@dataclass(frozen=True)
+class TermFit:
     """One term's estimates in all cells."""
 
     whitening: Array  # (d, d): the user's coefficients are this times the whitened ones
@@ -116,17 +117,17 @@ class TermFit(NamedTuple):
     score: Array  # (C, d): b
     influence: list[Array]  # (d, rows of M): b is this times M times the outcome
 
-    @property
+    @functools.cached_property
     def to_user(self) -> Array:
         """(C, d, d): takes b to the estimate in the user's columns."""
         return self.whitening @ self.inverse_root
 
-    @property
+    @functools.cached_property
     def estimate(self) -> Array:
         """(C, d): in the user's columns."""
         return (self.to_user @ self.score[..., None])[..., 0]
 
-    @property
+    @functools.cached_property
     def silent(self) -> Array:
         """(C, d, d): a contrast a of the user's columns is estimable where a @ this is 0."""
         silent = np.eye(self.score.shape[1]) - self.root @ self.inverse_root

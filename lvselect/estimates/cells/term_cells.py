@@ -21,6 +21,7 @@ from ...regression.covariance import ROUNDING
 from ...regression.families import Family
 from ...regression.leverage import LEAST_DF
 from ...regression.units import Units, units_with_events
+from ...running import tick
 from ..variance import group_parts
 from ..variance.borrowing import Borrowed, borrow
 from ..variance.group_parts import Parts
@@ -92,12 +93,13 @@ def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[
         levels = group_parts.fit_levels(blocks, fit, ways[0])
     out = {}
     for number, term in fit.terms.items():
+        tick()
         parts = [group_parts.group_parts(blocks, fit, term, groups, levels) for groups in ways]
         columns = rows.tested[term_of == number]
         borrowed = [borrow(cells, fit, term, columns, groups, levels) for groups in ways]
         if levels is not None:
             moved = levels.change @ group_parts.loadings(blocks, fit, term)
-            term = term._replace(score=term.score + moved.reshape(term.score.shape))
+            term = dataclasses.replace(term, score=term.score + moved.reshape(term.score.shape))
         dropped = np.min([way.df for way in parts], axis=0) < LEAST_DF
         out[number] = TermCells(
             without_cells(term, dropped),

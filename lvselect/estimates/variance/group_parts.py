@@ -10,6 +10,8 @@ Below, C is the number of cells, G the groups and d the width of a term.
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +28,8 @@ from ..cells.least_squares import CellFit, TermFit
 _LEAST_SPARE = 0.05
 #: The most coefficients, over all cells, that are fitted together with the groups' levels.
 JOINT_COEFFICIENTS = 3000
+#: Sparse products are quicker below this share of entries. Dense ones take so many groups at once.
+_SPARSE, _GROUPS_AT_ONCE = 0.05, 1000
 
 
 class Parts(NamedTuple):
@@ -55,7 +59,35 @@ class Levels(NamedTuple):
 
     change: Array  # of the coefficients on each cell's orthonormal basis, from least squares
     residuals: list[Array]  # of each block, with the levels taken out
-    inverse: Array  # of the normal equations
+    solve: Callable[[Array], Array]  # the normal equations, for some right-hand sides
+
+
+def _solver(totals: sparse.csr_array) -> Callable[[Array], Callable[[Array], Array]]:
+    """Given k, what solves I - T' diag(k) T. With fewer groups than coefficients, Woodbury's
+    identity makes that a system of the groups."""
+    groups, size = totals.shape
+    if groups < size:
+        dense = totals.toarray()
+        products = dense @ dense.T
+
+        def of_groups(shrink: Array) -> Callable[[Array], Array]:
+            factor = linalg.cho_factor(np.diag(1 / shrink) - products)
+            return lambda right: right + dense.T @ linalg.cho_solve(factor, dense @ right)
+
+        return of_groups
+
+    def of_coefficients(shrink: Array) -> Callable[[Array], Array]:
+        normal = np.eye(size)
+        if totals.nnz < _SPARSE * groups * size:
+            normal -= (totals.T @ totals.multiply(shrink[:, None])).toarray()
+            return functools.partial(linalg.cho_solve, linalg.cho_factor(normal))
+        for start in range(0, groups, _GROUPS_AT_ONCE):
+            some = slice(start, start + _GROUPS_AT_ONCE)
+            scaled = totals[some].toarray() * np.sqrt(shrink[some, None])
+            normal -= scaled.T @ scaled
+        return functools.partial(linalg.cho_solve, linalg.cho_factor(normal))
+
+    return of_coefficients
 
 
 def fit_levels(blocks: list[Block], fit: CellFit, groups: Array) -> Levels | None:
@@ -75,6 +107,7 @@ def fit_levels(blocks: list[Block], fit: CellFit, groups: Array) -> Levels | Non
         return None
     scaled = [basis * block.matrix[0] for basis, block in zip(bases, blocks, strict=True)]
     totals, splits = _by_group(blocks, scaled, groups), np.cumsum([len(b) for b in bases])[:-1]
+    solver = _solver(totals)
     residual, plain_sums = plain, np.bincount(member, scale * plain)
     for _ in range(3):
         between = np.bincount(member, scale * residual) ** 2 / size
@@ -83,9 +116,8 @@ def fit_levels(blocks: list[Block], fit: CellFit, groups: Array) -> Levels | Non
             return None
         ratio = min((between.mean() / variance - 1) / size.mean(), 1e7 / size.max())
         shrink = ratio / (1 + size * ratio)
-        normal = np.eye(totals.shape[1]) - (totals.T @ totals.multiply(shrink[:, None])).toarray()
-        factor = linalg.cho_factor(normal)
-        change = linalg.cho_solve(factor, -totals.T @ (shrink * plain_sums))
+        solve = solver(shrink)
+        change = solve(-totals.T @ (shrink * plain_sums))
         moved = [
             cell_change @ basis
             for cell_change, basis in zip(np.split(change, splits), bases, strict=True)
@@ -93,7 +125,7 @@ def fit_levels(blocks: list[Block], fit: CellFit, groups: Array) -> Levels | Non
         residual = plain - np.concatenate(moved)
     residual = residual - scale * (shrink * np.bincount(member, scale * residual))[member]
     ends = np.cumsum([len(block.rows) for block in blocks])[:-1]
-    return Levels(change, np.split(residual, ends), linalg.cho_solve(factor, np.eye(len(change))))
+    return Levels(change, np.split(residual, ends), solve)
 
 
 def loadings(blocks: list[Block], fit: CellFit, term: TermFit) -> Array:
@@ -146,7 +178,7 @@ def group_parts(
         gain[present, cell] = np.sqrt(squares / np.maximum(variances, 1e-300)).T
 
     if levels is not None:  # each part then grows as its influence does under least squares
-        to_estimates = levels.inverse @ loadings(blocks, fit, term)
+        to_estimates = levels.solve(loadings(blocks, fit, term))
         raw = (_by_group(blocks, scores, bundles) @ to_estimates).reshape(raw.shape)
         by_column = (raw.swapaxes(0, 1) @ transpose(to_user)).swapaxes(0, 1) * np.maximum(gain, 1)
     return Parts(raw / np.sqrt(spare)[..., None], df, by_column, column_df)

@@ -182,10 +182,14 @@ class _VarianceModel:
 
     def features(self, rows: Rows, index: Array) -> Array:
         """What g is linear in: 1, the standardised columns, and their squares."""
-        columns = self.fit.columns[:, None]
-        centred = rows.tested[columns, index] - self.cells.layout.tested_centre[columns]
-        values = centred / self.spread[columns]
-        return np.vstack([np.ones(len(index)), values, values**2])
+        columns = self.fit.columns
+        tested = rows.tested if len(columns) == len(rows.tested) else rows.tested[columns]
+        out = np.ones((self.feature_count, len(index)))
+        values = tested.take(index, axis=1, out=out[1 : 1 + len(columns)], mode="clip")
+        values -= self.cells.layout.tested_centre[columns, None]
+        values /= self.spread[columns, None]
+        np.square(values, out=out[1 + len(columns) :])
+        return out
 
     def squared_residuals(self) -> list[Array]:
         """In each cell: the normal equations of e^2 / m on the features, in which a row counts by

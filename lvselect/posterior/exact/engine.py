@@ -7,6 +7,7 @@ M the models of one region.
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -154,3 +155,11 @@ def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
         **probabilities,
         **effects_if_active(stats, models, enumeration.active),
     )
+
+
+def exact_evidence(stats: RegionStatistics, priors: Priors, like: Posterior) -> Posterior:
+    """A posterior `like` another, with the Bayes factor and the probabilities of these `priors`.
+    The effects stay the other's, since they take most of the time."""
+    enumeration = Enumeration(stats, priors)
+    probabilities = exact_probabilities(*_log_probabilities(enumeration))
+    return dataclasses.replace(like, log_bf=enumeration.log_bf, **probabilities)
