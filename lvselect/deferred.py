@@ -185,7 +185,8 @@ class Deferred:
         return self.saved_bands
 
     def averages(self, over: Any = None) -> Averages | None:
-        """Of the whole range, where it is None for a file before format 4; or of a part of it."""
+        """The averages of the whole range, where it is None for a file before format 4; or of a
+        part of it."""
         if over is not None:
             if self.problem is None:
                 raise DataError(
@@ -215,7 +216,7 @@ class Deferred:
         return found
 
     def _tester(self, draws: int, seed: int, problem: Problem | None = None) -> Tester:
-        """Of the fit's rows, or of those of another `problem`."""
+        """The tester of the fit's rows, or of those of another `problem`."""
         bands, places = self.bands(), self.places
         assert self.problem is not None and bands is not None
         adjusted = terms_held_in_tests(self.problem, bands)
@@ -292,7 +293,7 @@ class Deferred:
         return test
 
     def p_value(self, term: int, over: Any) -> float:
-        """Of an effect of `term` in a range, from the rows of that range alone."""
+        """The p-value of an effect of `term` in a range, from the rows of that range alone."""
         test = self.test()
         chosen = range_of(self.fit, test, over)
         if chosen == range_of(self.fit, test, None):

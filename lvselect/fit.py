@@ -92,7 +92,7 @@ class Fit:
 
     @functools.cached_property
     def average(self) -> Average:
-        """Of the resolutions of fixed knots."""
+        """The model average of the resolutions of fixed knots."""
         pairs = zip(self.statistics, self.posteriors, strict=True)
         return Average(self.layout, [Resolution(*pair, self.priors) for pair in pairs])
 

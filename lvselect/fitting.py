@@ -136,7 +136,7 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     free = FreePosterior(
         cells=bands.grid,
         centres=cells.centres[0],
-        terms=list(map(FreeTerm, likelihoods, patterns, bands.silent, kinds, curves, firsts)),
+        terms=list(map(FreeTerm, likelihoods, patterns, bands.aliased, kinds, curves, firsts)),
         residual_variance=cells.residual_variance,
         occupied=cells.rows > 0,
         points=points,

@@ -1,4 +1,16 @@
-"""Rectangular grids of regions, and polynomials within a region."""
+"""Rectangular grids of regions, and polynomials within a region.
+
+A `Grid` cuts the coordinates into parts. These are the words for them:
+
+- A *region* lies between the knots of one resolution. The posterior tests a term in each.
+- A *tile* lies between the knots of all resolutions together. The posterior's answers are by tile.
+- A *cell* is a narrow part that is cut from the data, with a plain estimate in each.
+- A *place* is where the permutation test has a score: a cell, or a point that all curves share.
+- A *band* is a part that ``regression()`` has a coefficient for. A *visit* is one of a few values.
+- A *piece* is what is left when a report lays several of these grids over each other.
+
+A *stretch* is a run of parts with an effect of one sign, and a *window* a run that the test pools.
+"""
 
 from __future__ import annotations
 

@@ -51,8 +51,9 @@ def regressions_of(problem: Problem, fit: Fit) -> Regressions:
 def averages_of(
     problem: Problem, fit: Fit, whole: Regressions | None = None, over: Chooser | None = None
 ) -> Averages:
-    """Of the whole range, whose regressions may be at hand; or of the rows that are chosen `over` a
-    part of it. A single reference place is zero by construction, and never counts."""
+    """The averages of the whole range, whose regressions may be at hand; or of the rows that are
+    chosen `over` a part of it. A single reference place is zero by construction, and never
+    counts."""
     schema = fit.schema
     choose = over and functools.partial(_apart_from_reference, schema, over)
     if choose is None:

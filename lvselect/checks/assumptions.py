@@ -37,28 +37,29 @@ def coarse_resolution(fits: list[CutFit]) -> int:
 
 class RegionSquares(NamedTuple):
     statistics: RegionStatistics
-    spare: Array  # (B,): the rows that each region's nuisance columns leave
+    residual_df: Array  # (B,): the rows that each region's nuisance columns leave
     left: Array  # (B,): and what they leave of the outcome's squares
 
 
 def coarse_squares(design: Design) -> RegionSquares | None:
-    """Of a design that takes all rows to have one variance; otherwise None."""
+    """The regions' sums of squares of a design that takes all rows to have one variance; otherwise
+    None."""
     if not (fits := [each.fit for each in design.resolutions if each.fit is not None]):
         return None
     coarse = fits[coarse_resolution(fits)]
     left = np.array([regression.residual[-1, -1] for regression in coarse.regressions])
-    return RegionSquares(coarse.statistics, coarse.spare, left)
+    return RegionSquares(coarse.statistics, coarse.residual_df, left)
 
 
 def check_equal_variance(squares: RegionSquares, notes: Notes) -> None:
     """Warn when the residual variance differs threefold, and beyond chance, between regions."""
-    stats, spare, left = squares
+    stats, residual_df, left = squares
     if stats.coupled:
         explained = np.zeros(len(stats.rows))
     else:
         ridged = stats.gram + 1e-9 * np.eye(stats.gram.shape[1])
         explained = (np.linalg.solve(ridged, stats.score[..., None])[..., 0] * stats.score).sum(1)
-    df = spare - stats.identified.sum(axis=1)
+    df = residual_df - stats.identified.sum(axis=1)
     enough = df >= 20
     if enough.sum() < 2:
         return
@@ -120,8 +121,8 @@ def check_variance_by_term(probe: Probe, schema: Schema, notes: Notes) -> None:
     The test's true variance over the model's is sum(w^2 e^2) / sum(w^2), with e of variance 1.
     """
     weighted, fourth = probe.sums.spread
-    rows = max(probe.fits.rows[probe.fits.roomy].sum(), 1)
-    squares = np.maximum(probe.fits.squares[probe.fits.roomy].sum(axis=0), 1e-150)
+    rows = max(probe.fits.rows[probe.fits.low_leverage].sum(), 1)
+    squares = np.maximum(probe.fits.squares[probe.fits.low_leverage].sum(axis=0), 1e-150)
     ratio = weighted[:-1] / squares
     variance_of_square = max(fourth[-1] / rows - 1, 2)  # of e^2
     error = np.sqrt(variance_of_square * np.maximum(fourth[:-1] - squares**2 / rows, 0)) / squares

@@ -91,7 +91,7 @@ def _biased(
 
     Each region is judged alone, and then all together, since a small bias of one sign adds up.
     """
-    variance = np.where(fits.roomy & (fits.variance > 0), fits.variance, np.inf)[:, None]
+    variance = np.where(fits.low_leverage & (fits.variance > 0), fits.variance, np.inf)[:, None]
     # The shift is also chance if the outcome has much along D and w has nothing.
     if_w_is_noise = misfit[:, None] / variance * fits.squares / np.maximum(fits.rows, 1)[:, None]
     parts = np.array([shift / np.sqrt(variance), overlap, if_w_is_noise, fits.squares])

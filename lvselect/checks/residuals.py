@@ -24,7 +24,7 @@ from ..linalg import Regression, regress
 _SAMPLE = 3000
 #: Where a fit uses up more of the rows, the size of a residual says more of its leverage than of
 #: its error.
-_ROOMY = 0.8
+_LOW_LEVERAGE = 0.8
 
 
 class RegionFits(NamedTuple):
@@ -35,7 +35,7 @@ class RegionFits(NamedTuple):
     squares: Array  # (B, q): w' w; 0 where a column does not vary
     variance: Array  # (B,): of e; 0 where no rows are left over
     rows: Array  # (B,)
-    roomy: Array  # (B,): whether the fit leaves the rows nearly all of their errors
+    low_leverage: Array  # (B,): whether the fit leaves the rows nearly all of their errors
     smooth: list[Regression]  # of the fixed columns on the splines
 
 
@@ -45,7 +45,7 @@ class ResidualSums(NamedTuple):
     moments: Array  # (B, coordinates, 3): sums of 1, t and t^2
     drift: Array  # (B, coordinates, f, q + 1): sums of a fixed column times t times w or e
     by_bin: Array  # (bins, q + 2): sums in narrow bins of the coordinate; last, the bin's weight
-    spread: Array  # (2, q + 1): over roomy regions, sums of w^2 e^2 and w^4, with e standardised
+    spread: Array  # (2, q + 1): over regions of low leverage, sums of w^2 e^2 and w^4, with e standardised
     # (2, q + 2): sums of a row's square, and of its product with its neighbour's. Last, what the
     # baseline's fit would leave of those sums if the rows were independent, with variance 1.
     neighbours: Array
@@ -55,7 +55,7 @@ def fit_regions(products: Products, layout: Layout) -> RegionFits:
     fixed, count = len(layout.fixed_centre), len(layout.tested_centre)
     means = np.arange(count) * layout.powers  # the columns of the effects' means
     squares, variance = np.zeros((len(products.counts), count)), np.zeros(len(products.counts))
-    maps, smooth, roomy = [], [], np.zeros(len(variance), dtype=bool)
+    maps, smooth, low_leverage = [], [], np.zeros(len(variance), dtype=bool)
     for region, (gram, splines) in enumerate(zip(products.grams, products.splines, strict=True)):
         first = len(splines) + fixed
         cut = regress(gram, first)
@@ -67,8 +67,10 @@ def fit_regions(products: Products, layout: Layout) -> RegionFits:
         if (df := products.counts[region] - cut.root.shape[1] - full.root.shape[1]) > 0:
             squares[region] = (cut.residual.diagonal() * varies)[means]
             variance[region] = max(full.residual[0, 0], 0) / df
-            roomy[region] = df > _ROOMY * products.counts[region]
-    return RegionFits(products.splines, maps, squares, variance, products.counts, roomy, smooth)
+            low_leverage[region] = df > _LOW_LEVERAGE * products.counts[region]
+    return RegionFits(
+        products.splines, maps, squares, variance, products.counts, low_leverage, smooth
+    )
 
 
 def nearest_pairs(places: Array, total: int) -> tuple[Array, Array]:
@@ -143,7 +145,7 @@ def _chunk_sums(
         if rows.groups is None:
             neighbours += _neighbour_sums(left, np.hstack(smooth), places, len(rows))
         left *= left
-        if fits.roomy[region]:
+        if fits.low_leverage[region]:
             each = left if rows.copies is None else left / rows.copies[index]
             spread += each @ left[-1], np.einsum("qn,qn->q", each, left)
     return [moments, drift, by_bin.T, spread, neighbours]

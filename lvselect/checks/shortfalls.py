@@ -159,7 +159,7 @@ def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None
 
 
 def warn_uncalibrated(terms: Array, rows: Rows, schema: Schema, notes: Notes) -> None:
-    """Of the `terms` in the mask, which have no posterior anywhere."""
+    """Warn of the `terms` in the mask, which have no posterior anywhere."""
     names = listing(schema.terms[term].name for term in np.flatnonzero(terms))
     groups = min(grouping.max() + 1 for grouping in rows.groupings()[:2])
     notes.warn(
@@ -205,7 +205,8 @@ def note_calibration(
 
 
 def warn_of_lone_levels(rows: Rows, schema: Schema, notes: Notes) -> None:
-    """Of a factor's levels that only one group has. The factor's other levels are still tested."""
+    """Warn of a factor's levels that only one group has. The factor's other levels are still
+    tested."""
     assert rows.groups is not None
     for number, codes in rows.levels.items():
         if len((term := schema.terms[number]).levels) > 2:

@@ -25,7 +25,7 @@ _PRIOR_EVENTS = 0.5
 
 
 def _variances(basis: Array, weights: Array) -> Array:
-    """Of each row's fitted value, in least squares with these `weights`."""
+    """The variance of each row's fitted value, in least squares with these `weights`."""
     return ((orthonormaliser(weighted_gram(basis, weights)).T @ basis) ** 2).sum(axis=0)
 
 

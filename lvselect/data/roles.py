@@ -88,7 +88,8 @@ def _nested_in(inner: Array, outer: Array) -> bool:
 
 
 def _group_fields(codes: dict[str, Array], notes: Notes) -> dict[str, Array]:
-    """Of two nested groupings the outer one gives the errors, since it allows for the inner."""
+    """The groupings. Of two nested groupings the outer one gives the errors, since it allows for
+    the inner."""
     if len(codes) == 2:
         for (inner, within), (outer, around) in (codes.items(), reversed(codes.items())):
             if _nested_in(within, around):

@@ -107,7 +107,7 @@ class _Builder:
 
     @property
     def variance(self) -> float:
-        """Of the outcome about the baseline and the fixed terms; 1 on a link scale."""
+        """The variance of the outcome about the baseline and the fixed terms; 1 on a link scale."""
         return self.null.rss / self.null.df if self.likelihood.family.is_linear else 1.0
 
     def _cut(self, products: Products, null: NullFit) -> CutFit:

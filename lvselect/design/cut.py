@@ -49,8 +49,8 @@ class Orthonormal(NamedTuple):
 
 
 def _least_norm(root: Array, free: Array, metric: Array) -> Array:
-    """Of the bases that differ from `root` only along the unidentified directions `free`, the
-    one with the smallest coefficients in `metric`: root - F (F' M F)^+ F' M root.
+    """Choose one of the bases that differ from `root` only along the unidentified directions
+    `free`, the one with the smallest coefficients in `metric`: root - F (F' M F)^+ F' M root.
 
     M is the term's G summed over regions, so no coding of a factor changes the choice.
     """
@@ -78,13 +78,13 @@ def orthonormalise(flat: Array, noise: Array, blocks: Blocks) -> Orthonormal:
         else:
             values, vectors = np.linalg.eigh(scaled)
         varies = values > 1
-        silent = vectors * ~varies[..., None, :]
+        aliased = vectors * ~varies[..., None, :]
         root = scale * vectors * (varies / np.sqrt(np.maximum(values, 1)))[..., None, :]
         if (varies.any(axis=-1) & ~varies.all(axis=-1)).any():  # such as with an absent level
-            root = _least_norm(root, scale * silent, gram.sum(axis=0))
+            root = _least_norm(root, scale * aliased, gram.sum(axis=0))
         basis[:, entries], inverse[:, entries] = root, transpose(root) @ gram
         identified[:, columns] = varies
-        estimable[:, columns] = (silent**2).sum(axis=-1) < _UNIDENTIFIED_SHARE
+        estimable[:, columns] = (aliased**2).sum(axis=-1) < _UNIDENTIFIED_SHARE
     return Orthonormal(basis, inverse, identified, estimable)
 
 
@@ -119,7 +119,7 @@ class CutFit(NamedTuple):
     statistics: RegionStatistics
     regressions: list[Regression]
     fixed_fit: Array  # adjust="global": the fixed terms' coefficients beside all the tests
-    spare: Array  # (B,): the rows that each region's nuisance columns leave
+    residual_df: Array  # (B,): the rows that each region's nuisance columns leave
 
 
 def rounding_noise(raw: Array, nuisance: Array, coefficients: Array) -> Array:
@@ -130,15 +130,17 @@ def rounding_noise(raw: Array, nuisance: Array, coefficients: Array) -> Array:
     return ESTIMABLE_SHARE * raw + _ROUNDING * nuisance @ coefficients**2 + 1e-200
 
 
-def _limit_rank(gram: Array, score: Array, spare: Array, identified: Array) -> None:
+def _limit_rank(gram: Array, score: Array, residual_df: Array, identified: Array) -> None:
     """Remove, in place, the directions of G that are only rounding error.
 
     G has at most as many directions as its region has spare rows. With so few rows the nuisance
     columns are nearly dependent too, and the error can make an eigenvalue negative.
     """
-    for region in np.flatnonzero((spare > 0) & (spare < identified.sum(axis=1) + _CROWDED)):
+    for region in np.flatnonzero(
+        (residual_df > 0) & (residual_df < identified.sum(axis=1) + _CROWDED)
+    ):
         values, vectors = np.linalg.eigh(gram[region])  # in rising order
-        real = (np.arange(len(values)) >= len(values) - spare[region]) & (values > 0)
+        real = (np.arange(len(values)) >= len(values) - residual_df[region]) & (values > 0)
         directions = vectors[:, real] * identified[region][:, None]
         gram[region] = (directions * values[real]) @ directions.T
         score[region] = directions @ (score[region] @ directions)
@@ -188,8 +190,8 @@ def cut_statistics(
     # 1. What each region's nuisance columns leave of [shared fixed columns, X, y].
     regressions, noise = _residualise(products, len(schema.fixed) - shared)
     residual = np.array([fit.residual for fit in regressions])
-    spare = products.counts - [fit.root.shape[1] for fit in regressions]  # rows left, (B,)
-    live = (spare > 0)[:, None] & ~excluded[blocks.term]  # (B, q)
+    residual_df = products.counts - [fit.root.shape[1] for fit in regressions]  # rows left, (B,)
+    live = (residual_df > 0)[:, None] & ~excluded[blocks.term]  # (B, q)
     raw_gram = residual[:, tested, tested] * live[:, :, None] * live[:, None, :]  # (B, q, q)
     raw_score = residual[:, -1, tested]  # (B, q)
 
@@ -202,7 +204,7 @@ def cut_statistics(
     basis_transposed = basis[:, blocks.transposed]
     gram = blocks.congruence(basis, raw_gram)
     score = blocks.apply(basis_transposed, raw_score)
-    _limit_rank(gram, score, spare, identified)
+    _limit_rank(gram, score, residual_df, identified)
 
     # 4. Fixed terms that are adjusted for over all rows couple the regions.
     coupling, fixed_fit = np.zeros((score.size, 0)), np.zeros(0)
@@ -231,4 +233,4 @@ def cut_statistics(
         estimable_columns=np.all(estimable.reshape(len(score), -1, layout.powers), axis=2),
         information=np.zeros((len(score), len(schema.terms))),
     )
-    return CutFit(statistics, regressions, fixed_fit, spare)
+    return CutFit(statistics, regressions, fixed_fit, residual_df)

@@ -14,7 +14,7 @@ from ..datatypes import Array, Rows
 from ..design.coordinate.histogram import Histogram
 from ..grid import Grid, runs_of
 from ..linalg import transpose
-from ..regression.covariance import two_way
+from ..regression.covariance import two_grouping
 from ..regression.leverage import LEAST_DF
 from .cells.term_cells import CellEstimates, TermCells
 from .variance.group_parts import in_order
@@ -24,7 +24,7 @@ FLIPS = 2000
 #: More groups than this are flipped in bundles, whose sums are as good as Normal.
 _MOST_FLIPPED = 400
 #: A column is estimable when less than this share of it lies in directions that do not vary.
-_SILENT_SHARE = 1e-6
+_ALIASED_SHARE = 1e-6
 #: A run of cells without variation is a real absence when chance would give it this rarely.
 _BY_CHANCE = 0.02
 #: Between uneven values, a space this share of the range is too wide for an end to be put in it.
@@ -73,7 +73,7 @@ class Bands:
     #: (q, FLIPS) with groups: the least p-value over cells, in each flip. Until a simultaneous band
     #: is wanted, it is the function that draws them.
     least_tails: Array | Callable[[], Array] | None
-    silent: list[Array]  # for each term, (C, d, d): a contrast a is estimable where a @ this is 0
+    aliased: list[Array]  # for each term, (C, d, d): a contrast a is estimable where a @ this is 0
     varying: Array  # (C, q, 2): on a line, the part of each cell in which the column varies
     adjusted: Array  # (terms,): whether the other terms' estimates are adjusted for it
 
@@ -139,11 +139,11 @@ def supported_cells(estimable: Array, occupied: Array) -> Array:
     return supported
 
 
-def can_estimate(silent: Array, contrasts: Array) -> Array:
+def can_estimate(aliased: Array, contrasts: Array) -> Array:
     """(C, k): whether each of the (k, d) `contrasts` can be estimated in each cell."""
-    lost = ((contrasts @ silent) ** 2).sum(axis=2)
+    lost = ((contrasts @ aliased) ** 2).sum(axis=2)
     return (
-        lost <= _SILENT_SHARE * (contrasts**2).sum(axis=1) * (silent**2).sum(axis=(1, 2))[:, None]
+        lost <= _ALIASED_SHARE * (contrasts**2).sum(axis=1) * (aliased**2).sum(axis=(1, 2))[:, None]
     )
 
 
@@ -173,7 +173,7 @@ def _least_tails(parts: Array) -> Array:
 
 
 def _flip_columns(to_flip: list[list[Array]]) -> Array:
-    """Of crossed groupings, the one that gives the wider band counts."""
+    """The flips' least p-values. Of crossed groupings, the one that gives the wider band counts."""
     return np.array(
         [np.min(list(map(_least_tails, by_grouping)), axis=0) for by_grouping in to_flip]
     )
@@ -188,27 +188,29 @@ class _Columns(NamedTuple):
     information: Array
     covariance: Array | None
     to_flip: list[list[Array]]  # for each column and each grouping, its (G, cells) parts
-    silent: Array
+    aliased: Array
 
 
 def _in_columns(term: TermCells) -> _Columns:
     fit, width = term.fit, term.fit.score.shape[1]
     to_user = fit.to_user
-    silent = fit.silent
-    estimable = can_estimate(silent, np.eye(width))
+    aliased = fit.aliased
+    estimable = can_estimate(aliased, np.eye(width))
     covariance, to_flip = None, []
     if term.errors is not None:
         variance = np.einsum("cii->ci", to_user @ term.errors.variance @ transpose(to_user))
         df = term.errors.column_df
     else:
-        by_column = [way.by_column.transpose(2, 0, 1) for way in term.parts]  # each (d, G, C)
-        ways = [transpose(parts) @ parts for parts in by_column]
-        covariance = ways[0] if len(ways) == 1 else two_way(*ways)
+        by_column = [
+            grouping.by_column.transpose(2, 0, 1) for grouping in term.parts
+        ]  # each (d, G, C)
+        groupings = [transpose(parts) @ parts for parts in by_column]
+        covariance = groupings[0] if len(groupings) == 1 else two_grouping(*groupings)
         unseen = np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user))
         lacking = np.maximum(unseen.T - np.einsum("dcc->dc", covariance), 0)
         covariance = covariance + lacking[:, :, None] * np.eye(len(unseen))
         variance = np.einsum("dcc->cd", covariance)
-        df = np.min([way.column_df for way in term.parts], axis=0)
+        df = np.min([grouping.column_df for grouping in term.parts], axis=0)
         estimable &= df >= LEAST_DF
         to_flip = [
             [parts[column][:, live] for parts in by_column[:2]]
@@ -220,7 +222,7 @@ def _in_columns(term: TermCells) -> _Columns:
         np.maximum(variance, 1e-16 * (variance * information).mean() / (information + 1e-300))
     )
     estimate, se = np.where(estimable, [fit.estimate, se], np.nan)
-    return _Columns(estimate, se, df, information, covariance, to_flip, silent)
+    return _Columns(estimate, se, df, information, covariance, to_flip, aliased)
 
 
 def _varying_parts(estimates: CellEstimates, columns: Array) -> Array:
@@ -277,7 +279,7 @@ def make_bands(estimates: CellEstimates) -> Bands:
         information=information,
         covariance=_stacked(term.covariance for term in terms),
         least_tails=functools.partial(_flip_columns, to_flip) if to_flip else None,
-        silent=[term.silent for term in terms],
+        aliased=[term.aliased for term in terms],
         varying=varying,
         adjusted=estimates.adjusted,
     )

@@ -50,7 +50,8 @@ class PlainCurve:
         return errors
 
     def mean(self, contrast: Array, weights: Array) -> Mean:
-        """Of a contrast of the columns, with (P,) `weights`. For a mean they add up to 1."""
+        """The weighted sum of a contrast of the columns, with (P,) `weights`. For a mean they add
+        up to 1."""
         variance = ((self.shared @ contrast @ weights) ** 2).sum()
         variance += weights**2 @ ((contrast @ self.separate) ** 2).sum(axis=1)
         shares = abs(weights) / abs(weights).sum()
@@ -85,8 +86,8 @@ def _parts_in_cells(term: TermCells) -> tuple[Array, Array, Array, Array]:
     to_user = term.fit.to_user
     return (
         term.fit.estimate,
-        np.concatenate([way.by_column for way in term.parts[:2]]),
-        np.min([way.column_df for way in term.parts], axis=0),
+        np.concatenate([grouping.by_column for grouping in term.parts[:2]]),
+        np.min([grouping.column_df for grouping in term.parts], axis=0),
         np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user)),
     )
 

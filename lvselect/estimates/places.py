@@ -141,7 +141,7 @@ class RowScores:
     influence: Array  # (d, n): likewise orthonormal; times the outcome, the standardised estimate
     null_residual: Array  # (n,): of the fit without the term
     to_user: Array  # (P, d, d): takes the standardised estimate to the user's columns
-    silent: Array  # (P, d, d): a contrast a of those is estimable where a @ this is 0
+    aliased: Array  # (P, d, d): a contrast a of those is estimable where a @ this is 0
     #: (n,): each row's pair of a group and a place, if each pair has a level in the fit; or its
     #: group, if the groups' mean residuals are taken off afterwards.
     pairs: Array | None = None
@@ -204,7 +204,7 @@ def _paired_in_places(scores: RowScores, groups: Array) -> RowScores:
     basis, influence = np.zeros(scores.basis.shape), np.zeros(centred.shape)
     null_residual = _without_group_means(scores.null_residual[None], scores.scale, pair)[0]
     all_centred = _without_group_means(scores.basis, scores.scale, pair)
-    to_user, silent = np.zeros(scores.to_user.shape), scores.silent.copy()
+    to_user, aliased = np.zeros(scores.to_user.shape), scores.aliased.copy()
     bounds = np.searchsorted(scores.place, np.arange(scores.size + 1))
     for place, rows in enumerate(map(slice, bounds[:-1], bounds[1:])):
         along_term = scores.basis[:, rows] @ scores.influence[:, rows].T
@@ -218,7 +218,7 @@ def _paired_in_places(scores: RowScores, groups: Array) -> RowScores:
             inverse_root @ left,
             scores.to_user[place] @ inverse_root,
         )
-        silent[place] += scores.to_user[place] @ (vectors * (values <= 1e-8)) @ vectors.T
+        aliased[place] += scores.to_user[place] @ (vectors * (values <= 1e-8)) @ vectors.T
         both = np.vstack([others, influence[:, rows]])
         both = (orthonormaliser(both @ both.T).T @ both)[: len(basis)]
         basis[: len(both), rows] = both
@@ -228,7 +228,7 @@ def _paired_in_places(scores: RowScores, groups: Array) -> RowScores:
         influence=influence,
         null_residual=null_residual,
         to_user=to_user,
-        silent=silent,
+        aliased=aliased,
         pairs=pair,
     )
 
@@ -250,7 +250,7 @@ def _without_levels(scores: RowScores, groups: Array) -> RowScores:
 
 
 def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
-    """Of the term `number`, from rows that are held in memory."""
+    """The scores of the term `number`, from rows that are held in memory."""
     rows, term = cells.source, fit.terms[number]
     assert isinstance(rows, Rows)
     blocks = cells.held or list(cell_blocks(rows, cells.layout, cells.grid))
@@ -274,7 +274,7 @@ def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
         influence=influence,
         null_residual=residual + (term.score[place].T * influence).sum(axis=0),
         to_user=term.to_user,
-        silent=term.silent,
+        aliased=term.aliased,
     )
     if (groups := Units.of(rows).levels) is None:
         return scores

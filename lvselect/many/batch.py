@@ -88,7 +88,7 @@ def batch_size(problem: Problem, plan: Plan) -> int:
 
 
 class Solutions(NamedTuple):
-    """Of the outcomes of a batch that could be fitted together."""
+    """The fits of the outcomes of a batch that could be fitted together."""
 
     fitted: Array  # their numbers
     fit: Fit | None  # with their terms side by side
@@ -216,9 +216,9 @@ class SharedDesign:
             for stats, (score, _) in zip(self._design.statistics, scores, strict=True)
         ]
         number = coarse_resolution(self._fits)
-        shared, spare = self._fits[number].statistics, self._fits[number].spare
+        shared, residual_df = self._fits[number].statistics, self._fits[number].residual_df
         return statistics, [
-            RegionSquares(dataclasses.replace(shared, score=score, rss=total), spare, left)
+            RegionSquares(dataclasses.replace(shared, score=score, rss=total), residual_df, left)
             for score, left, total in zip(*scores[number], rss, strict=True)
         ]
 

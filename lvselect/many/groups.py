@@ -1,4 +1,4 @@
-"""The jackknife of `rowwise.jackknife` for K outcomes, from sums over each group's rows.
+"""The jackknife of `calibration.jackknife` for K outcomes, from sums over each group's rows.
 
 Each outcome has its own exchangeable correlation rho, and so its own G and leverages. But whitening
 changes a group's cross-products only through its column sums. For columns u and v of its n_g rows,
@@ -157,12 +157,12 @@ def _parts_and_df(
     shares = influence[:, None] @ projected[:, :, -rank:]  # A_g A_g', (K, q, q, m)
     traces = np.add.reduceat(np.einsum("kqqm->kqm", shares), blocks.starts, axis=1)
     fitted = np.add.reduceat((projected**2).sum(axis=2), blocks.starts, axis=1)
-    spare = np.maximum(1 - fitted / np.maximum(traces, 1e-300), 1 - ALL)[:, blocks.term]
+    unfitted = np.maximum(1 - fitted / np.maximum(traces, 1e-300), 1 - ALL)[:, blocks.term]
 
     squares = (shares[:, blocks.row, blocks.column] ** 2).sum(axis=2)
     concentration = np.add.reduceat(squares, blocks.diagonal[blocks.starts], axis=1)
     concentration += (traces**2).sum(axis=2)
-    projected /= np.sqrt(spare)[:, :, None]
+    projected /= np.sqrt(unfitted)[:, :, None]
     all_tests = np.moveaxis(projected.reshape(-1, *projected.shape[2:]), 2, 0)
     dependence = dependence_of(all_tests, blocks_of(tuple(blocks.widths) * count)).reshape(
         count, -1
@@ -172,9 +172,9 @@ def _parts_and_df(
     by_direction = np.zeros((count, len(blocks.row)))
     for _, columns, entries in (same for same in blocks.groups if same.columns.shape[1] > 1):
         own = shares[:, columns[:, :, None], columns[:, None]]  # (K, terms, d, d, m)
-        corrected = own / spare[:, columns[:, :1, None]]
+        corrected = own / unfitted[:, columns[:, :1, None]]
         by_direction[:, entries] = np.einsum("ktijm,ktljm->ktil", corrected, own)
-    return spare, df, by_direction
+    return unfitted, df, by_direction
 
 
 def _region_jackknife(
@@ -200,8 +200,8 @@ def _region_jackknife(
     # 3. What leaving each group out does to beta, and the weight of its square.
     errors = cross - (coefficients[:, None, None] @ leverage)[:, :, 0]  # U_g' r_g
     to_standard = standardiser(implied, maps.live, blocks)
-    spare, df, by_direction = _parts_and_df(to_standard @ root, leverage, maps.live, blocks)
-    parts = root @ _last_moves(leverage, errors, rank) * np.sqrt(spare)  # (K, q, m)
+    unfitted, df, by_direction = _parts_and_df(to_standard @ root, leverage, maps.live, blocks)
+    parts = root @ _last_moves(leverage, errors, rank) * np.sqrt(unfitted)  # (K, q, m)
     entries = ..., blocks.row, blocks.column
     estimate = (root @ coefficients[:, -rank:, None])[..., 0]
     jackknife = Jackknife(

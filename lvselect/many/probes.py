@@ -28,7 +28,8 @@ def _residual_maker(matrix: Array, nuisance: int) -> Array:
 
 
 class Probes:
-    """Of resolution `number` of a `design`, which has these scaled `regions` of the `rows`."""
+    """The probes of resolution `number` of a `design`, which has these scaled `regions` of the
+    `rows`."""
 
     def __init__(
         self, design: Design, number: int, rows: Rows, regions: Sequence[Block], of_by: Histogram
@@ -85,7 +86,7 @@ class Probes:
             )
             residuals /= np.sqrt(np.maximum(variance[:, region], least))
             standard[index] = residuals
-            if fits.roomy[region]:
+            if fits.low_leverage[region]:
                 residuals *= residuals
                 spread[:, 0] += np.vstack(
                     [squares @ residuals, np.einsum("nk,nk->k", residuals, residuals)]

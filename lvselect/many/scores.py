@@ -72,8 +72,8 @@ class RowJackknives:
             shared[region] = leave_rows_out(maps[region], rows, blocks)
             basis = maps[region].basis @ matrix  # U'
             effects = maps[region].effects_of(basis.T).T  # each row's influence on beta
-            spare = np.maximum(1 - (basis**2).sum(axis=0), 1 - ALL)
-            to_variance = effects[blocks.row] * effects[blocks.column] / spare
+            unfitted = np.maximum(1 - (basis**2).sum(axis=0), 1 - ALL)
+            to_variance = effects[blocks.row] * effects[blocks.column] / unfitted
             self._regions.append((region, index, basis, effects, to_variance))
         self._shared = stacked_regions(self._stats, shared)
 

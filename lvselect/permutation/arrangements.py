@@ -1,6 +1,6 @@
 """The arrangements behind the null draws: all of them where they are few, or else random ones.
 
-The data's own arrangement is the first draw of every way, and is not among these.
+The data's own arrangement is the first draw of every scheme, and is not among these.
 """
 
 from __future__ import annotations
@@ -26,8 +26,8 @@ class Arrangements(NamedTuple):
     blocks: Iterator[Array]  # each (some of the draws, ...)
 
 
-class Way(NamedTuple):
-    """One way of drawing."""
+class Scheme(NamedTuple):
+    """One scheme of drawing."""
 
     name: str
     arrangements: Arrangements

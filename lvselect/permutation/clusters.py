@@ -64,7 +64,9 @@ class Scan:
     pooled: Array  # (k, W)
     whole: Array  # (k, 1 + trends); a file of format 3 has none
     overall: Array  # (k,): which is the statistic of all the term's columns together
-    nulls: list[Array]  # (k, 5, draws) for each way of drawing. The first draw is the observed one.
+    nulls: list[
+        Array
+    ]  # (k, 5, draws) for each scheme of drawing. The first draw is the observed one.
     sampled: list[bool]  # for each way: whether there are other arrangements than its draws
 
     @property
@@ -101,7 +103,7 @@ class Cluster(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """Of a scan's contrasts, corrected together."""
+    """The verdicts of a scan's contrasts, corrected together."""
 
     p_value: float  # of an effect anywhere
     clusters: list[Cluster]  # all of them, significant or not
@@ -166,7 +168,7 @@ Values = dict[tuple[bool, int], Array]
 
 
 class _Calibration:
-    """One way of drawing. The overall statistic is on a scale of its own."""
+    """One scheme of drawing. The overall statistic is on a scale of its own."""
 
     def __init__(self, null: Array, overall: Array, sampled: bool, cost: float) -> None:
         self._sampled, self._cost = sampled, np.array([1, 1, cost, cost, cost])
@@ -198,25 +200,27 @@ class _Calibration:
 
 
 class Judgement:
-    """The p-values of a scan. Each is the largest over the ways of drawing. A window, an average or
-    a trend must be `cost` times rarer than a cluster to count the same."""
+    """The p-values of a scan. Each is the largest over the schemes of drawing. A window, an average
+    or a trend must be `cost` times rarer than a cluster to count the same."""
 
     def __init__(self, scan: Scan, cost: float, least_p: float) -> None:
         pairs, self._least_p = zip(scan.nulls, scan.sampled, strict=True), least_p
-        self._ways = [_Calibration(null, scan.overall, sampled, cost) for null, sampled in pairs]
+        self._schemes = [_Calibration(null, scan.overall, sampled, cost) for null, sampled in pairs]
 
     def anywhere(self) -> float:
-        return max(self._least_p, *(float(way.p_values(way.observed)) for way in self._ways))
+        return max(
+            self._least_p, *(float(scheme.p_values(scheme.observed)) for scheme in self._schemes)
+        )
 
     def of(self, values: Values) -> Array:
         return np.maximum(
-            np.max([way.p_values(values) for way in self._ways], axis=0), self._least_p
+            np.max([scheme.p_values(values) for scheme in self._schemes], axis=0), self._least_p
         )
 
     def clusters(
         self, contrast: int, z: Array, overall: bool, sets: Callable[[Array], list[Array]]
     ) -> list[Cluster]:
-        """Of one contrast's scores. `sets` gives the connected sets of a mask."""
+        """The clusters of one contrast's scores. `sets` gives the connected sets of a mask."""
         found = []
         for sign in (-1, 1):
             if members := [np.sort(places) for places in sets(sign * z > THRESHOLD)]:

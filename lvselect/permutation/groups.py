@@ -14,14 +14,14 @@ from ..estimates.places import RowScores, UnitPlaces, contrast_influence, parts_
 from ..linalg import orthonormal_rows
 from ..running import tick
 from . import arrangements
-from .arrangements import Way
+from .arrangements import Scheme
 from .record import BOOTSTRAP, FLIPS, PERMUTATIONS
 from .statistic import statistic
 from .tables import ContrastTables, at_places, contrast_tables, over_the_range
 
 #: More groups than this are added up in as many bundles, which bounds the time. A term that can be
 #: permuted is bundled, and then no longer permuted, only if every contrast has _MANY_DF degrees of
-#: freedom in the typical place. The ways of drawing agree by then.
+#: freedom in the typical place. The schemes of drawing agree by then.
 BUNDLES, _MANY_DF = 400, 50
 #: Permutations within strata are used if they can give a p-value below this.
 _FEW_ARRANGEMENTS = 0.01
@@ -142,7 +142,7 @@ class UnitDesign:
 
 
 class GroupDraws:
-    """Of some contrasts of one term, with one grouping."""
+    """The null draws of some contrasts of one term, with one grouping."""
 
     def __init__(self, design: UnitDesign, tables: list[ContrastTables]) -> None:
         self.design, self.tables = design, tables
@@ -158,33 +158,35 @@ class GroupDraws:
             ]
         )
 
-    def ways(self, draws: int, block: int, rng: Callable[[], np.random.Generator]) -> list[Way]:
+    def schemes(
+        self, draws: int, block: int, rng: Callable[[], np.random.Generator]
+    ) -> list[Scheme]:
         """Flips fail when the errors are skewed, and permutations when their spread differs
         between the levels. A bootstrap allows for both, but only with enough groups."""
         count, directions = self.design.count, self.design.directions
-        ways = [Way(FLIPS, arrangements.flips(count, draws, block, rng()))]
+        schemes = [Scheme(FLIPS, arrangements.flips(count, draws, block, rng()))]
         if directions is not None and (strata := self.design.strata) is not None:
             within = arrangements.within_strata(directions, strata, draws, block, rng())
             if within.least_p < _FEW_ARRANGEMENTS:  # a term may hardly vary within the strata
-                ways.append(Way(PERMUTATIONS, within))
+                schemes.append(Scheme(PERMUTATIONS, within))
         elif directions is not None:
-            ways.append(
-                Way(PERMUTATIONS, arrangements.permutations(directions, draws, block, rng()))
+            schemes.append(
+                Scheme(PERMUTATIONS, arrangements.permutations(directions, draws, block, rng()))
             )
         if any(each.known.any() for each in self._resampled):
-            ways.append(Way(BOOTSTRAP, arrangements.resamples(count, draws, block, rng())))
-        return ways
+            schemes.append(Scheme(BOOTSTRAP, arrangements.resamples(count, draws, block, rng())))
+        return schemes
 
-    def scores(self, way: Way, contrast: int, block: Array) -> Array:
+    def scores(self, scheme: Scheme, contrast: int, block: Array) -> Array:
         """(B, K), for a `block` of signs, of orders or of counts."""
         (x, others), resampled = self.design.values[contrast], self._resampled[contrast]
-        precision = np.float64 if way.arrangements.least_p > _MAY_TIE else np.float32
-        if way.name == BOOTSTRAP:
+        precision = np.float64 if scheme.arrangements.least_p > _MAY_TIE else np.float32
+        if scheme.name == BOOTSTRAP:
             if not resampled.known.any():
                 return np.zeros((len(block), len(resampled.known)), precision)
             return statistic(resampled, x[None].astype(precision), block.astype(precision))
         # The new values are freed of the other columns, as the data's own were.
-        x = block * x if way.name == FLIPS else x[block]
+        x = block * x if scheme.name == FLIPS else x[block]
         return statistic(self.tables[contrast].null, (x - x @ others.T @ others).astype(precision))
 
     def is_too_skewed(self, contrast: int, places: slice) -> bool:

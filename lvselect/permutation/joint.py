@@ -19,7 +19,7 @@ from ..datatypes import Array
 from ..grid import connected, label_connected
 from ..linalg import transpose
 from ..running import Running
-from .arrangements import Way, block_size
+from .arrangements import Scheme, block_size
 from .clusters import AVERAGE, TREND, WINDOW, Cluster, Judgement, Scan, extremes
 from .groups import GroupDraws
 from .network import Network
@@ -53,7 +53,7 @@ class JointTerm:
     unplaced: Array
     peaks: Scan  # with only its null draws
     curves: list[Curve]  # of each outcome
-    way: str
+    scheme: str
     least_p: float
     exhaustive: bool
     whitened: bool  # whether the overall statistic allows for the outcomes' correlation
@@ -208,9 +208,9 @@ class JointTester:
             for z in zip(*by_grouping, strict=True)
         ]
 
-        def of_block(grouping: int, way: Way, block: Array) -> Array:
+        def of_block(grouping: int, scheme: Scheme, block: Array) -> Array:
             return self._extremes(
-                groupings[grouping].scores(lambda draws, k: draws.scores(way, k, block))
+                groupings[grouping].scores(lambda draws, k: draws.scores(scheme, k, block))
             )
 
         width = max(self._columns.whole.stop, groupings[0].draws[0].design.count)
@@ -228,7 +228,7 @@ class JointTester:
         # columns.
         is_overall = np.arange(len(observed)) >= len(contrasts.distinct)
         overall, none = np.flatnonzero(is_overall).tolist(), np.zeros((len(observed), 0))
-        scan = Scan(none, none, none, is_overall, nulls.by_way, nulls.sampled)
+        scan = Scan(none, none, none, is_overall, nulls.by_scheme, nulls.sampled)
         of_levels, of_columns = (
             scan.take(family, [1] * len(family))
             for family in (contrasts.levels + overall, contrasts.shown + overall)
@@ -256,7 +256,7 @@ class JointTester:
             unplaced=np.array(unplaced),
             peaks=of_columns,
             curves=curves,
-            way=nulls.names,
+            scheme=nulls.names,
             least_p=nulls.least_p,
             exhaustive=not all(nulls.sampled),
             whitened=groupings[0].whitened is not None,

@@ -1,8 +1,8 @@
 """The draws for independent rows: Normal errors with the cell estimates' covariance.
 
 A cell may have a row or two of a rare level, which no rearrangement within it can judge. The
-modelled covariance of variance/row_errors.py can. It needs only sums over the rows, so the test is
-the same for any number of them, for a table's totals and for a Dask frame.
+modelled covariance of estimates/variance/row_errors.py can. It needs only sums over the rows, so
+the test is the same for any number of them, for a table's totals and for a Dask frame.
 
 Below, C is the number of cells, d the width of a term, k its contrasts and B the draws.
 """
@@ -19,7 +19,7 @@ from ..estimates.bands import can_estimate
 from ..estimates.cells.term_cells import TermCells
 from ..linalg import transpose
 from . import arrangements
-from .arrangements import Way
+from .arrangements import Scheme
 from .record import NORMAL
 from .statistic import normal_score
 
@@ -36,8 +36,8 @@ def _unit(vectors: Array) -> Array:
 
 
 class NormalDraws:
-    """Of some (k, d) `contrasts` of one term. `whole` has its average and its trends, and `centres`
-    the cells' (coordinates, C) places."""
+    """The null draws of some (k, d) `contrasts` of one term. `whole` has its average and its
+    trends, and `centres` the cells' (coordinates, C) places."""
 
     def __init__(
         self,
@@ -62,7 +62,7 @@ class NormalDraws:
         left, _, right = np.linalg.svd(_unit((frame @ fit.whitening).T), full_matrices=False)
         loadings = (contrasts @ fit.to_user) @ root @ left @ right  # (C, k, levels)
         sd = np.linalg.norm(loadings, axis=2)
-        known = can_estimate(fit.silent, contrasts) & (sd > 0)
+        known = can_estimate(fit.aliased, contrasts) & (sd > 0)
         precision = np.where(known, 1 / np.maximum(sd, 1e-150), 0).T  # (k, C)
         self._loadings = loadings.transpose(1, 0, 2) * precision[..., None]
 
@@ -109,7 +109,7 @@ class NormalDraws:
         pooled = in_cells @ _unit(self._windows * (self._means[contrast] > 0)[:, None] * 1.0)
         return np.hstack([in_cells, pooled, whole, self._departures(contrast, in_cells)])
 
-    def scores(self, way: Way, contrast: int, noise: Array) -> Array:
+    def scores(self, scheme: Scheme, contrast: int, noise: Array) -> Array:
         loadings, from_cells = self._loadings[contrast], self._from_cells[contrast]
         in_cells = (noise[:, : len(loadings)].swapaxes(0, 1) @ loadings[..., None])[..., 0].T
         own = np.einsum("bwl,wl->bw", noise[:, len(loadings) :], self._own[:, contrast])
@@ -118,5 +118,7 @@ class NormalDraws:
         )
         return self._columns(contrast, in_cells, whole) * self.known[contrast]
 
-    def ways(self, draws: int, block: int, rng: Callable[[], np.random.Generator]) -> list[Way]:
-        return [Way(NORMAL, arrangements.normal_noise(self._shape, draws, block, rng()))]
+    def schemes(
+        self, draws: int, block: int, rng: Callable[[], np.random.Generator]
+    ) -> list[Scheme]:
+        return [Scheme(NORMAL, arrangements.normal_noise(self._shape, draws, block, rng()))]

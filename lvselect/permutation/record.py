@@ -17,7 +17,7 @@ from ..estimates.curves import PlainCurve
 from ..grid import Grid
 from .clusters import Scan, Verdicts, judge
 
-#: The ways of drawing.
+#: The schemes of drawing.
 FLIPS, PERMUTATIONS, BOOTSTRAP, NORMAL = "flips", "permutations", "bootstrap", "normal"
 #: In curves, what a window or an average finds a cluster mostly finds too. So there those must be
 #: this many times rarer to count the same, which leaves most of the level to the clusters.
@@ -28,9 +28,9 @@ def pooling_cost(of_groups: bool) -> float:
     return _COST_IN_CURVES if of_groups else 1.0
 
 
-def place_weights(unit_variance: Array | None, silent: Array, contrast: Array) -> Array:
+def place_weights(unit_variance: Array | None, aliased: Array, contrast: Array) -> Array:
     """(P,): the weight that a regression gives each place's estimate of a contrast."""
-    known = can_estimate(silent, contrast[None])[:, 0]
+    known = can_estimate(aliased, contrast[None])[:, 0]
     if unit_variance is None:
         return known * 1.0
     variance = contrast @ unit_variance @ contrast
@@ -49,10 +49,10 @@ def holm(of_terms: Array, term: int, p_values: Array | float) -> Array:
 class TermTest:
     columns: Scan  # the `tested_contrasts`, and then the overall statistic of several columns
     curve: PlainCurve
-    silent: Array  # (P, d, d): a contrast a is estimable where a @ this is 0
-    way: str  # the ways of drawing, joined by " and "
+    aliased: Array  # (P, d, d): a contrast a is estimable where a @ this is 0
+    scheme: str  # the schemes of drawing, joined by " and "
     least_p: float  # the smallest p-value that the draws can give
-    exhaustive: bool  # whether some way of drawing used every arrangement
+    exhaustive: bool  # whether some scheme of drawing used every arrangement
     #: Of a term of several columns: the p-value of its `level_contrasts`, which no coding changes.
     p_levels: float | None
     p_varies: float  # that the effect is constant; NaN in a file of format 3
@@ -63,7 +63,7 @@ class TermTest:
     within_groups: bool  # whether the places compare within groups only
 
     def weights(self, contrast: Array) -> Array:
-        return place_weights(self.unit_variance, self.silent, contrast)
+        return place_weights(self.unit_variance, self.aliased, contrast)
 
     @property
     def estimable(self) -> bool:
@@ -93,7 +93,7 @@ class PermutationTest:
         return [term.too_skewed for term in self.terms]
 
     def verdicts(self, term: int, scan: Scan | None = None) -> Verdicts:
-        """Of a term's columns, or of another `scan` of it."""
+        """The verdicts of a term's columns, or of another `scan` of it."""
         tested = self.terms[term]
         cost = pooling_cost(self.of_groups)
         verdicts = judge(scan or tested.columns, self.grid, cost, tested.least_p)
@@ -105,7 +105,7 @@ class PermutationTest:
 
     @property
     def p_values(self) -> Array:
-        """Of an effect of each term anywhere; NaN where it is not estimable."""
+        """The p-values of an effect of each term anywhere; NaN where it is not estimable."""
         anywhere = [verdicts.p_value for verdicts in self.by_term]
         return np.where([term.estimable for term in self.terms], anywhere, np.nan)
 
@@ -114,7 +114,7 @@ class PermutationTest:
 
 
 def skewness_warning(schema: Schema, too_skewed: Iterable[bool]) -> str:
-    """Of the terms in a mask. It is empty if the test holds its level."""
+    """The warning of the terms in a mask. It is empty if the test holds its level."""
     if not (names := [term.name for term in itertools.compress(schema.terms, too_skewed)]):
         return ""
     return (

@@ -34,11 +34,11 @@ class Curve(NamedTuple):
 
     plain: PlainCurve
     unit_variance: Array
-    silent: Array
+    aliased: Array
 
 
 class Sources:
-    """Of one model's rows."""
+    """What the test reads of one model's rows."""
 
     def __init__(self, places: Places, regressions: Regressions, schema: Schema) -> None:
         self.places, self.regressions, self.schema = places, regressions, schema
@@ -147,7 +147,7 @@ class Sources:
         estimate, parts, df = parts_at_places(scores, self.groupings)
         unit_variance = scores.to_user @ transpose(scores.to_user)
         least = unseen_variance(parts, df, np.einsum("pii->pi", unit_variance))
-        return Curve(of_parts(estimate, parts, df, least), unit_variance, scores.silent)
+        return Curve(of_parts(estimate, parts, df, least), unit_variance, scores.aliased)
 
     def curve(self, number: int, term: Term | None) -> Curve:
         """The plain estimates in the places. They are for the same comparison as the test, which
@@ -158,5 +158,5 @@ class Sources:
                 return self.curve_of_rows(number, term.scores)
         cells = self._estimates.terms[number]
         return Curve(
-            in_cells(cells), cells.fit.to_user @ transpose(cells.fit.to_user), cells.fit.silent
+            in_cells(cells), cells.fit.to_user @ transpose(cells.fit.to_user), cells.fit.aliased
         )

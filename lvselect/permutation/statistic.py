@@ -39,7 +39,7 @@ _NO_VARIATION = 1e-5
 
 @dataclass(frozen=True)
 class Tables:
-    """Of one contrast. In each column the w_g add up to 1."""
+    """The groups' sums of one contrast. In each column the w_g add up to 1."""
 
     e: Array  # (G, K)
     w: Array  # (G, K)
@@ -135,11 +135,13 @@ def statistic(tables: Tables, x: Array, counts: Array | None = None) -> Array:
 
     # 2. The share of the variance that the residuals still show, and Satterthwaite's df.
     concentration = np.maximum(fourth / information**2, ROUNDING)
-    spare = 1 - concentration
+    unfitted = 1 - concentration
     if tables.centred:
-        spare = spare - sums(2, "ww") / (information * sums.size)
-    spare = np.maximum(spare - tables.leverage if tables.leverage.any() else spare, 0)
-    scores = normal_score(numerator * np.sqrt(spare / squares), spare / concentration * varies)
+        unfitted = unfitted - sums(2, "ww") / (information * sums.size)
+    unfitted = np.maximum(unfitted - tables.leverage if tables.leverage.any() else unfitted, 0)
+    scores = normal_score(
+        numerator * np.sqrt(unfitted / squares), unfitted / concentration * varies
+    )
     scores *= tables.known
 
     # 3. The other regressors take none of the data's own x, but a part of a draw's.
@@ -150,7 +152,8 @@ def statistic(tables: Tables, x: Array, counts: Array | None = None) -> Array:
 
 
 def overall_score(squares: Array, count: Array, rank: float) -> Array:
-    """Of a term of `rank` columns, from the sum of the `squares` of so many contrasts' scores.
+    """The overall score of a term of `rank` columns, from the sum of the `squares` of so many
+    contrasts' scores.
 
     Their mean times the rank is about chi-square. That becomes a Normal score by the cube root of
     Wilson and Hilferty, and is never below 0.

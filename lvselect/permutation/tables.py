@@ -65,7 +65,7 @@ def at_places(scores: RowScores, units: UnitPlaces, contrast: Array, between: bo
         tables(r * e, r * a, r * r) if between else None,
         tables(*(a * scores.basis)).transpose(1, 2, 0),
         scores.by_place((a * scores.null_residual)[None])[:, 0],
-        can_estimate(scores.silent, contrast[None])[:, 0],
+        can_estimate(scores.aliased, contrast[None])[:, 0],
     )
     # Where all curves are equal, the residuals are rounding error.
     variance = (sums.null**2).sum(axis=0) / np.maximum(sums.w.sum(axis=0), 1e-300)

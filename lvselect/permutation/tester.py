@@ -12,7 +12,7 @@ from ..datatypes import Array
 from ..estimates.places import extents_of
 from ..grid import label_connected
 from ..running import Running
-from .arrangements import Way, block_size
+from .arrangements import Scheme, block_size
 from .clusters import Scan, extremes, p_anywhere
 from .groups import GroupDraws, Term
 from .normal import NormalDraws
@@ -24,23 +24,23 @@ Source = GroupDraws | NormalDraws
 
 
 class Nulls(NamedTuple):
-    """For each way of drawing, what `summarise` made of its draws, which are along the last
+    """For each scheme of drawing, what `summarise` made of its draws, which are along the last
     axis."""
 
-    by_way: list[Array]
-    ways: list[Way]
+    by_scheme: list[Array]
+    schemes: list[Scheme]
 
     @property
     def least_p(self) -> float:
-        return max(way.arrangements.least_p for way in self.ways)
+        return max(scheme.arrangements.least_p for scheme in self.schemes)
 
     @property
     def sampled(self) -> list[bool]:
-        return [not way.arrangements.exhaustive for way in self.ways]
+        return [not scheme.arrangements.exhaustive for scheme in self.schemes]
 
     @property
     def names(self) -> str:
-        return " and ".join(dict.fromkeys(way.name for way in self.ways))
+        return " and ".join(dict.fromkeys(scheme.name for scheme in self.schemes))
 
 
 def least_in_size(by_grouping: Sequence[Array]) -> Array:
@@ -51,7 +51,7 @@ def least_in_size(by_grouping: Sequence[Array]) -> Array:
 
 def draw_nulls(
     sources: Sequence[Source],
-    summarise: Callable[[int, Way, Array], Array],
+    summarise: Callable[[int, Scheme, Array], Array],
     first: Array,
     *,
     draws: int,
@@ -59,24 +59,28 @@ def draw_nulls(
     running: Running,
     label: str,
 ) -> Nulls:
-    """`summarise` takes the number of a source, one of its ways, and a block of that way's
-    arrangements. `first` is the same of the data. Every term and every way gets the same seed, so
-    that the order of the terms changes nothing."""
+    """`summarise` takes the number of a source, one of its schemes, and a block of that scheme's
+    arrangements. `first` is the same of the data. Every term and every scheme gets the same seed,
+    so that the order of the terms changes nothing."""
     rng = functools.partial(np.random.default_rng, running.seed)
-    ways = [(k, way) for k, source in enumerate(sources) for way in source.ways(draws, block, rng)]
-    total, by_way = sum(way.arrangements.draws - 1 for _, way in ways), []
+    schemes = [
+        (k, scheme)
+        for k, source in enumerate(sources)
+        for scheme in source.schemes(draws, block, rng)
+    ]
+    total, by_scheme = sum(scheme.arrangements.draws - 1 for _, scheme in schemes), []
     with running.bar(total=total, unit=" draws", desc=f"Testing {label}") as bar:
-        for number, way in ways:
+        for number, scheme in schemes:
             parts = [first]
-            for arranged in way.arrangements.blocks:
-                parts.append(summarise(number, way, arranged))
+            for arranged in scheme.arrangements.blocks:
+                parts.append(summarise(number, scheme, arranged))
                 bar.update(len(arranged))
-            by_way.append(np.concatenate(parts, axis=-1))
-    return Nulls(by_way, [way for _, way in ways])
+            by_scheme.append(np.concatenate(parts, axis=-1))
+    return Nulls(by_scheme, [scheme for _, scheme in schemes])
 
 
 class _Drawn(NamedTuple):
-    """Of k contrasts, and last of the overall score if there is one."""
+    """The scores and the draws of k contrasts, and last of the overall score if there is one."""
 
     of_effect: Scan
     of_shape: Scan  # with the extremes of the departures from a constant effect
@@ -123,8 +127,10 @@ class Tester:
                 found.append(self._extremes(overall_score(squares, count, width), shape))
             return np.array(found)
 
-        def of_block(source: int, way: Way, block: Array) -> Array:
-            return summarise(sources[source].scores(way, k, block) for k in range(len(contrasts)))
+        def of_block(source: int, scheme: Scheme, block: Array) -> Array:
+            return summarise(
+                sources[source].scores(scheme, k, block) for k in range(len(contrasts))
+            )
 
         units = max(
             (each.design.count for each in sources if isinstance(each, GroupDraws)), default=0
@@ -149,7 +155,7 @@ class Tester:
                 pooled,
                 whole,
                 is_overall,
-                [null[:, k] for null in nulls.by_way],
+                [null[:, k] for null in nulls.by_scheme],
                 nulls.sampled,
             )
             for k in range(2)
@@ -179,8 +185,8 @@ class Tester:
         return TermTest(
             columns=of_effect.take([*shown, *overall], [*facing, *[1] * len(overall)]),
             curve=curve.plain,
-            silent=curve.silent,
-            way=nulls.names,
+            aliased=curve.aliased,
+            scheme=nulls.names,
             least_p=least_p,
             exhaustive=not all(nulls.sampled),
             p_levels=self._of_levels(of_effect, levels, self._cost, least_p) if overall else None,
@@ -215,5 +221,5 @@ class Tester:
         return p_value if drawn.of_effect.estimable else np.nan, drawn.too_skewed
 
     def contrasts(self, number: int, contrasts: Array) -> Scan:
-        """Of some (k, d) `contrasts` of a term's columns."""
+        """The test of some (k, d) `contrasts` of a term's columns."""
         return self._draw(number, self._sources.term(number), contrasts, [], False).of_effect

@@ -73,18 +73,18 @@ class Answers(Protocol):
 
     @property
     def tests(self) -> Hypotheses:
-        """Of an effect of each term in each tile, as (tiles, terms)."""
+        """The probability of an effect of each term in each tile, as (tiles, terms)."""
 
     @property
     def terms(self) -> Hypotheses:
-        """Of an effect of each term anywhere."""
+        """The probability of an effect of each term anywhere."""
 
     @property
     def largest(self) -> int:
         """The most coefficients that one draw can hold."""
 
     def somewhere(self, term: int, tiles: Array) -> Hypotheses:
-        """Of an effect of `term` in any of the mask `tiles`."""
+        """The probability of an effect of `term` in any of the mask `tiles`."""
 
     def contrasts(self, by_term: Sequence[Contrasts]) -> Marginals: ...
 

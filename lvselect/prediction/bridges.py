@@ -116,7 +116,7 @@ def line_bridges(baseline: Baseline, values: Array, on_link: Array | None = None
     anchors = np.lib.stride_tricks.sliding_window_view(padded, 4)
 
     def bend_variance(some: Array) -> Array:
-        """Of the spline less its chord, at the worse of two points in each space."""
+        """The variance of the spline less its chord, at the worse of two points in each space."""
         start, first, second, end = (
             baseline.values(_round_the_circle(baseline, z)[None])
             for z in np.linspace(some[:, 1], some[:, 2], 4)

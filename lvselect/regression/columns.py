@@ -39,8 +39,9 @@ class Batch(NamedTuple):
 
 
 class SharedLeastSquares:
-    """Of an (n, columns) `design`, whose coefficients at the places `wanted` are the estimates. The
-    rows have these precision `weights`, and this `correlation` within their `groups`."""
+    """The least squares of an (n, columns) `design`, whose coefficients at the places `wanted` are
+    the estimates. The rows have these precision `weights`, and this `correlation` within their
+    `groups`."""
 
     def __init__(
         self, design: Array, wanted: Array, weights: Array, groups: Array, correlation: float
@@ -99,7 +100,7 @@ class SharedLeastSquares:
         return Batch(numbers, outcomes @ influence.T, covariance, np.maximum(rss, 0), df)
 
     def fits(self, outcomes: Array) -> Iterator[Batch]:
-        """Of (K, n) `outcomes`, in which NaN is missing."""
+        """The fits of (K, n) `outcomes`, in which NaN is missing."""
         absent = np.isnan(outcomes)
         counts = absent.sum(axis=1)
         for count in np.unique(counts):

@@ -29,8 +29,9 @@ class VarianceNoise:
         return (first * values[..., None, :]) @ second.T
 
     def df(self, contrasts: Array) -> float:
-        """Of the Wishart matrix that is as noisy as the covariance of some independent (c, m)
-        `contrasts` (Pustejovsky and Tipton, 2018). For one contrast, it is Satterthwaite's."""
+        """The degrees of freedom of the Wishart matrix that is as noisy as the covariance of some
+        independent (c, m) `contrasts` (Pustejovsky and Tipton, 2018). For one contrast, it is
+        Satterthwaite's."""
         standardised = matrix_power(self._of(contrasts, self.expected), -0.5) @ contrasts
         each = self._of(standardised, self.directions)
         noise = np.einsum("kst,kts->", each, each) + (np.einsum("kss->k", each) ** 2).sum()

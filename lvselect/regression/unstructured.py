@@ -124,7 +124,7 @@ class Unstructured:
         return 2 * variance**2 / np.maximum(noise, 1e-300)
 
     def noise(self, combinations: Array) -> VarianceNoise:
-        """Of the covariance of some (m, p) `combinations`."""
+        """The noise of the covariance of some (m, p) `combinations`."""
         count, visits = len(combinations), len(self.covariance)
         influence = self._weighted_design @ (self.inverse @ combinations.T)
         slopes = np.tensordot(influence, influence, (0, 0)).transpose(0, 2, 1, 3)

@@ -38,7 +38,7 @@ class Estimands(NamedTuple):
         return self.weights[[effect]].toarray()[0, fit.answers.term_of == self.term_of[effect]]
 
     def marginals_in(self, fit: Fit) -> Marginals:
-        """Of the same effects, in a fit that may be the unshrunk copy of theirs."""
+        """The marginals of the same effects, in a fit that may be the unshrunk copy of theirs."""
         if fit.unshrunk is None:
             return self.marginals
         weights, term_of = self.weights, fit.answers.term_of

@@ -231,7 +231,7 @@ def factor_order(fit: Fit, term: int, name: str) -> list[int]:
 
 
 def term_number(fit: Fit, name: str) -> int:
-    """Of the term with this name in the formula, or in the summary."""
+    """The number of the term with this name in the formula, or in the summary."""
     written, names, given = [term.name for term in fit.schema.terms], Names(fit), str(name)
     if name in written:
         return written.index(name)

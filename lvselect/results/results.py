@@ -16,13 +16,15 @@ from ..report.summary.paper_table import paper_table
 from ..report.summary.table import Table
 from .averages import AverageEffects
 from .base import strict
+from .effects import Effects
+from .findings import Findings
 from .plots import Plots
 from .predictions import Predictions
+from .probabilities import Probabilities
 from .regression import RegressionResults
-from .tables import Tables
 
 
-class LocalSelectionResults(AverageEffects, Tables, Predictions, Plots):
+class LocalSelectionResults(AverageEffects, Findings, Probabilities, Effects, Predictions, Plots):
     """The results of a :class:`LocalSelection` model.
 
     Tables are in the formula's order of terms, and then in the order of `at`. What cannot be

@@ -75,7 +75,8 @@ class Evidence(NamedTuple):
 
 
 class Weigher:
-    """Of (K, m) `t`, each with its own `df`, that have this `correlation` by design."""
+    """Weighs the evidence of (K, m) `t`, each with its own `df`, that have this `correlation` by
+    design."""
 
     def __init__(self, t: Array, df: Array, correlation: Array, bands: int) -> None:
         values, vectors = np.linalg.eigh(correlation)

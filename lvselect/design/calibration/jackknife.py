@@ -96,7 +96,7 @@ class _Rows(NamedTuple):
 
 class _LeftOut(NamedTuple):
     moves: Array  # (G, k): m_g
-    spare: Array  # (G, q): 1 - h_g
+    unfitted: Array  # (G, q): 1 - h_g
     dependence: Array  # (terms,): the sum of squared covariances between different groups' parts
     alone: Array  # (any, k): directions that leave with a single group
 
@@ -194,13 +194,13 @@ def _leave_out_groups(full: _Rows, starts: Array, blocks: Blocks) -> _LeftOut:
             alone.append(vectors[values**2 > ALL])
     shares = blocks.total(np.add.reduceat(influence**2, starts, axis=1).T)  # |A_g|^2, (G, terms)
     fitted = blocks.total(np.einsum("gqk,gqk->gq", projected, projected))  # |A_g U_g|^2
-    spare = np.maximum(1 - fitted / np.maximum(shares, _TINY), 1 - ALL)[:, blocks.term]
-    dependence = dependence_of(projected / np.sqrt(spare)[:, :, None], blocks)
-    return _LeftOut(moves, spare, dependence, np.concatenate(alone))
+    unfitted = np.maximum(1 - fitted / np.maximum(shares, _TINY), 1 - ALL)[:, blocks.term]
+    dependence = dependence_of(projected / np.sqrt(unfitted)[:, :, None], blocks)
+    return _LeftOut(moves, unfitted, dependence, np.concatenate(alone))
 
 
 def _concentration(
-    influence: Array, starts: Array, spare: Array, blocks: Blocks
+    influence: Array, starts: Array, unfitted: Array, blocks: Blocks
 ) -> tuple[Array, Array]:
     """The total variance of the groups' own parts: the sum over groups of tr(S^2) + tr(S)^2,
     where S = A_g A_g' is a group's share of a test. And `Jackknife.concentration`."""
@@ -210,7 +210,7 @@ def _concentration(
         shares = np.add.reduceat(by_term[:, :, None] * by_term[:, None], starts, axis=-1)
         traces = np.einsum("tiig->tg", shares)  # the shares are (terms, d, d, G)
         total[terms] = (shares**2).sum(axis=(1, 2, 3)) + (traces**2).sum(axis=1)
-        corrected = shares / spare.T[columns[:, :1, None]]
+        corrected = shares / unfitted.T[columns[:, :1, None]]
         by_direction[entries] = np.einsum("tijg,tkjg->tik", corrected, shares)
     return total, by_direction
 
@@ -225,13 +225,13 @@ class _OneWay(NamedTuple):
 def _one_way(maps: RegionMaps, rows: _Rows, starts: Array, blocks: Blocks) -> _OneWay:
     """For the groups that begin at `starts`."""
     left = _leave_out_groups(rows, starts, blocks)
-    parts = maps.effects_of(left.moves) * np.sqrt(left.spare)  # (G, q)
+    parts = maps.effects_of(left.moves) * np.sqrt(left.unfitted)  # (G, q)
     influence, to_standard = rows.influence, maps.to_standard(blocks)
     if rows.root_weights.min() < rows.root_weights.max():  # heavy rows also vary more
         influence = influence * rows.root_weights
         again = standardiser(influence @ influence.T, maps.live, blocks)
         influence, to_standard = again @ influence, again @ to_standard
-    concentration, by_direction = _concentration(influence, starts, left.spare, blocks)
+    concentration, by_direction = _concentration(influence, starts, left.unfitted, blocks)
     from_one_group = (maps.effects_of(left.alone) ** 2).sum(axis=0)
     df = degrees_of_freedom(maps, concentration, left.dependence, from_one_group, blocks)
     return _OneWay(parts.T @ parts, df, to_standard[blocks.row, blocks.column], by_direction)

@@ -55,7 +55,7 @@ def widening(statistic: Array, rank: Array, df: Array) -> Array:
 
 
 def maps_by_region(fit: CutFit) -> dict[int, RegionMaps]:
-    """Of the regions in which something is estimable."""
+    """The maps of the regions in which something is estimable."""
     values, vectors = np.linalg.eigh(fit.statistics.gram)
     regions = np.flatnonzero(fit.statistics.estimable.any(axis=1)).tolist()
     return {b: region_maps(fit, b, (values[b], vectors[b])) for b in regions}
@@ -153,11 +153,13 @@ def _widen_rare_directions(stats: RegionStatistics, jackknife: Jackknife) -> Non
         same for same in stats.blocks.groups if same.columns.shape[1] > 1
     ):
         values, vectors = np.linalg.eigh(jackknife.concentration[:, entries])  # (B, terms, d)
-        silent = np.count_nonzero(~stats.identified[:, columns], axis=2)  # these come first
-        best = np.take_along_axis(values, np.minimum(silent, values.shape[2] - 1)[..., None], 2)
+        unidentified = np.count_nonzero(~stats.identified[:, columns], axis=2)  # these come first
+        best = np.take_along_axis(
+            values, np.minimum(unidentified, values.shape[2] - 1)[..., None], 2
+        )
         uneven = values[..., -1] > np.maximum(_UNLIKE * best[..., 0], 1 / _FEW_DF)
         for region, term in zip(*np.nonzero(uneven), strict=True):
-            live, block = slice(silent[region, term], None), (region, entries[term])
+            live, block = slice(unidentified[region, term], None), (region, entries[term])
             to_directions = vectors[region, term, :, live].T @ jackknife.to_standard[block]
             widened = _widened_by_sets(
                 to_directions @ jackknife.variance[block] @ to_directions.T,

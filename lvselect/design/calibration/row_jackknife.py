@@ -64,16 +64,16 @@ def _add_rows(
         part, count = matrix[:, rows], 1.0 if copies is None else copies[rows]
         basis = maps.basis @ part
         leverage = np.einsum("kn,kn->n", basis, basis) / count
-        spare = np.maximum(1 - leverage, 1 - ALL)
+        unfitted = np.maximum(1 - leverage, 1 - ALL)
         effects = maps.root @ basis[-maps.root.shape[1] :]  # each row's influence on beta
-        parts = effects * (maps.residual @ part / np.sqrt(spare * count))
+        parts = effects * (maps.residual @ part / np.sqrt(unfitted * count))
         sums.variance[...] += parts @ parts.T
         sums.from_one_row[...] += (effects[:, leverage > ALL] ** 2).sum(axis=1)
 
         influence = maps.influence @ part
         shares = _by_term(influence**2, blocks)  # |A_i|^2, (terms, n)
-        s = shares / (spare * count)
-        sums.all_pairs[...] += ((s[:, None] * basis).reshape(-1, len(spare)) @ basis.T).reshape(
+        s = shares / (unfitted * count)
+        sums.all_pairs[...] += ((s[:, None] * basis).reshape(-1, len(unfitted)) @ basis.T).reshape(
             sums.all_pairs.shape
         )
         sums.same_row[...] += s**2 @ (leverage**2 * count)
@@ -82,7 +82,7 @@ def _add_rows(
             shares = _by_term(influence**2, blocks)
         if not blocks.scalar:
             sums.by_direction[...] += (
-                influence * (shares / (spare * count))[blocks.term]
+                influence * (shares / (unfitted * count))[blocks.term]
             ) @ influence.T
         sums.concentration[...] += 2 * (shares**2 / count).sum(axis=1)
 

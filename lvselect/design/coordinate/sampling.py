@@ -15,7 +15,7 @@ CURVE_ROWS = 3
 
 @dataclass(frozen=True)
 class Sampling:
-    """Of rows in groups."""
+    """The layout of rows in groups."""
 
     points: int  # distinct values of the coordinates
     curves: int  # a group has as many as the most rows that it has at one point

@@ -96,18 +96,20 @@ def _squared_residuals(rows: Rows, family: Family, design: Array) -> tuple[Array
     pooled = rows.outcome + 1e-6 * (family.mean(start) - rows.outcome)
     mean = family.mean(maximise(family, basis, start, pooled, trials))
     variance = trials * family.variance(mean)
-    spare = 1 - (orthonormal_rows(basis * np.sqrt(variance)) ** 2).sum(axis=0)
-    shows = (variance > _LEAST_VARIANCE) & (spare > 1e-6)
-    return (trials * (rows.outcome - mean))[shows] ** 2 / variance[shows], spare[shows]
+    unfitted = 1 - (orthonormal_rows(basis * np.sqrt(variance)) ** 2).sum(axis=0)
+    shows = (variance > _LEAST_VARIANCE) & (unfitted > 1e-6)
+    return (trials * (rows.outcome - mean))[shows] ** 2 / variance[shows], unfitted[shows]
 
 
-def _huber_variance(squares: Array, spare: Array) -> float:
+def _huber_variance(squares: Array, unfitted: Array) -> float:
     """Huber's proposal 2, so that an effect at a few points does not pass for dispersion."""
     inside = special.chdtr(1, _HUBER**2)
     expected = special.chdtr(3, _HUBER**2) + _HUBER**2 * (1 - inside)  # of a limited square
-    variance = squares.sum() / spare.sum()
+    variance = squares.sum() / unfitted.sum()
     for _ in range(50):
-        variance = np.minimum(squares, _HUBER**2 * variance * spare).sum() / spare.sum() / expected
+        variance = (
+            np.minimum(squares, _HUBER**2 * variance * unfitted).sum() / unfitted.sum() / expected
+        )
     return float(variance)
 
 
@@ -116,9 +118,9 @@ def table_dispersion(rows: Rows, layout: Layout, family: Family) -> Dispersion |
     if not _may_be_table(rows, family):
         return None
     for number, design in enumerate(_designs(rows, layout)):
-        squares, spare = _squared_residuals(rows, family, design)
-        if (df := float(spare.sum())) > (0.5 if number else _ENOUGH_DF):
-            factor = _huber_variance(squares, spare) if number else float(squares.sum()) / df
+        squares, unfitted = _squared_residuals(rows, family, design)
+        if (df := float(unfitted.sum())) > (0.5 if number else _ENOUGH_DF):
+            factor = _huber_variance(squares, unfitted) if number else float(squares.sum()) / df
             excess = (factor - 1) / rows.outcome.mean()  # the variance of the rows' own log rates
             if (
                 family.size_role == "exposure"

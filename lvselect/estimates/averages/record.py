@@ -12,7 +12,7 @@ from ...regression.leverage import LEAST_DF
 from ..bands import UNKNOWN, Mean
 
 #: Wald's test of d estimates needs this many degrees of freedom more than d, in every contrast.
-_SPARE_DF = 10
+_FURTHER_DF = 10
 #: An average with less of its information between groups is as good as within them.
 WITHIN_ONLY = 0.02
 
@@ -23,7 +23,7 @@ class Coefficients:
 
     estimate: Array  # (d,)
     variance: Array  # (d, d)
-    silent: Array  # (d, any): a contrast c is estimable where c @ this is 0
+    aliased: Array  # (d, any): a contrast c is estimable where c @ this is 0
     contrasts: Array  # (m, d), of length 1, beginning with the columns
     df: Array  # (m,)
     robust: bool  # whether the variance is a sandwich
@@ -36,7 +36,7 @@ class Coefficients:
     def of(self, contrast: Array) -> Mean:
         """NaN if it is not estimable, or rests on a single unit."""
         df = self.df_of(contrast)
-        lost, variance = contrast @ self.silent, contrast @ self.variance @ contrast
+        lost, variance = contrast @ self.aliased, contrast @ self.variance @ contrast
         if lost @ lost > 1e-8 * (contrast @ contrast) or df < LEAST_DF or not variance > 0:
             return UNKNOWN
         return Mean(float(contrast @ self.estimate), float(np.sqrt(variance)), float(df))
@@ -52,7 +52,7 @@ class Coefficients:
             return np.nan
         basis = linalg.orth(family[known].T).T
         rank, df = len(basis), np.nanmin([mean.df for mean in means])
-        if self.robust and df < rank + _SPARE_DF:
+        if self.robust and df < rank + _FURTHER_DF:
             return float(min(np.nanmin([mean.p_value for mean in means]) * known.sum(), 1))
         estimate = basis @ self.estimate
         wald = estimate @ np.linalg.lstsq(basis @ self.variance @ basis.T, estimate, rcond=None)[0]

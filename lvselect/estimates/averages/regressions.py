@@ -83,7 +83,8 @@ def _follows_groups(rows: Source, family: Family) -> bool:
 
 
 class Regressions:
-    """Of one model's rows. The permutation test reads their fits, and the reports their record."""
+    """The regressions of one model's rows. The permutation test reads their fits, and the reports
+    their record."""
 
     def __init__(
         self,
@@ -161,7 +162,8 @@ class Regressions:
         return self._coefficients(self.average) if self._drifting.any() else self.ordinary[0]
 
     def of_outcome(self, outcome: Array) -> Regressions:
-        """Of another centred Gaussian `outcome` on the same rows. It costs no new design."""
+        """The regressions of another centred Gaussian `outcome` on the same rows. It costs no new
+        design."""
         other = copy.copy(self)
         for found in ("record", "ordinary"):
             vars(other).pop(found, None)

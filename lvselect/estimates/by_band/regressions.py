@@ -57,7 +57,8 @@ def _with_blocks(covariance: Array, blocks: list[Array]) -> Array:
     """The `covariance` with these diagonal `blocks`, and with the correlations that it had."""
 
     def root(block: Array, power: float) -> Array:
-        """Of the block's correlations, with its standard deviations to the power on the left."""
+        """A root of the block's correlations, with its standard deviations to the power on the
+        left."""
         sd = np.sqrt(np.where(block.diagonal() > 0, block.diagonal(), 1))
         values, vectors = np.linalg.eigh(block / sd / sd[:, None])
         powers = np.where(values > 1e-12, np.maximum(values, 1e-12) ** (power / 2), 0)

@@ -79,8 +79,8 @@ def _enough_groups(present: Array, counts: Array, columns: int) -> Enough:
 
     def enough(start: int, stop: int) -> bool:
         held = int(present[start:stop].any(axis=0).sum())
-        under_way = int(((begins < stop) & (ends > start)).sum())
-        nearly_all = under_way >= _UNDER_WAY * total and held >= _NEARLY_ALL * under_way
+        under_grouping = int(((begins < stop) & (ends > start)).sum())
+        nearly_all = under_grouping >= _UNDER_WAY * total and held >= _NEARLY_ALL * under_grouping
         suffice = held >= wanted or (nearly_all and held >= min(fewest, 2 * _UNDER_WAY * total))
         # The fixed terms may hold a column for each group, so the rows need only exceed the
         # columns.
@@ -208,8 +208,8 @@ def map_cells(layout: Layout, rows_by_region: list[Array], columns: int) -> Grid
     """With several coordinates: the finest resolution whose typical region has enough rows."""
     need = ROWS_A_COLUMN * (columns + 1 + len(layout.baseline.low))
     pairs = zip(layout.grids, rows_by_region, strict=True)
-    roomy = [grid for grid, rows in pairs if np.median(rows[rows > 0]) >= need]
-    return max(roomy, key=lambda grid: grid.size, default=layout.coarsest)
+    filled = [grid for grid, rows in pairs if np.median(rows[rows > 0]) >= need]
+    return max(filled, key=lambda grid: grid.size, default=layout.coarsest)
 
 
 def even_map_cells(histograms: list[Histogram], layout: Layout, units: float, columns: int) -> Grid:

@@ -128,10 +128,10 @@ class TermFit:
         return (self.to_user @ self.score[..., None])[..., 0]
 
     @functools.cached_property
-    def silent(self) -> Array:
+    def aliased(self) -> Array:
         """(C, d, d): a contrast a of the user's columns is estimable where a @ this is 0."""
-        silent = np.eye(self.score.shape[1]) - self.root @ self.inverse_root
-        return self.whitening @ (silent * (abs(silent) > 1e-9))
+        aliased = np.eye(self.score.shape[1]) - self.root @ self.inverse_root
+        return self.whitening @ (aliased * (abs(aliased) > 1e-9))
 
 
 class CellFit(NamedTuple):

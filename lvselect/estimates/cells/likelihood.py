@@ -16,7 +16,7 @@ from scipy import linalg, special
 from ...datatypes import Array
 from ...design.calibration.rescaling import widening
 from ...linalg import transpose
-from ...regression.covariance import two_way
+from ...regression.covariance import two_grouping
 from ..variance.borrowing import Borrowed, at_least
 from ..variance.group_covariance import Coordinates, covariance_of_groups
 from ..variance.row_errors import tail_df
@@ -145,7 +145,7 @@ def _of_groups(
     values, vectors = np.linalg.eigh(term.fit.root @ term.fit.inverse_root)
     cell, which = np.nonzero(values > 0.5)  # the directions that vary
     # Fewer groups cannot show how the columns vary together.
-    if not len(cell) or min(len(way.standard) for way in term.parts) < width + 2:
+    if not len(cell) or min(len(grouping.standard) for grouping in term.parts) < width + 2:
         return np.zeros((cells * width,) * 2), np.zeros((cells, width, width))
     direction = vectors[cell, :, which]
     # Smooth noise is not averaged away by a group's rows in a cell, so take their number out.
@@ -161,21 +161,23 @@ def _of_groups(
         alone = select.T @ np.linalg.solve(covariance * np.equal.outer(cell, cell), select)
         return np.einsum("cicj->cij", alone.reshape(cells, width, cells, width))
 
-    ways = []
+    groupings = []
     for parts, borrowed in zip(term.parts, term.borrowed, strict=True):
         flat = parts.standard.reshape(-1, cells * width) @ select.T
-        way = covariance_of_groups(flat, at, columns) + floor * np.diag(share)
+        grouping = covariance_of_groups(flat, at, columns) + floor * np.diag(share)
         if borrowed.unseen.any():
-            way = at_least(way, select @ linalg.block_diag(*borrowed.unseen) @ select.T)
+            grouping = at_least(grouping, select @ linalg.block_diag(*borrowed.unseen) @ select.T)
         if np.linalg.eigvalsh(borrowed.root_share[cell]).max() ** 2 > _LEAST_BORROWED:
             least = _borrowed_covariance(borrowed, cell_share, np.unique(cell), columns, circular)
-            way = at_least(way, select @ least @ select.T)
-            statistic, factor = _outlying(term.fit.score, cell_precisions(way), borrowed.kurtosis)
+            grouping = at_least(grouping, select @ least @ select.T)
+            statistic, factor = _outlying(
+                term.fit.score, cell_precisions(grouping), borrowed.kurtosis
+            )
             along = borrowed.root_share @ term.fit.score[..., None]
             added = ((factor - 1) / statistic)[:, None, None] * along @ transpose(along)
-            way += select @ linalg.block_diag(*added) @ select.T
-        ways.append(way)
-    covariance = ways[0] if len(ways) == 1 else two_way(*ways)
+            grouping += select @ linalg.block_diag(*added) @ select.T
+        groupings.append(grouping)
+    covariance = groupings[0] if len(groupings) == 1 else two_grouping(*groupings)
     return select.T @ np.linalg.solve(covariance, select), cell_precisions(covariance)
 
 

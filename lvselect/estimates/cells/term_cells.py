@@ -85,22 +85,22 @@ class CellEstimates:
 
 
 def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[int, TermCells]:
-    blocks, ways = cells.held, rows.groupings()
+    blocks, groupings = cells.held, rows.groupings()
     assert blocks is not None
-    levels, within = None, varies_within(rows.tested[fit.columns], ways[0])
-    between = int((~within).sum() + (~varies_within(rows.fixed, ways[0])).sum()) + 1
+    levels, within = None, varies_within(rows.tested[fit.columns], groupings[0])
+    between = int((~within).sum() + (~varies_within(rows.fixed, groupings[0])).sum()) + 1
     if Units.of(rows).levels is not None and within.any() and not rows.has_one_outcome_each:
-        levels = group_parts.fit_levels(blocks, fit, ways[0])
+        levels = group_parts.fit_levels(blocks, fit, groupings[0])
     out = {}
     for number, term in fit.terms.items():
         tick()
-        parts = [group_parts.group_parts(blocks, fit, term, groups, levels) for groups in ways]
+        parts = [group_parts.group_parts(blocks, fit, term, groups, levels) for groups in groupings]
         columns = rows.tested[term_of == number]
-        borrowed = [borrow(cells, fit, term, columns, groups, levels) for groups in ways]
+        borrowed = [borrow(cells, fit, term, columns, groups, levels) for groups in groupings]
         if levels is not None:
             moved = levels.change @ group_parts.loadings(blocks, fit, term)
             term = dataclasses.replace(term, score=term.score + moved.reshape(term.score.shape))
-        dropped = np.min([way.df for way in parts], axis=0) < LEAST_DF
+        dropped = np.min([grouping.df for grouping in parts], axis=0) < LEAST_DF
         out[number] = TermCells(
             without_cells(term, dropped),
             parts=parts,

@@ -26,7 +26,7 @@ _FEW_EVENTS = 10
 
 
 class Borrowed(NamedTuple):
-    """Of one term's standardised estimates, and one grouping."""
+    """What is borrowed for the variance of one term's standardised estimates, and one grouping."""
 
     root_share: Array  # (C, d, d): the root of the least share of the others' covariance to keep
     others: Array | None  # (G, C): all groups' parts of a mean; None if the term varies within them
@@ -72,9 +72,9 @@ def borrow(
         total = GroupSums(bundles[index])
         present = total.present
         squared_shares[cell], counts[cell] = _concentration(influence, total), len(present)
-        spare = max(1 - (len(fit.columns) + 1) / len(present), 0.5)
+        unfitted = max(1 - (len(fit.columns) + 1) / len(present), 0.5)
         residual_sums = total(scale * (fit.residual[cell] @ matrix))
-        others[present, cell] = residual_sums / np.sqrt(spare * (scale @ scale))
+        others[present, cell] = residual_sums / np.sqrt(unfitted * (scale @ scale))
         shares = total((term.score[cell] @ influence) ** 2)
         concentration[cell] = (shares @ shares) / max(shares.sum() ** 2, 1e-300)
         squares = residual_sums**2 / np.maximum(total(scale**2), 1e-300)

@@ -114,9 +114,9 @@ def _best_weight(scaled: Array, shape: Array, df: float) -> float:
     values, vectors = np.linalg.eigh(whitened @ whitened.T)
     spectrum = np.outer(values, 1 - _WEIGHTS) + _WEIGHTS  # (eigenvalues, weights)
     distances = (whitened.T @ vectors) ** 2 @ (1 / spectrum)  # (groups, weights)
-    spare = np.maximum(1 - (1 - _WEIGHTS) * distances * len(scaled) / df, 1e-3)
-    log_det = np.log(spectrum).sum(axis=0) + np.log(spare).mean(axis=0)
-    return float(_WEIGHTS[(log_det + (distances / spare).sum(axis=0)).argmin()])
+    unfitted = np.maximum(1 - (1 - _WEIGHTS) * distances * len(scaled) / df, 1e-3)
+    log_det = np.log(spectrum).sum(axis=0) + np.log(unfitted).mean(axis=0)
+    return float(_WEIGHTS[(log_det + (distances / unfitted).sum(axis=0)).argmin()])
 
 
 def _probes(at: Coordinates) -> tuple[Array, Array]:

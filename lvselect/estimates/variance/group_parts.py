@@ -25,7 +25,7 @@ from ...regression.leverage import corrected, satterthwaite
 from ..cells.least_squares import CellFit, TermFit
 
 #: Keeps a part finite where its group has nearly all the leverage.
-_LEAST_SPARE = 0.05
+_LEAST_UNFITTED = 0.05
 #: The most coefficients, over all cells, that are fitted together with the groups' levels.
 JOINT_COEFFICIENTS = 3000
 #: Sparse products are quicker below this share of entries. Dense ones take so many groups at once.
@@ -33,7 +33,7 @@ _SPARSE, _GROUPS_AT_ONCE = 0.05, 1000
 
 
 class Parts(NamedTuple):
-    """Of one term and one grouping."""
+    """The groups' parts of the errors of one term and one grouping."""
 
     standard: Array  # (G, C, d): of the standardised estimate, with one leverage for all columns
     df: Array  # (C,)
@@ -140,13 +140,13 @@ def loadings(blocks: list[Block], fit: CellFit, term: TermFit) -> Array:
     return out
 
 
-def _spare(shares: Array, fitted: Array) -> tuple[Array, Array]:
+def _unfitted(shares: Array, fitted: Array) -> tuple[Array, Array]:
     """1 - h_g from the (groups, ...) |A_g|^2 and |A_g U_g|^2; and Satterthwaite's degrees of
     freedom. For two equal sets of groups those are the number of groups less 2."""
     total = np.maximum(shares.sum(axis=0), 1e-150)
     df = (1 - fitted.sum(axis=0) / total) / np.maximum(((shares / total) ** 2).sum(axis=0), 1e-150)
-    spare = np.maximum(1 - fitted / np.maximum(shares, 1e-12 * total), _LEAST_SPARE)
-    return spare, df * (shares.sum(axis=0) > 0)
+    unfitted = np.maximum(1 - fitted / np.maximum(shares, 1e-12 * total), _LEAST_UNFITTED)
+    return unfitted, df * (shares.sum(axis=0) > 0)
 
 
 def group_parts(
@@ -156,7 +156,7 @@ def group_parts(
     bundles = groups % MOST_GROUPS
     to_user = term.to_user
     raw = np.zeros((bundles.max() + 1, cells, width))
-    spare, gain, by_column = np.ones(raw.shape[:2]), np.ones(raw.shape), np.zeros(raw.shape)
+    unfitted, gain, by_column = np.ones(raw.shape[:2]), np.ones(raw.shape), np.zeros(raw.shape)
     df, column_df, scores = np.zeros(cells), np.zeros((cells, width)), []
     for number, (cell, index, _, matrix) in enumerate(blocks):
         influence, basis = term.influence[cell] @ matrix, fit.basis[cell] @ matrix
@@ -170,7 +170,7 @@ def group_parts(
             scores.append(basis * levels.residuals[number])
         projected = np.array([total(basis * column) for column in influence])  # A_g U_g, (d, k, G)
         shares, fitted = total((influence**2).sum(axis=0)), (projected**2).sum(axis=(0, 1))
-        spare[present, cell], df[cell] = _spare(shares, fitted)
+        unfitted[present, cell], df[cell] = _unfitted(shares, fitted)
 
         squares, variances = total(own**2), total(plain**2)
         overlap = np.array([total(basis * column).T for column in own])
@@ -181,7 +181,7 @@ def group_parts(
         to_estimates = levels.solve(loadings(blocks, fit, term))
         raw = (_by_group(blocks, scores, bundles) @ to_estimates).reshape(raw.shape)
         by_column = (raw.swapaxes(0, 1) @ transpose(to_user)).swapaxes(0, 1) * np.maximum(gain, 1)
-    return Parts(raw / np.sqrt(spare)[..., None], df, by_column, column_df)
+    return Parts(raw / np.sqrt(unfitted)[..., None], df, by_column, column_df)
 
 
 def in_order(parts: Array, most: int) -> Array:

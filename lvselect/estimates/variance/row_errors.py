@@ -23,8 +23,9 @@ from ...datatypes import Array, Rows
 from ...design.products import Block, root_weights
 from ...grid import Grid
 from ...linalg import matrix_power, transpose
+from ...regression.covariance import KNOWN_DF
 from ..cells.least_squares import CellFit, CellRows, TermFit
-from .row_sizes import SizeModel, fit_size_model, square_worth
+from .row_sizes import SizeModel, fit_size_model, square_efficiency
 
 #: Smoothing widens until a variance has this many degrees of freedom, which make it good to 10%.
 _DEGREES_OF_FREEDOM = 200
@@ -41,7 +42,6 @@ FEW_RESIDUALS = 10
 _MEDIAN_CHI_SQUARE = 0.455
 #: The degrees of freedom that one second difference gives to a median of their squares.
 _DF_A_DIFFERENCE = 0.3
-_KNOWN_DF = 1e9
 
 
 class RowErrors(NamedTuple):
@@ -52,7 +52,8 @@ class RowErrors(NamedTuple):
     kurtosis: Array
 
     def _student_df(self) -> Array:
-        """Of a Student's t whose tails cover the variance's noise and the errors' tails."""
+        """The degrees of freedom of a Student's t whose tails cover the variance's noise and the
+        errors' tails."""
         df = 1 / (1 / self.df[:, None] + self.kurtosis / _KURTOSIS_OF_T)
         return np.maximum(df, np.minimum(self.df[:, None], _FEWEST_TAIL_DF))
 
@@ -68,8 +69,9 @@ class RowErrors(NamedTuple):
 
 
 def tail_df(kurtosis: Array) -> Array:
-    """Of a Student's t whose tails cover those of an estimate with this excess `kurtosis`."""
-    return np.maximum(_KURTOSIS_OF_T / np.maximum(kurtosis, 1 / _KNOWN_DF), _FEWEST_TAIL_DF)
+    """The degrees of freedom of a Student's t whose tails cover those of an estimate with this
+    excess `kurtosis`."""
+    return np.maximum(_KURTOSIS_OF_T / np.maximum(kurtosis, 1 / KNOWN_DF), _FEWEST_TAIL_DF)
 
 
 def _smoother(grid: Grid, df: Array) -> tuple[Array, Array]:
@@ -128,7 +130,7 @@ def model_errors(cells: CellRows, fit: CellFit, variance: float, df: float) -> d
     kurtosis = [np.zeros((size, term.score.shape[1] + 1)) for term in terms]
     if cells.of_events:
         kurtosis = [_kurtosis(sums) for sums in cells.total(visit)]
-    dfs = np.full(size, min(df, _KNOWN_DF))
+    dfs = np.full(size, min(df, KNOWN_DF))
     return {
         number: RowErrors(variance * term.root @ term.inverse_root, dfs, term_kurtosis)
         for (number, term), term_kurtosis in zip(fit.terms.items(), kurtosis, strict=True)
@@ -193,7 +195,7 @@ class _VarianceModel:
 
     def squared_residuals(self) -> list[Array]:
         """In each cell: the normal equations of e^2 / m on the features, in which a row counts by
-        its worth times 1 - leverage; the moments of e^2 / m; and how few rows each term rests
+        its efficiency times 1 - leverage; the moments of e^2 / m; and how few rows each term rests
         on."""
         fit, size, count = self.fit, self.cells.grid.size, self.feature_count
 
@@ -201,18 +203,20 @@ class _VarianceModel:
             gram, right = np.zeros((size, count, count)), np.zeros((size, count))
             moments, concentration = np.zeros((size, 4)), np.zeros((size, len(fit.terms)))
             for cell, index, _, matrix in blocks:
-                copies, worth = _copies(rows, index), square_worth(rows, index)
+                copies, efficiency = _copies(rows, index), square_efficiency(rows, index)
                 relative, features = self.sizes.variance(rows, index), self.features(rows, index)
                 basis = fit.basis[cell] @ matrix
-                spare = worth * np.maximum(copies - np.einsum("kn,kn->n", basis, basis), 0)
-                squares = worth * (fit.residual[cell] @ matrix) ** 2 / relative
-                gram[cell] += (features * spare) @ features.T
+                residual_df = efficiency * np.maximum(
+                    copies - np.einsum("kn,kn->n", basis, basis), 0
+                )
+                squares = efficiency * (fit.residual[cell] @ matrix) ** 2 / relative
+                gram[cell] += (features * residual_df) @ features.T
                 right[cell] += features @ squares
                 fourth = squares @ (squares / copies)
-                moments[cell] += spare.sum(), squares.sum(), fourth, spare @ worth
+                moments[cell] += residual_df.sum(), squares.sum(), fourth, residual_df @ efficiency
                 for number, term in enumerate(self.terms):
                     shares = ((term.influence[cell] @ matrix) ** 2).sum(axis=0)
-                    concentration[cell, number] += (shares**2 / copies / worth).sum()
+                    concentration[cell, number] += (shares**2 / copies / efficiency).sum()
             return [gram, right, moments, concentration]
 
         return self.cells.total(visit)
@@ -265,31 +269,33 @@ def row_errors(cells: CellRows, fit: CellFit, spread: Array) -> dict[int, RowErr
     model = _VarianceModel(cells, fit, spread, fit_size_model(cells, fit))
     grid, count = cells.grid, model.feature_count
     gram, right, moments, concentration = model.squared_residuals()
-    spare, squares, fourth, spare_twice = moments.T
+    residual_df, squares, fourth, residual_df_twice = moments.T
 
     # 1. s_c. Long tails make squared residuals worth fewer degrees of freedom.
-    total_spare = max(spare.sum(), 1e-300)
+    total_residual_df = max(residual_df.sum(), 1e-300)
 
     def smoothed(kernel: Array) -> Array:
-        mean = kernel @ squares / np.maximum(kernel @ spare, 1e-300)
-        return np.maximum(mean, 1e-12 * squares.sum() / total_spare + 1e-150)
+        mean = kernel @ squares / np.maximum(kernel @ residual_df, 1e-300)
+        return np.maximum(mean, 1e-12 * squares.sum() / total_residual_df + 1e-150)
 
-    rough = smoothed(_smoother(grid, spare)[0])
-    variance_of_square = max(((fourth / rough**2).sum() - spare_twice.sum()) / total_spare, 2)
-    worth = 2 / variance_of_square
-    kernel, level_df = _smoother(grid, worth * spare)
+    rough = smoothed(_smoother(grid, residual_df)[0])
+    variance_of_square = max(
+        ((fourth / rough**2).sum() - residual_df_twice.sum()) / total_residual_df, 2
+    )
+    efficiency = 2 / variance_of_square
+    kernel, level_df = _smoother(grid, efficiency * residual_df)
     level = smoothed(kernel)
 
     # 2. g_c, smoothed for each term by the rows that its estimates rest on.
     ratios = []
     for number, term in enumerate(model.terms):
         rank = np.einsum("cij,cji->c", term.root, term.inverse_root)
-        effective = np.minimum(rank**2 / np.maximum(concentration[:, number], 1e-300), spare)
-        kernel, df = _smoother(grid, worth * effective / np.maximum(rank, 1))
+        effective = np.minimum(rank**2 / np.maximum(concentration[:, number], 1e-300), residual_df)
+        kernel, df = _smoother(grid, efficiency * effective / np.maximum(rank, 1))
         pooled = (kernel @ gram.reshape(grid.size, -1)).reshape(gram.shape)
         inverse = np.linalg.inv(pooled + 1e-9 * (pooled[:, :1, :1] + 1e-100) * np.eye(count))
         slopes = (inverse @ (kernel @ (right / level[:, None]))[..., None])[..., 0]
-        ratios.append(_Ratio(slopes, inverse / worth, np.maximum(np.minimum(df, level_df), 1)))
+        ratios.append(_Ratio(slopes, inverse / efficiency, np.maximum(np.minimum(df, level_df), 1)))
 
     # 3. The sandwich, in the directions in which g alone stretches or shrinks it.
     directions, backs, stretches = [], [], []

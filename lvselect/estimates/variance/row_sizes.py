@@ -28,7 +28,7 @@ _REACH = 24
 _STEPS = 8
 
 
-def square_worth(rows: Rows, index: Array) -> Array:
+def square_efficiency(rows: Rows, index: Array) -> Array:
     """What each squared residual says of a variance, if a Normal one says 1.
 
     With t expected events its own variance is 2 + 1 / t, and not 2.
@@ -68,9 +68,9 @@ def _binned_squares(cells: CellRows, fit: CellFit) -> Array:
             sizes = np.maximum([parts[0], parts[1] / parts[0]], 1e-300)  # w and t
             steps = np.clip(np.round(np.log2(sizes)), -_REACH, _REACH).astype(int) + _REACH
             copies = 1.0 if rows.copies is None else rows.copies[index]
-            spare = np.maximum(copies - np.einsum("kn,kn->n", basis, basis), 0)
-            values = np.vstack([parts * spare, (fit.residual[cell] @ matrix) ** 2])
-            for total, row in zip(sums, values * square_worth(rows, index), strict=True):
+            unfitted = np.maximum(copies - np.einsum("kn,kn->n", basis, basis), 0)
+            values = np.vstack([parts * unfitted, (fit.residual[cell] @ matrix) ** 2])
+            for total, row in zip(sums, values * square_efficiency(rows, index), strict=True):
                 total += np.bincount(steps[0] * side + steps[1], row, side**2)
         return [sums]
 

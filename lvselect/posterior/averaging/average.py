@@ -95,7 +95,7 @@ class Average:
 
     @functools.cached_property
     def tests(self) -> Hypotheses:
-        """Of an effect of each term in each tile, as (tiles, terms)."""
+        """The probability of an effect of each term in each tile, as (tiles, terms)."""
         priors = []
         for r in self.resolutions:
             tests, pieces = r.stats.tests.astype(int), r.stats.pieces
@@ -110,7 +110,7 @@ class Average:
 
     @functools.cached_property
     def terms(self) -> Hypotheses:
-        """Of an effect of each term anywhere."""
+        """The probability of an effect of each term anywhere."""
         logs = [
             [r.posterior.term_on, r.posterior.term_off, *r.prior_odds(r.stats.tests.sum(axis=0))]
             for r in self.resolutions
@@ -122,7 +122,7 @@ class Average:
         )
 
     def somewhere(self, term: int, tiles: Array) -> Hypotheses:
-        """Of an effect of `term` in any of the mask `tiles`."""
+        """The probability of an effect of `term` in any of the mask `tiles`."""
         allowed = (self.can_test[:, :, term] & tiles).any(axis=1)
         logs, information = np.zeros((4, len(allowed))), np.zeros(len(allowed))
         for i in np.flatnonzero(allowed):

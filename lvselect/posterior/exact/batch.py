@@ -55,9 +55,9 @@ def _given_tau(prior: TwoLevelSum, logs: Array, active: Array) -> tuple[Array, A
     others = _sum_within((joint[:, :, None] - sums)[::-1], prior.terms)[::-1]
     log_share = logs + log_sum(others + prior.log_odds.T[..., None, None], axis=1)
     by_term = []
-    for has, silent in zip(active.T, prior.log_silent.T, strict=True):
+    for has, aliased in zip(active.T, prior.log_aliased.T, strict=True):
         # A term has no effect if it is outside T, or inside with none of its tests active.
-        inside = joint[~has] + prior.log_one_more[~has, None, None] + silent[:, None]
+        inside = joint[~has] + prior.log_one_more[~has, None, None] + aliased[:, None]
         nowhere = log_sum(np.logaddexp(joint[~has], inside), axis=(0, 1))
         on, off = log_sum(log_share[has], axis=0), log_sum(log_share[~has], axis=0)
         by_term.append(np.vstack([on, off, nowhere]))

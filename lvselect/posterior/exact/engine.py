@@ -33,7 +33,8 @@ class ByModel(NamedTuple):
 
 
 def _log_probabilities(enumeration: Enumeration) -> tuple[Array, Array, Array]:
-    """Of each test's being on and off, (B, p), and of each term's being off everywhere, (p,).
+    """The log probabilities of each test's being on and off, (B, p), and of each term's being off
+    everywhere, (p,).
 
     Each is the integral over tau of the sum over its own models, over that of all models.
     """

@@ -65,10 +65,10 @@ class TwoLevelSum:
         self.absent = 1 - members
         self.log_odds = np.log(RATES / (1 - RATES))[:, None] * sizes
         self.odds = np.exp(self.log_odds)
-        self.log_silent = np.log1p(-RATES)[:, None] * tests.sum(axis=0)  # no test of a term is on
+        self.log_aliased = np.log1p(-RATES)[:, None] * tests.sum(axis=0)  # no test of a term is on
         by_count = model_prior.by_term_count(terms)
         self.log_prior = np.log(RATE_WEIGHTS)[:, None] + by_count[sizes]
-        self.log_prior += self.log_silent @ members.T
+        self.log_prior += self.log_aliased @ members.T
         self.log_one_more = np.append(np.diff(by_count), 0)[sizes]
 
     def _joint(self, logs: Array) -> tuple[Array, Array, Array, Array]:
@@ -105,7 +105,7 @@ class TwoLevelSum:
         rest = np.einsum("brs,rs->bs", _transform(others, self.terms, supersets=True), self.odds)
         # A term has no effect if it is outside T, or inside with none of its tests active.
         outside = log_sums(np.vstack([joint, joint + self.log_one_more]), self.absent)
-        outside[len(RATES) :] += self.log_silent
+        outside[len(RATES) :] += self.log_aliased
         return Sum(float(total), log(rest) - top[:, None], log_sum(outside, axis=0))
 
     def draw(self, logs: Array, size: int, rng: np.random.Generator) -> Array:

@@ -22,22 +22,22 @@ from .marginals import FreeMarginals, TermCurves, estimable_cells
 from .nodes import to_polynomials
 from .posterior import FreePosterior, FreeTerm
 from .prior import LOG_PRIOR_ODDS
-from .search.recursion import prior_silent
+from .search.recursion import prior_inactive
 
 #: The marginals rest on this many of the kept states, each with twice _PAIRS curves.
 _STATES, _PAIRS = 500, 4
 
 
-def _log_odds(anywhere: float, silent: Array) -> Array:
-    """Of an effect in a range, from the log odds of one anywhere and the probability that, given
-    one, the range is `silent`."""
-    on = log_expit(anywhere) + np.log1p(-np.minimum(silent, 1 - 1e-16))
-    return on - np.logaddexp(log_expit(-anywhere), log_expit(anywhere) + log(silent))
+def _log_odds(anywhere: float, inactive: Array) -> Array:
+    """The log odds of an effect in a range, from the log odds of one anywhere and the probability
+    that, given one, the range is `inactive`."""
+    on = log_expit(anywhere) + np.log1p(-np.minimum(inactive, 1 - 1e-16))
+    return on - np.logaddexp(log_expit(-anywhere), log_expit(anywhere) + log(inactive))
 
 
-def _silent(table: Array, first: Array, last: Array) -> Array:
-    """Of no effect from `first` to `last`. For a range across the opening of a circle, the two
-    sides are taken to be independent."""
+def _inactive(table: Array, first: Array, last: Array) -> Array:
+    """The probability of no effect from `first` to `last`. For a range across the opening of a
+    circle, the two sides are taken to be independent."""
     return np.where(first <= last, table[first, last], table[first, -1] * table[0, last])
 
 
@@ -63,14 +63,16 @@ class FreeAnswers:
         return supported_cells(np.roll(informed, term.first), self.free.occupied) & informed.any()
 
     def _hypotheses(self, term: int, first: Array, last: Array) -> Hypotheses:
-        """Of an effect in any of the cells from `first` to `last`, which on a circle may come
-        round."""
+        """The probability of an effect in any of the cells from `first` to `last`, which on a
+        circle may come round."""
         free_term, cells = self.free.terms[term], self.free.cells.size
         first, last = (first - free_term.first) % cells, (last - free_term.first) % cells
-        silent = free_term.kind_chances[STRETCHES] * _silent(free_term.patterns.silent, first, last)
-        odds = _log_odds(free_term.log_bf + LOG_PRIOR_ODDS, silent)
-        silent = free_term.prior_of_stretches * _silent(prior_silent(cells), first, last)
-        prior_odds = _log_odds(LOG_PRIOR_ODDS, silent)
+        inactive = free_term.kind_chances[STRETCHES] * _inactive(
+            free_term.patterns.inactive, first, last
+        )
+        odds = _log_odds(free_term.log_bf + LOG_PRIOR_ODDS, inactive)
+        inactive = free_term.prior_of_stretches * _inactive(prior_inactive(cells), first, last)
+        prior_odds = _log_odds(LOG_PRIOR_ODDS, inactive)
         information = free_term.likelihood.information
         sizes = (last - first) % cells + 1
         most = np.array(
@@ -113,7 +115,7 @@ class FreeAnswers:
         in_range = Hypotheses(*np.ravel(self._hypotheses(term, first, last)))
         if not cells.all():
             return in_range
-        # Given an effect, the whole range is never silent.
+        # Given an effect, the whole range is never inactive.
         log_bf = self.free.terms[term].log_bf
         chances = expit(np.array([log_bf, 0]) + LOG_PRIOR_ODDS)
         return in_range._replace(
@@ -128,8 +130,8 @@ class FreeAnswers:
             nonzero = prob
         else:
             drawn = draw_curves(self.free, term, _STATES, _PAIRS, rng)
-            silent = np.roll(term.patterns.silent.diagonal(), term.first)
-            nonzero = 1 - term.kind_chances[STRETCHES] * silent
+            inactive = np.roll(term.patterns.inactive.diagonal(), term.first)
+            nonzero = 1 - term.kind_chances[STRETCHES] * inactive
         states = np.maximum(drawn.active.sum(axis=0), 1).repeat(3)[:, None]  # behind each node
         if term.plain is not None:
             nonzero, states = np.ones(len(prob)), np.full((1, 1), _STATES)

@@ -130,7 +130,7 @@ def draw_curves(
 def _bridged(free: FreePosterior, term: FreeTerm, values: Array) -> Array:
     """Plain estimates (..., C, d), with a straight line over the cells that lack a column."""
     bridged, width = values.copy(), values.shape[-1]
-    for column, known in enumerate(can_estimate(term.silent_columns, np.eye(width)).T):
+    for column, known in enumerate(can_estimate(term.aliased_columns, np.eye(width)).T):
         if known.any() and not known.all():
             lines = between(free.centres[known], free.centres[~known], free.period).toarray()
             bridged[..., ~known, column] = values[..., known, column] @ lines.T

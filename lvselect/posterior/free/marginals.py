@@ -25,7 +25,7 @@ class TermCurves(NamedTuple):
     mean: Array  # (nodes, k): the nodes' means, given that they are not zero
     draws: Array  # (k, nodes, draws): of the nodes
     centre_mean: Array  # (C, k): of the size at the cells' centres, before any finer detail
-    sign_draws: Array  # (k, C, draws): exactly 0 in silent cells
+    sign_draws: Array  # (k, C, draws): exactly 0 in inactive cells
 
     def combined(self, weights: Array, estimable: Array) -> TermCurves:
         return self._replace(
@@ -39,7 +39,7 @@ class TermCurves(NamedTuple):
 
 def estimable_cells(free: FreePosterior, term: int, weights: Array) -> Array:
     """(C, k). A cell that a rare level misses by chance is bridged by the curve."""
-    known = can_estimate(free.terms[term].silent_columns, weights)
+    known = can_estimate(free.terms[term].aliased_columns, weights)
     return np.column_stack(
         [
             supported_cells(effect_known, free.occupied) & effect_known.any()

@@ -20,10 +20,13 @@ STATES = 1000
 
 @dataclass(frozen=True)
 class Patterns:
-    """Of the kind of effect that has stretches. All but the first are given such an effect."""
+    """The posterior of the kind of effect that has stretches. All but the first are given such an
+    effect."""
 
     log_bf: float  # of an effect, against none
-    silent: Array  # (C, C): the probability of no effect in any cell from the row's to the column's
+    inactive: (
+        Array  # (C, C): the probability of no effect in any cell from the row's to the column's
+    )
     constant: float  # the probability of one constant over the whole range
     active: Array  # (STATES, C): drawn patterns
     settings: Array  # (STATES,)
@@ -33,7 +36,7 @@ class Patterns:
     def mirrored(self) -> Patterns:
         return dataclasses.replace(
             self,
-            silent=self.silent[::-1, ::-1].T,
+            inactive=self.inactive[::-1, ::-1].T,
             active=self.active[:, ::-1],
             error=self.error[::-1],
         )
@@ -43,7 +46,7 @@ class Patterns:
 class FreeTerm:
     likelihood: CellLikelihood
     patterns: Patterns
-    silent_columns: Array  # (C, d, d): a contrast a is estimable where a @ this is 0
+    aliased_columns: Array  # (C, d, d): a contrast a is estimable where a @ this is 0
     kinds: Kinds | None  # None in a file of format 2, whose prior had only stretches
     plain: PlainCurve | None  # with groups: in the cells, and then the detail at the fine points
     #: On a circle, the cell at which the line of `likelihood` and `patterns` starts.
@@ -58,7 +61,7 @@ class FreeTerm:
 
     @property
     def log_bf(self) -> float:
-        """Of an effect, against none."""
+        """The log Bayes factor of an effect, against none."""
         return float(log_sum(self.log_weights))
 
     @property

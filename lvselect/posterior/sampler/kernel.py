@@ -129,12 +129,12 @@ def _update_term(
         s.before[unit, term] = s.states[unit, term]
         switch_off(m, s, unit, term)
     fresh = exact or not s.included[term]
-    log_in = log_silent = loss = 0.0
+    log_in = log_aliased = loss = 0.0
     for unit in range(units):
         if p.tests[unit, term]:
             choice = rng.random() if fresh else -1.0 - s.before[unit, term]
             log_in += _update_test(m, p, q, s, heat, unit, term, choice)
-            log_silent += s.losses[unit, 0]
+            log_aliased += s.losses[unit, 0]
             loss += s.losses[unit, 1]
     inside, log_out = 1.0, -math.inf
     s.totals[1] -= s.included[term]
@@ -145,7 +145,7 @@ def _update_term(
         log_out = -max(log_in, 0.0) - math.log1p(math.exp(-abs(log_in)))
     outside = _rare_chance(p, s, log_out, loss)
     t.terms[term, 0] += inside
-    t.terms[term, 1] += outside + inside * _rare_chance(p, s, log_silent, loss)
+    t.terms[term, 1] += outside + inside * _rare_chance(p, s, log_aliased, loss)
     first = m.first_option[term]
     for unit in range(units):
         if p.tests[unit, term]:

@@ -71,7 +71,7 @@ def _largest_difference(
     places."""
     tested, bounds = test.terms[term], []
     for _, contrast in compared:
-        weights = shares * test.grid.volumes * can_estimate(tested.silent, contrast[None])[:, 0]
+        weights = shares * test.grid.volumes * can_estimate(tested.aliased, contrast[None])[:, 0]
         if weights.any():
             mean = tested.curve.mean(contrast, weights / weights.sum())
             bounds.append(_reach(mean))

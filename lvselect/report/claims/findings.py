@@ -99,8 +99,8 @@ class _Finder:
     def _size(
         self, effect: int, part: Array, p_value: float, alone: Stretch | None
     ) -> tuple[float, float, float]:
-        """Of a finding, which may be one stretch `alone`. Fixed knots shrink a stretch's own
-        size."""
+        """The size of a finding, which may be one stretch `alone`. Fixed knots shrink a stretch's
+        own size."""
         mean = UNKNOWN if effect == ANY else self._sizes.mean(effect, part)
         if alone is not None and (self._fit.free is not None or np.isnan(mean.se)):
             return alone.size

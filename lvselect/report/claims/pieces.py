@@ -33,7 +33,7 @@ def _varying(fit: Fit, bands: Bands, estimands: Estimands, number: int) -> tuple
     between values within that."""
     term, weights = estimands.term_of[number], estimands.weights[[number]].toarray()[0]
     contrast = weights[None, fit.answers.term_of == term]
-    supported = bands.support(can_estimate(bands.silent[term], contrast)[:, 0])
+    supported = bands.support(can_estimate(bands.aliased[term], contrast)[:, 0])
     involved = bands.varying[:, weights != 0]
     known = np.isfinite(bands.estimate[:, weights != 0].sum(axis=1, keepdims=True))
     exact = np.column_stack([involved[..., 0].max(axis=1), involved[..., 1].min(axis=1)])

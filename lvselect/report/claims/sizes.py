@@ -48,8 +48,8 @@ def after_search(
 
 
 class Sizes:
-    """Of some `estimands`, on pieces of the range that respect both theirs and the test's
-    places."""
+    """The plain sizes of some `estimands`, on pieces of the range that respect both theirs and the
+    test's places."""
 
     def __init__(
         self,

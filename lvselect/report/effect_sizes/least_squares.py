@@ -31,7 +31,7 @@ class _Resolution(NamedTuple):
     log_weight: Array  # (terms,)
     #: For each term that comes from its plain curve, the regions' projectors onto what is not
     #: estimable.
-    silent: dict[int, Array]
+    aliased: dict[int, Array]
 
 
 def _resolutions(fit: Fit, test: PermutationTest | None) -> tuple[list[_Resolution], Array]:
@@ -54,15 +54,15 @@ def _resolutions(fit: Fit, test: PermutationTest | None) -> tuple[list[_Resoluti
         for number, by_grid in of_curves.items():
             mean[owner == number], root, log_weight[number] = by_grid[index][0]
             roots.append(root @ sparse.eye(len(owner), format="csr")[owner == number])
-        silent = {number: by_grid[index][1] for number, by_grid in of_curves.items()}
+        aliased = {number: by_grid[index][1] for number, by_grid in of_curves.items()}
         resolutions.append(
-            _Resolution(mean, sparse.csr_array(sparse.vstack(roots)), log_weight, silent)
+            _Resolution(mean, sparse.csr_array(sparse.vstack(roots)), log_weight, aliased)
         )
     return resolutions, df
 
 
 class _Marginals:
-    """Of some contrasts, side by side."""
+    """The unshrunk marginals of some contrasts, side by side."""
 
     def __init__(self, answers: Unshrunk, by_term: Sequence[Contrasts]) -> None:
         self._answers, fit = answers, answers.fit
@@ -150,18 +150,18 @@ class Unshrunk:
         return max(max(each.root.shape) for each in self.resolutions)
 
     def weights(self, term: int) -> Array:
-        """Of the resolutions."""
+        """The weights of the resolutions."""
         return special.softmax([each.log_weight[term] for each in self.resolutions])
 
     def can_estimate(self, contrasts: Contrasts) -> Array:
         """(resolutions, tiles, k)."""
         by_region = []
         for stats, each in zip(self.fit.statistics, self.resolutions, strict=True):
-            if (silent := each.silent.get(contrasts.term)) is None:
+            if (aliased := each.aliased.get(contrasts.term)) is None:
                 by_region.append(can_estimate_in_regions(stats, contrasts))
             else:
                 wanted = np.kron(contrasts.weights, np.eye(stats.powers))
-                lost = abs(wanted @ silent).max(axis=2) / abs(wanted).max(axis=1)
+                lost = abs(wanted @ aliased).max(axis=2) / abs(wanted).max(axis=1)
                 by_region.append((lost < 1e-4).reshape(len(lost), -1, stats.powers).all(axis=2))
         return self._posterior.on_tiles(by_region)
 

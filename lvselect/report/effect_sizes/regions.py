@@ -23,11 +23,11 @@ from ...priors import Normal
 from ...regression.leverage import LEAST_DF
 
 #: A direction with less than this share of the largest information is not estimable.
-_SILENT = 1e-10
+_ALIASED = 1e-10
 
 
 class TermEstimates(NamedTuple):
-    """Of one term, or of several, in its own S coefficients."""
+    """The estimates of one term, or of several, in its own S coefficients."""
 
     mean: Array  # (S,)
     root: sparse.csr_array  # (any, S): the error is standard Normals times this
@@ -95,15 +95,15 @@ class CurveAverager:
 
     def __init__(self, test: PermutationTest, term: TermTest, degree: int) -> None:
         assert term.unit_variance is not None
-        curve, width = term.curve, term.silent.shape[1]
+        curve, width = term.curve, term.aliased.shape[1]
         self._points = np.where(np.isfinite(test.centres), test.centres, test.grid.centres)
         self._degree = degree
 
         # Everything is taken to units in which the places' information is the identity.
-        estimable = np.eye(width) - term.silent @ np.linalg.pinv(term.silent, 1e-6)
+        estimable = np.eye(width) - term.aliased @ np.linalg.pinv(term.aliased, 1e-6)
         estimable[abs(estimable) < 1e-9] = 0
         values, vectors = np.linalg.eigh(estimable @ term.unit_variance @ estimable)
-        live = values > _SILENT * values[:, -1:]
+        live = values > _ALIASED * values[:, -1:]
         self._whitening = (
             transpose(vectors) * (live / np.sqrt(np.where(live, values, 1)))[..., None]
         )
@@ -131,14 +131,14 @@ class CurveAverager:
         gram = np.zeros((grid.size, design.shape[2], design.shape[2]))
         np.add.at(gram, region, transpose(design) @ design)
         values, vectors = np.linalg.eigh(gram)
-        live = values > _SILENT * values[:, -1:]
+        live = values > _ALIASED * values[:, -1:]
         inverse_root = vectors * (live / np.sqrt(np.where(live, values, 1)))[:, None]
         basis = sparse.bsr_array(
             (design @ inverse_root[region], region, np.arange(len(region) + 1)),
             shape=(self._estimate.size, gram[..., 0].size),
         )
-        silent = (vectors * ~live[:, None]) @ transpose(vectors)
-        return sparse.csr_array(basis), _diagonal(transpose(inverse_root)), silent
+        aliased = (vectors * ~live[:, None]) @ transpose(vectors)
+        return sparse.csr_array(basis), _diagonal(transpose(inverse_root)), aliased
 
     def in_regions(self, grids: tuple[Grid, ...]) -> list[tuple[TermEstimates, Array]]:
         """For each grid, the estimates and the projectors onto what is not estimable.
@@ -147,16 +147,16 @@ class CurveAverager:
         those that noise would give it, in units of the noise that the coarsest one leaves.
         """
         fits, noise, ranks, parts = [], [], [], []
-        for basis, to_columns, silent in map(self._projection, grids):
+        for basis, to_columns, aliased in map(self._projection, grids):
             mean, root = self._estimate @ basis, self._root @ basis
             fits.append(mean @ mean)
             noise.append(root.power(2).sum())
             ranks.append(round(basis.power(2).sum()))
-            parts.append((mean @ to_columns, sparse.csr_array(root @ to_columns), silent))
+            parts.append((mean @ to_columns, sparse.csr_array(root @ to_columns), aliased))
         coarsest, total = int(np.argmin(ranks)), self._root.power(2).sum()
         unit = (total - noise[coarsest]) / max(self._rank - ranks[coarsest], 1)
         unit = max(unit, 1e-9 * max(total, *fits), 1e-300)
         return [
-            (TermEstimates(mean, root, (fit - 2 * by_chance) / (2 * unit)), silent)
-            for (mean, root, silent), fit, by_chance in zip(parts, fits, noise, strict=True)
+            (TermEstimates(mean, root, (fit - 2 * by_chance) / (2 * unit)), aliased)
+            for (mean, root, aliased), fit, by_chance in zip(parts, fits, noise, strict=True)
         ]

@@ -35,8 +35,8 @@ class JointFinding(NamedTuple):
 
 
 def mean_effect(record: JointFit, effect: Effect, outcome: int, places: Array) -> Mean:
-    plain, unit_variance, silent = record.terms[effect.term].curves[outcome]
-    weights = place_weights(unit_variance, silent, effect.contrast)
+    plain, unit_variance, aliased = record.terms[effect.term].curves[outcome]
+    weights = place_weights(unit_variance, aliased, effect.contrast)
     weights = weights * np.isin(np.arange(len(weights)), places)
     return plain.mean(effect.contrast, weights / weights.sum()) if weights.any() else UNKNOWN
 

@@ -29,11 +29,11 @@ _TOGETHER = "0.35"
 
 def _curve(record: JointFit, effect: Effect, outcome: int) -> tuple[Array, Array, Array]:
     """(P,): the estimates, their standard errors and their degrees of freedom."""
-    plain, unit_variance, silent = record.terms[effect.term].curves[outcome]
+    plain, unit_variance, aliased = record.terms[effect.term].curves[outcome]
     contrast = effect.contrast
     variance = ((plain.shared @ contrast) ** 2).sum(axis=0)
     variance += ((contrast @ plain.separate) ** 2).sum(axis=1)
-    known = (place_weights(unit_variance, silent, contrast) > 0) & (variance > 0)
+    known = (place_weights(unit_variance, aliased, contrast) > 0) & (variance > 0)
     estimate, se = np.where(known, [plain.estimate @ contrast, np.sqrt(variance)], np.nan)
     return estimate, se, np.maximum(plain.df[:, contrast != 0].min(axis=1), 1)
 

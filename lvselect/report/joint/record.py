@@ -33,7 +33,7 @@ class JointFit:
         return np.array([term.p_value for term in self.terms])
 
     def names(self, labels: Mapping[str, str] | None) -> tuple[Names, list[str]]:
-        """Of the model's parts, and of the outcomes."""
+        """The names of the model's parts, and of the outcomes."""
         if not isinstance(labels, Mapping):
             return Names(self.fit, labels), self.outcomes
         others = {key: value for key, value in labels.items() if key not in self.outcomes}

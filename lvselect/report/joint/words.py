@@ -162,8 +162,8 @@ def methods(record: JointFit, alpha: float, labels: Mapping[str, str] | None) ->
     )
     if fit.reference_range:
         text += f" Curves were taken relative to {names.by} {fit.reference_range}."
-    ways = " ".join(term.way for term in record.terms)
-    draws = drawing(ways, any(term.exhaustive for term in record.terms), record.draws)
+    schemes = " ".join(term.scheme for term in record.terms)
+    draws = drawing(schemes, any(term.exhaustive for term in record.terms), record.draws)
     text += (
         f" A cluster-based permutation test of regression estimates at "
         f"{np.isfinite(record.extents[0, 0]).sum():,} "

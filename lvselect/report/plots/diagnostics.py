@@ -41,7 +41,8 @@ def _in_bins(z: Array, values: Array) -> list[Array]:
 
 
 def _correlations(rows: Rows, errors: Array) -> tuple[Array, str]:
-    """Of a residual with its k-th neighbour's, for k from 1; and what a neighbour is."""
+    """The correlation of a residual with its k-th neighbour's, for k from 1; and what a neighbour
+    is."""
     rng = np.random.default_rng(0)
     if rows.groups is None and len(rows.by) > 1:
         places = (rows.by / np.ptp(rows.by, axis=1, keepdims=True)).T

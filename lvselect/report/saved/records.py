@@ -110,15 +110,21 @@ RECORDS = {
     "FreePosterior": _record(
         FreePosterior, "cells centres terms residual_variance occupied points"
     ),
-    "FreeTerm": _record(FreeTerm, "likelihood patterns silent_columns kinds plain first"),
+    "FreeTerm": _record(
+        FreeTerm, "likelihood patterns kinds plain first", silent_columns="aliased_columns"
+    ),
     "Kinds": _record(Kinds, "prior by_setting like_the_noise"),
     "PlainCurve": _record(PlainCurve, "estimate shared separate df"),
     "CellLikelihood": _record(
         CellLikelihood, "precision score to_user information independent circular"
     ),
-    "Patterns": _record(Patterns, "log_bf silent constant active settings error log_bf_error"),
+    "Patterns": _record(
+        Patterns, "log_bf constant active settings error log_bf_error", silent="inactive"
+    ),
     "Bands": _record(
-        Bands, "grid rows estimate se df information covariance least_tails silent varying adjusted"
+        Bands,
+        "grid rows estimate se df information covariance least_tails varying adjusted",
+        silent="aliased",
     ),
     "PermutationTest": _record(
         PermutationTest,
@@ -126,15 +132,18 @@ RECORDS = {
     ),
     "TermTest": _record(
         TermTest,
-        "columns curve silent way least_p exhaustive p_levels p_varies too_skewed unit_variance "
-        "within_groups",
+        "columns curve least_p exhaustive p_levels p_varies too_skewed unit_variance within_groups",
+        silent="aliased",
+        way="scheme",
     ),
     "Sampling": _record(Sampling, "points curves complete within"),
     "Scan": _record(Scan, "scores pooled whole overall nulls sampled"),
     "Averages": _record(
         Averages, "average trends within drifting between residual_sd spreads units"
     ),
-    "Coefficients": _record(Coefficients, "estimate variance silent contrasts df robust"),
+    "Coefficients": _record(
+        Coefficients, "estimate variance contrasts df robust", silent="aliased"
+    ),
     "BandEffects": _record(
         BandEffects, "breaks held rows terms covariance noise independent means"
     ),

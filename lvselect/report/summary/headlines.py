@@ -28,7 +28,7 @@ _MOST_SIZES, _MOST_PLACES = 2, 3
 
 
 class Headlines:
-    """Of an answer that has findings and averages."""
+    """The opening sentences of an answer that has findings and averages."""
 
     def __init__(self, fit: Fit, names: Names, answer: Answer) -> None:
         assert answer.findings is not None and answer.averages is not None
@@ -114,7 +114,7 @@ class Headlines:
         )
 
     def _slope(self, term: int) -> str:
-        """Of a single effect on a line, if that is what shows it to vary."""
+        """The trend of a single effect on a line, if that is what shows it to vary."""
         effect, *others = self._effects(term)
         if others or len(self._averages.trends) != 1:
             return ""

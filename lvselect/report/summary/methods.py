@@ -76,9 +76,9 @@ def adjusting_for(fit: Fit, names: Names) -> str:
     return f", adjusting for {joined(fixed)}" if fixed else ""
 
 
-def drawing(ways: str, exhaustive: bool, draws: int) -> str:
+def drawing(schemes: str, exhaustive: bool, draws: int) -> str:
     """Such as "2,000 sign flips and permutations, keeping the largest p-value"."""
-    used = [text for way, text in _DRAWS.items() if way in ways]
+    used = [text for scheme, text in _DRAWS.items() if scheme in schemes]
     text = f"{'up to ' if exhaustive else ''}{draws:,} {joined(used or ['draws'])}"
     return f"{text}, keeping the largest p-value" if len(used) > 1 else text
 
@@ -169,8 +169,8 @@ def _regression(fit: Fit, names: Names) -> str:
 
 def _test(fit: Fit, test: PermutationTest, alpha: float) -> str:
     places = np.count_nonzero(np.isfinite(test.centres[0]))
-    ways = " ".join(term.way for term in test.terms)
-    draws = drawing(ways, any(term.exhaustive for term in test.terms), test.draws)
+    schemes = " ".join(term.scheme for term in test.terms)
+    draws = drawing(schemes, any(term.exhaustive for term in test.terms), test.draws)
     at_points = test.at_points or (fit.visits is not None and len(fit.visits) == places)
     draws = (
         draws.replace("permutations", "permutations within strata")

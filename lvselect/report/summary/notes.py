@@ -128,7 +128,7 @@ def _of_the_averages(fit: Fit, answer: Answer) -> list[str]:
 
 
 def _only_across_places(fit: Fit, answer: Answer) -> list[str]:
-    """Of terms that vary within groups, beside a fixed level for each group."""
+    """A note that warns of terms that vary within groups, beside a fixed level for each group."""
     if answer.test is None or answer.averages is None:
         return []
     names = [

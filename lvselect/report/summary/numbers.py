@@ -52,7 +52,7 @@ def p_equals(value: float) -> str:
 
 
 def probability_is(value: float) -> str:
-    """Of the least probability in a stretch."""
+    """The wording of the least probability in a stretch."""
     return "probability above 0.999" if value > 0.999 else f"probability at least {value:.3f}"
 
 

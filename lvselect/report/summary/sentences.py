@@ -32,7 +32,8 @@ CLUSTER_CAUTION = (
 
 
 class Sentences:
-    """Of one answer. Sizes are given as ratios for a yes/no or count outcome, or if asked."""
+    """The sentences of one answer. Sizes are given as ratios for a yes/no or count outcome, or if
+    asked."""
 
     def __init__(self, fit: Fit, names: Names, answer: Answer, exponentiate: bool = False) -> None:
         self._fit, self._names, self._answer = fit, names, answer

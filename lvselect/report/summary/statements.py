@@ -116,7 +116,7 @@ def readings(fit: Fit, answer: Answer, judge: Judge, term: int) -> list[tuple[st
 
 
 def _nothing_found(answer: Answer, term: int, words: str) -> str:
-    """Of a term with no finding, whose verdict over the whole range is `words`."""
+    """What is said of a term with no finding, whose verdict over the whole range is `words`."""
     if answer.findings is None:
         nothing = f"no stretch reaches {answer.discoveries.threshold:g}"
         return words if words == NOT_ESTIMABLE else f"{nothing}. Over the whole range: {words}"

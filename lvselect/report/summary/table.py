@@ -125,8 +125,8 @@ class Table:
     def _as_text_under(self, headings: Sequence[str]) -> str:
         """As `as_text`, with a heading above each row, unless it is empty."""
         _, widths, numeric = self._layout(WIDTH)
-        spare = WIDTH - sum(widths) - _GAP * (len(widths) - 1)
-        gap = " " * (_GAP + min(spare // max(len(widths) - 1, 1), 4))
+        slack = WIDTH - sum(widths) - _GAP * (len(widths) - 1)
+        gap = " " * (_GAP + min(slack // max(len(widths) - 1, 1), 4))
 
         def lines(row: Sequence[Cell]) -> list[str]:
             cells = [

@@ -18,7 +18,7 @@ from ....estimates.cells.likelihood import CellLikelihood
 from ...logs import log_sum
 from .. import prior
 from ..posterior import STATES, Patterns
-from .recursion import silent_over
+from .recursion import inactive_over
 from .walk import Chain, Target, Trace, walk
 
 CHAINS = 8
@@ -100,7 +100,8 @@ def _evidence(trace: Trace) -> tuple[float, float]:
 
 
 def _errors(trace: Trace, log_bf: float, log_bf_error: float) -> Array:
-    """Of each cell's probability. Chains that disagree count for more than their batches show."""
+    """The Monte Carlo error of each cell's probability. Chains that disagree count for more than
+    their batches show."""
     batches = trace.active.reshape(CHAINS, BATCHES, -1, trace.active.shape[1]).mean(axis=2)
     by_batch = batches.var(axis=(0, 1), ddof=1) / (CHAINS * BATCHES)
     by_chain = batches.mean(axis=1).var(axis=0, ddof=1) / CHAINS
@@ -109,8 +110,8 @@ def _errors(trace: Trace, log_bf: float, log_bf_error: float) -> Array:
     return np.sqrt(effect**2 * np.maximum(by_batch, (by_batch + by_chain) / 2) + of_effect**2)
 
 
-def _silent_stretches(active: Array) -> Array:
-    """(i, j): the share of the states with a silent stretch from edge i to edge j."""
+def _inactive_stretches(active: Array) -> Array:
+    """(i, j): the share of the states with an inactive stretch from edge i to edge j."""
     edges = active.shape[1] + 1
     changes = np.diff(active, axis=1, prepend=True, append=True)
     start, stop = np.nonzero(changes)[1].reshape(-1, 2).T
@@ -171,9 +172,9 @@ def sampled_patterns(
         kept, every = Trace(*(np.concatenate(pair, axis=1)[:, 1::2] for pair in both)), 2 * every
 
     # What no state shows is given the weight of half a state, which keeps Bayes factors finite.
-    silent = np.triu(np.maximum(silent_over(_silent_stretches(trace.active)), 0.5 / steps))
+    inactive = np.triu(np.maximum(inactive_over(_inactive_stretches(trace.active)), 0.5 / steps))
     constant = float((trace.active.all(axis=1) & (prior.LENGTH[trace.settings] == 0)).mean())
     picks = rng.permutation(np.arange(STATES) * (steps // STATES))
     return Patterns(
-        log_bf, silent, constant, trace.active[picks], trace.settings[picks], error, log_bf_error
+        log_bf, inactive, constant, trace.active[picks], trace.settings[picks], error, log_bf_error
     )

@@ -1,11 +1,11 @@
 """The exact sum over all patterns, for independent cells.
 
-A pattern is a chain of stretches, silent and active in turn, and its Bayes factor is the product of
-its active stretches'. Its prior depends only on the number of switches. So a forward and a backward
-recursion over that number sum all patterns.
+A pattern is a chain of stretches, inactive and active in turn, and its Bayes factor is the product
+of its active stretches'. Its prior depends only on the number of switches. So a forward and a
+backward recursion over that number sum all patterns.
 
-Below, a stretch runs from edge i to edge j, of C + 1 edges. `state` is 0 for a silent stretch and 1
-for an active one, m counts switches, and H is the number of settings.
+Below, a stretch runs from edge i to edge j, of C + 1 edges. `state` is 0 for an inactive stretch
+and 1 for an active one, m counts switches, and H is the number of settings.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class _Sums(NamedTuple):
     weights: Array  # (state, H, i, j): each stretch's Bayes factor, rescaled
     starts: Array  # (m, state, H, i): of all chains that reach edge i, where stretch m then starts
     ends: Array  # (m, state, H): the posterior of the last stretch and the setting
-    silent: Array  # (i, j): the posterior that a silent stretch runs from i to j
+    inactive: Array  # (i, j): the posterior that an inactive stretch runs from i to j
     log_bf: float
 
 
@@ -65,7 +65,7 @@ def _sum_patterns(active: Array) -> _Sums:
         if m + 1 < len(prior):
             starts[m + 1] = reached[::-1]
 
-    # A chain that reaches the last edge gets its prior. The one silent stretch is no effect.
+    # A chain that reaches the last edge gets its prior. The one inactive stretch is no effect.
     log_final = np.repeat((prior + taken_out)[:, None], 2, axis=1)
     log_final[0, 0] = -np.inf
     log_bf = float(log_sum(log(reach_end) + log_final, axis=None))
@@ -81,18 +81,18 @@ def _sum_patterns(active: Array) -> _Sums:
     return _Sums(weights, starts, reach_end * final, (around * weights[0]).sum(axis=0), log_bf)
 
 
-def silent_over(stretches: Array) -> Array:
-    """(C, C): the probability that a silent stretch covers all the cells from the row's to the
-    column's, from the (i, j) probabilities of silent `stretches`."""
+def inactive_over(stretches: Array) -> Array:
+    """(C, C): the probability that an inactive stretch covers all the cells from the row's to the
+    column's, from the (i, j) probabilities of inactive `stretches`."""
     ends_later = np.cumsum(stretches[:, ::-1], axis=1)[:, ::-1]
     return np.minimum(np.triu(np.cumsum(ends_later, axis=0)[:-1, 1:]), 1)
 
 
 @functools.lru_cache(maxsize=16)
-def prior_silent(cells: int) -> Array:
-    """`silent_over` under the prior, given an effect somewhere."""
+def prior_inactive(cells: int) -> Array:
+    """`inactive_over` under the prior, given an effect somewhere."""
     flat = np.where(np.tri(cells + 1, dtype=bool), -np.inf, np.zeros((len(LENGTH), 1, 1)))
-    return silent_over(_sum_patterns(flat).silent)
+    return inactive_over(_sum_patterns(flat).inactive)
 
 
 def _draw_patterns(sums: _Sums, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -120,5 +120,5 @@ def exact_patterns(likelihood: CellLikelihood, rng: np.random.Generator) -> Patt
     constant = float(sums.ends[0, 1, LENGTH == 0].sum())
     no_error = np.zeros(len(likelihood.score))
     return Patterns(
-        sums.log_bf, silent_over(sums.silent), constant, active, settings, no_error, 0.0
+        sums.log_bf, inactive_over(sums.inactive), constant, active, settings, no_error, 0.0
     )

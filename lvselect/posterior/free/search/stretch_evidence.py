@@ -49,7 +49,8 @@ def _observations(likelihood: CellLikelihood) -> list[list[tuple[Array, float]]]
 
 
 def _log_density_at_zero(mean: Array, covariance: Array) -> Array:
-    """Of a Normal with a (d, ...) mean and a (d, d, ...) covariance, without the constant."""
+    """The log density at zero of a Normal with a (d, ...) mean and a (d, d, ...) covariance,
+    without the constant."""
     if len(mean) == 1:
         return -(np.log(covariance[0, 0]) + mean[0] ** 2 / covariance[0, 0]) / 2
     matrices, vectors = np.moveaxis(covariance, (0, 1), (-2, -1)), np.moveaxis(mean, 0, -1)

@@ -148,7 +148,8 @@ def _draw_edge(active: Array, point: float) -> int:
 
 @leaf
 def _position(values: Array, value: float) -> int:
-    """Of the first of the rising `values` that is at least `value`; the last if there is none."""
+    """The position of the first of the rising `values` that is at least `value`; the last if there
+    is none."""
     low, high = 0, len(values) - 1
     while low < high:
         middle = (low + high) // 2
