@@ -45,7 +45,8 @@ class ResidualSums(NamedTuple):
     moments: Array  # (B, coordinates, 3): sums of 1, t and t^2
     drift: Array  # (B, coordinates, f, q + 1): sums of a fixed column times t times w or e
     by_bin: Array  # (bins, q + 2): sums in narrow bins of the coordinate; last, the bin's weight
-    spread: Array  # (2, q + 1): over regions of low leverage, sums of w^2 e^2 and w^4, with e standardised
+    # (2, q + 1): over regions of low leverage, sums of w^2 e^2 and w^4, with e standardised
+    spread: Array
     # (2, q + 2): sums of a row's square, and of its product with its neighbour's. Last, what the
     # baseline's fit would leave of those sums if the rows were independent, with variance 1.
     neighbours: Array

@@ -14,7 +14,7 @@ from ..datatypes import Array, Rows
 from ..design.coordinate.histogram import Histogram
 from ..grid import Grid, runs_of
 from ..linalg import transpose
-from ..regression.covariance import two_grouping
+from ..regression.covariance import two_way
 from ..regression.leverage import LEAST_DF
 from .cells.term_cells import CellEstimates, TermCells
 from .variance.group_parts import in_order
@@ -205,7 +205,7 @@ def _in_columns(term: TermCells) -> _Columns:
             grouping.by_column.transpose(2, 0, 1) for grouping in term.parts
         ]  # each (d, G, C)
         groupings = [transpose(parts) @ parts for parts in by_column]
-        covariance = groupings[0] if len(groupings) == 1 else two_grouping(*groupings)
+        covariance = groupings[0] if len(groupings) == 1 else two_way(*groupings)
         unseen = np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user))
         lacking = np.maximum(unseen.T - np.einsum("dcc->dc", covariance), 0)
         covariance = covariance + lacking[:, :, None] * np.eye(len(unseen))

@@ -18,13 +18,15 @@ _GRID_POINTS = {1: 100, 2: 25, 3: 10}
 #: A coordinate with one of these names gets a trailing underscore in the tables.
 _RESERVED = {"term", "column", "estimate", "sd", "lower", "upper", "prob", "log10_bf", "mcse"}
 _RESERVED |= {"draw", "effect", "partition", "outcome", "nobs", "warnings", "error"}
-_RESERVED |= {"contrast", "prob_sign"}
 
 
-def coordinate_columns(schema: Schema, points: Array) -> dict[str, Any]:
-    """Columns for a table, in the user's names and units."""
+def coordinate_columns(
+    schema: Schema, points: Array, taken: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    """Columns for a table, in the user's names and units, unless a name is `taken`."""
     return {
-        coordinate.name + ("_" if coordinate.name in _RESERVED else ""): coordinate.to_values(
+        coordinate.name
+        + ("_" if coordinate.name in {*_RESERVED, *taken} else ""): coordinate.to_values(
             coordinate.fold(values, coordinate.origin)
         )
         for coordinate, values in zip(schema.coordinates, points, strict=True)

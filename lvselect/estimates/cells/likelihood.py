@@ -16,7 +16,7 @@ from scipy import linalg, special
 from ...datatypes import Array
 from ...design.calibration.rescaling import widening
 from ...linalg import transpose
-from ...regression.covariance import two_grouping
+from ...regression.covariance import two_way
 from ..variance.borrowing import Borrowed, at_least
 from ..variance.group_covariance import Coordinates, covariance_of_groups
 from ..variance.row_errors import tail_df
@@ -177,7 +177,7 @@ def _of_groups(
             added = ((factor - 1) / statistic)[:, None, None] * along @ transpose(along)
             grouping += select @ linalg.block_diag(*added) @ select.T
         groupings.append(grouping)
-    covariance = groupings[0] if len(groupings) == 1 else two_grouping(*groupings)
+    covariance = groupings[0] if len(groupings) == 1 else two_way(*groupings)
     return select.T @ np.linalg.solve(covariance, select), cell_precisions(covariance)
 
 

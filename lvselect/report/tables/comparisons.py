@@ -37,7 +37,7 @@ def contrasts(
     moments[:, fit.schema.at_reference(points)] = 0
     pair, point = np.indices((len(labels), points.shape[1])).reshape(2, -1)
     table = {"contrast": pd.Index(labels).take(pair).array}
-    table |= coordinate_columns(fit.schema, points[:, point])
+    table |= coordinate_columns(fit.schema, points[:, point], ("contrast", "prob_sign"))
     table |= zip(
         ("estimate", "sd", "lower", "upper", "prob_sign"), moments[:, point, pair], strict=True
     )

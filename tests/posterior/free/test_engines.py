@@ -92,7 +92,7 @@ def test_the_exact_engine(cells, width, size):
     patterns, posterior, chance, log_bf, mean, constant = enumerate_all(*data)
     found = exact_patterns(likelihood, np.random.default_rng(0))
     expected, ranges = silent(patterns, posterior)
-    np.testing.assert_allclose(found.silent[ranges], expected, atol=1e-9)
+    np.testing.assert_allclose(found.inactive[ranges], expected, atol=1e-9)
     np.testing.assert_allclose(prior_silent(cells)[ranges], silent(patterns, chance)[0], atol=1e-9)
     assert (found.log_bf, found.constant) == pytest.approx((log_bf, constant), abs=1e-7)
     np.testing.assert_allclose(found.active.mean(axis=0), posterior @ patterns, atol=0.05)
@@ -126,7 +126,7 @@ def test_the_sampler_on_correlated_cells(cells, width):
     patterns, posterior, _, log_bf, _, constant = enumerate_all(*data)
     found = chains.sampled_patterns(likelihood, np.random.default_rng(0))
     expected, ranges = silent(patterns, posterior)
-    np.testing.assert_allclose(found.silent[ranges], expected, atol=0.02)
+    np.testing.assert_allclose(found.inactive[ranges], expected, atol=0.02)
     assert (found.log_bf, found.constant) == pytest.approx((log_bf, constant), abs=0.02)
 
 
