@@ -208,8 +208,8 @@ class Deferred:
         with self._reading("Estimating in the bands"):
             found = band_effects_of(self.problem, self.fit, read_breaks(self.fit, breaks))
         if breaks is None:
-            # Beside a fixed level for each group, it takes several visits to compare anything.
-            if self.fit.visits is not None and not found.has_any:
+            # Most visits may be too thin for an error, as they are beside a level for each group.
+            if self.fit.visits is not None and 2 * found.estimable_bands < found.breaks.size - 1:
                 wider = read_breaks(self.fit, None, by_visit=False)
                 found = band_effects_of(self.problem, self.fit, wider)
             self.saved_band_effects = found

@@ -66,7 +66,8 @@ def band_names(fit: Fit, breaks: Breaks, *, as_typed: bool = False) -> list[str]
         if len(held := values[breaks.locate(values[None]) == number]):
             ends = tuple(circle.fold(held[[0, -1]], circle.origin))
         names.append(" to ".join(dict.fromkeys(fit.show(0, end) for end in ends)))
-    return names
+    days = [name.replace(" 00:00:00", "") for name in names]
+    return days if circle.kind == "date" and ":" not in "".join(days) else names
 
 
 def check_one_coordinate(fit: Fit, what: str) -> None:

@@ -250,3 +250,11 @@ def test_the_averaged_bayes_factor_is_the_mean_over_four_widths():
     # A unit-information prior: about the residual sd over the column's, times the root of the
     # regions.
     assert mark.get_xdata()[0] == pytest.approx(1 / 0.5 * 2, rel=0.15)
+
+
+def test_visits_that_are_too_thin_for_an_error_are_pooled():
+    rng, litter = np.random.default_rng(0), np.arange(120) // 5
+    data = pd.DataFrame(
+        {"y": rng.normal(size=120), "x": litter % 2, "z": litter // 2, "id": litter}
+    )
+    assert len(_fit(data, groups="id").regression().params) == 4

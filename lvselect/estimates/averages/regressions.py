@@ -114,7 +114,7 @@ class Regressions:
             variance, 1e-12 * second + 1e-300
         )
         step = np.sqrt(np.where(two_values, 4 * variance + skew**2, variance))
-        self._units = np.where(of_factor, 1, step[axes:])
+        self._units = np.where(of_factor | schema.tests_the_mean, 1, step[axes:])
 
         trends = 0 if layout.baseline.periodic else axes
         middle, spread = (layout.baseline.low + mean[:axes])[:trends], np.sqrt(variance[:trends])

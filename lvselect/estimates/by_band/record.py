@@ -57,10 +57,12 @@ class BandEffects:
         return np.concatenate([term.estimate for band in self.terms for term in band])
 
     @property
-    def has_any(self) -> bool:
-        """Whether some effect can be estimated."""
-        terms = (term for band in self.terms for term in band)
-        return any(term.of(contrast).se > 0 for term in terms for contrast in term.contrasts)
+    def estimable_bands(self) -> int:
+        """The number of bands in which some effect can be estimated."""
+        return sum(
+            any(term.of(contrast).se > 0 for term in band for contrast in term.contrasts)
+            for band in self.terms
+        )
 
     @property
     def is_sandwich(self) -> bool:
