@@ -28,7 +28,7 @@ html_show_copyright = html_show_sourcelink = False
 html_math_renderer = "mathml"
 html_static_path = ["_static"]
 html_css_files = ["wrap.css"]
-html_sidebars = {"tutorial": [], "gallery": [], "choosing": []}  # they have no pages under them
+html_sidebars = dict.fromkeys(["survey", "trial", "curves", "events", "genes"], [])
 html_theme_options = {"show_prev_next": True, "navigation_with_keys": False}
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE | doctest.IGNORE_EXCEPTION_DETAIL
 autodoc_member_order = "bysource"

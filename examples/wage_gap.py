@@ -1,9 +1,9 @@
-"""At which ages does pay differ by sex and race? Prints the summary and writes wage_gap.png."""
+"""At which ages does pay differ by sex? Prints the summary and writes wage_gap.png."""
 
 import lvselect as lv
 
 wages = lv.datasets.load_cps91()
-formula = "np.log(wage) ~ local(race + sex, by=age) + fixed(union)"
+formula = "np.log(wage) ~ local(sex, by=age) + fixed(race + union)"
 results = lv.lvs(formula, wages, groups="couple").fit()
 print(results.summary())
 results.plot().savefig("wage_gap.png", dpi=130)

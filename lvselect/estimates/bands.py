@@ -12,6 +12,7 @@ from scipy import special
 
 from ..datatypes import Array, Rows
 from ..design.coordinate.histogram import Histogram
+from ..design.coordinate.visits import visits_of
 from ..grid import Grid, runs_of
 from ..linalg import transpose
 from ..regression.covariance import two_way
@@ -292,7 +293,9 @@ def make_bands(estimates: CellEstimates) -> Bands:
             np.pad(absent[:, columns], [(1, 1), (0, 0)]),
         )
         beside = np.stack([padded[:-2], padded[2:]], axis=2) & np.isfinite(exact)
+        if visits_of(estimates.histogram) is None:  # then a single value keeps its cell
+            beside &= exact[..., :1] < exact[..., 1:]
         moved = np.where(beside, exact, varying[:, columns])
-        has_width = np.diff(moved) > 2 * _LONE_VALUE * grid.tolerance[0]  # or it keeps its cell
+        has_width = np.diff(moved) > 2 * _LONE_VALUE * grid.tolerance[0]
         varying[:, columns] = np.where(has_width, moved, varying[:, columns])
     return bands

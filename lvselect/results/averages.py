@@ -41,7 +41,9 @@ class AverageEffects(ResultsBase):
         """Each column's coefficient in an ordinary regression, or GLM, of the same design.
 
         The regression has the baseline, the fixed terms and all the tested terms. Its errors are
-        clustered by the groups, robust, or the model's own, as the fit's are.
+        clustered by the groups, robust, or the model's own, as the fit's are. With
+        ``relative_to=`` the average is over the places after the reference. With
+        ``cov_struct="unstructured"`` it is the mean of the visits' effects.
 
         Parameters
         ----------
@@ -151,7 +153,8 @@ class AverageEffects(ResultsBase):
         DataFrame
             Indexed by term. ``p_average`` tests that its average effects are zero, ``p_varies``
             that they are the same all along the coordinate, and ``p_anywhere``, which is
-            :attr:`p_values`, that it has no effect anywhere.
+            :attr:`p_values`, that it has no effect anywhere. With ``relative_to=``, the first two
+            are about the places after the reference, and ``p_before`` tests those before it.
 
         See Also
         --------

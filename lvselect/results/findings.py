@@ -55,7 +55,8 @@ class Findings(ResultsBase):
             are missing for an effect that cannot be placed. Its size is the average, and is missing
             too if only a trend or a part of the range shows the effect. The interval of a placed
             effect allows for the search that found it. A ``column`` of "any" stands for all of a
-            term's columns together, and has no size. Maps are described as in :meth:`regions`.
+            term's columns together, and has no size. With a few visits, ``start`` and ``end`` are
+            visits. Maps are described as in :meth:`regions`.
 
         See Also
         --------

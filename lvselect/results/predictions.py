@@ -121,7 +121,8 @@ class Predictions(ResultsBase):
         Parameters
         ----------
         alpha : float, default 0.05
-            The intervals hold ``1 - alpha`` of the posterior.
+            The intervals have a confidence of ``1 - alpha``. They allow for the uncertainty of the
+            effects, and in a robust or grouped fit their errors are CR2.
         shrink : bool, default True
             Which effects they are refitted given, as in :meth:`effects`. The summary has False.
 
