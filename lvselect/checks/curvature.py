@@ -77,10 +77,11 @@ class _Regression:
             rows, layout, rows.by.mean(axis=1), np.where(spread > 0, spread, np.inf)
         )
         fit = fit_whole_range(design, family)
-        self.scale, columns, residual = map(
-            np.hstack, zip(*map(fit.working, design.blocks()), strict=True)
-        )
-        self.basis = fit.root.T @ columns  # (rank, n), orthonormal
+        self.scale, residual = np.zeros((2, len(rows)))
+        self.basis = np.zeros((fit.root.shape[1], len(rows)))  # (rank, n), orthonormal
+        for block in design.blocks():
+            self.scale[block.rows], columns, residual[block.rows] = fit.working(block)
+            self.basis[:, block.rows] = fit.root[block.columns].T @ columns
         scaled = outcomes.T * self.scale if family.is_linear else residual[None]
         self.residuals = scaled - scaled @ self.basis.T @ self.basis  # (K, n)
         on_basis = fit.root[design.tested[0]]

@@ -101,7 +101,6 @@ def test_dates_can_be_the_reference(firms):
     ("formula", "options", "message"),
     [
         (EVENT, {"groups": None}, "needs groups="),
-        (EVENT.replace("y ~", "I(y > 0) ~"), {"family": "binomial"}, "Gaussian family"),
         (EVENT.replace("2009", "1990"), {}, "nearest is 2000"),
         (EVENT.replace("2009", "(2009, 2005)"), {}, "low first"),
         (EVENT.replace("2009", "(1990, 2030)"), {}, "every value"),

@@ -119,7 +119,7 @@ def test_bundles_of_many_groups_bound_the_work_and_keep_the_answer(monkeypatch):
     monkeypatch.setattr(groups, "statistic", spy)
     bundled = fit_case(data).p_values["x"]
     assert set(widths) == {400}
-    monkeypatch.setattr(groups, "_BUNDLES", 10**6)
+    monkeypatch.setattr(groups, "BUNDLES", 10**6)
     assert fit_case(data).p_values["x"] == pytest.approx(bundled, abs=0.06)
 
 

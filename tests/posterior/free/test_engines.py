@@ -9,7 +9,7 @@ from scipy import linalg, special, stats
 from lvselect.estimates.cells.likelihood import CellLikelihood
 from lvselect.posterior.free import given_pattern, kinds, prior
 from lvselect.posterior.free.search import chains
-from lvselect.posterior.free.search.recursion import exact_patterns, prior_silent
+from lvselect.posterior.free.search.recursion import exact_patterns, prior_inactive
 
 sampler = pytest.mark.xdist_group("free sampler")
 
@@ -93,7 +93,9 @@ def test_the_exact_engine(cells, width, size):
     found = exact_patterns(likelihood, np.random.default_rng(0))
     expected, ranges = silent(patterns, posterior)
     np.testing.assert_allclose(found.inactive[ranges], expected, atol=1e-9)
-    np.testing.assert_allclose(prior_silent(cells)[ranges], silent(patterns, chance)[0], atol=1e-9)
+    np.testing.assert_allclose(
+        prior_inactive(cells)[ranges], silent(patterns, chance)[0], atol=1e-9
+    )
     assert (found.log_bf, found.constant) == pytest.approx((log_bf, constant), abs=1e-7)
     np.testing.assert_allclose(found.active.mean(axis=0), posterior @ patterns, atol=0.05)
     noise = np.zeros((len(found.active), 1, cells * width))
