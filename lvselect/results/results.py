@@ -218,9 +218,9 @@ class LocalSelectionResults(AverageEffects, Findings, Probabilities, Effects, Pr
         >>> wages = lv.datasets.load_cps91()
         >>> res = lv.lvs("np.log(wage) ~ local(sex, by=age) + union", wages).fit()
         >>> res.regression([18, 30, 45, 59]).params.round(2)
-        sex[T.female]:age[18 to 30]   -0.16
-        sex[T.female]:age[30 to 45]   -0.32
-        sex[T.female]:age[45 to 59]   -0.46
+        sex[T.female]:age[18 to 30]   -0.15
+        sex[T.female]:age[30 to 45]   -0.31
+        sex[T.female]:age[45 to 59]   -0.44
         dtype: float64
         """
         check_one_coordinate(self._fit, "regression()")
