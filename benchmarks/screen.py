@@ -18,7 +18,7 @@ import lvselect as lv
 from tests import cases
 from tests.moderated import moderated_t
 
-FIRST_SEED = 7000  # no choice was made on these seeds
+FIRST_SEED = 8000  # no choice was made on these seeds
 
 
 def spiked(seed, counts):

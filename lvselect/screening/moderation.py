@@ -12,6 +12,8 @@ _OUTCOMES_A_DEGREE = 50
 #: The prior's degrees of freedom, where the variances differ no more than chance would have them.
 _MOST_DF = 1e4
 _LEAST_DISPERSION = 1e-3
+#: Added to a count at the mean exposure, so that zero has a logarithm.
+PRIOR_COUNT = 0.5
 
 
 def moderated(rss: Array, df: Array, level: Array) -> tuple[Array, float]:
@@ -35,15 +37,21 @@ def moderated(rss: Array, df: Array, level: Array) -> tuple[Array, float]:
     return (2 * prior_half * prior + rss) / (2 * prior_half + df), 2 * prior_half
 
 
-def count_variances(counts: Array, band: Array, bands: int, residual_variance: Array) -> Array:
-    """(K, bands): the variance that the logarithms of (K, n) `counts` should have in each band.
+def count_variances(
+    counts: Array, band: Array, bands: int, residual_variance: Array
+) -> tuple[Array, Array]:
+    """The variances that the logarithms of (K, n) `counts` should have, each as (K, bands): those
+    that their residuals show, and those to give their estimates.
 
-    It is a dispersion that all outcomes share, plus 1 over the mean count. A gene that is nearly
-    off at one time is far noisier there than its other residuals show.
+    It is a dispersion that all outcomes share, plus m / (m + c)^2 by the delta method, for a mean
+    count m and the prior count c. A gene that is nearly off at one time is far noisier there than
+    its other residuals show. Below m = c the formula falls again, because zeros are all alike. That
+    is true of the residuals, but does not make an estimate precise.
     """
     inside, known = band[:, None] == np.arange(bands), np.isfinite(counts)
     means = np.nan_to_num(counts) @ inside / np.maximum(known @ (1.0 * inside), 1)
-    poisson = 1 / (means + 1)
-    typical = poisson[:, inside.any(axis=0)].mean(axis=1)
+    shown, given = (m / (m + PRIOR_COUNT) ** 2 for m in (means, np.maximum(means, PRIOR_COUNT)))
+    typical = given[:, inside.any(axis=0)].mean(axis=1)
     high = np.isfinite(residual_variance) & (typical <= np.median(typical))
-    return poisson + max(float(np.median((residual_variance - typical)[high])), _LEAST_DISPERSION)
+    dispersion = max(float(np.median((residual_variance - typical)[high])), _LEAST_DISPERSION)
+    return shown + dispersion, given + dispersion

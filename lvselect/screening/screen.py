@@ -27,15 +27,13 @@ from ..regression.covariance import ROUNDING
 from ..report.breaks import read_breaks
 from ..running import Running
 from .evidence import Evidence, Standardiser, Weigher
-from .moderation import count_variances, moderated
+from .moderation import PRIOR_COUNT, count_variances, moderated
 from .reading import Outcomes, read_outcomes, unpack
 from .record import Screened
 from .results import ScreenResults
 
 #: With fewer outcomes, the spread of their variances cannot be told.
 _FEWEST_OUTCOMES = 20
-#: Added to a count at the mean exposure, so that zero has a logarithm.
-_PRIOR_COUNT = 0.5
 
 
 def _check_supported(problem: Problem) -> None:
@@ -72,7 +70,7 @@ def _on_linear_scale(problem: Problem, outcomes: Outcomes) -> tuple[Array, Array
     offset = rows.offset_or_zeros
     if not is_count:
         return values - offset, errors
-    return np.log(values / np.exp(offset - offset.mean()) + _PRIOR_COUNT) - offset.mean(), errors
+    return np.log(values / np.exp(offset - offset.mean()) + PRIOR_COUNT) - offset.mean(), errors
 
 
 def _least_squares(
@@ -169,11 +167,11 @@ def _screened(
         if not fit.recipe.family.is_linear:
             band = breaks.locate(cast(Rows, problem.dataset.rows).by)
             residual = rss / np.where(df > 0, df, np.nan)
-            expected = count_variances(outcomes.values[usable], band, breaks.size, residual)
-            level = np.log(expected[:, band].mean(axis=1))
-            relative = expected / np.exp(level)[:, None]
+            shown, given = count_variances(outcomes.values[usable], band, breaks.size, residual)
+            typical = shown[:, band].mean(axis=1, keepdims=True)
+            level, relative = np.log(typical[:, 0]), given / typical
             # Unequal variances leave their mean fewer degrees of freedom (Satterthwaite).
-            rss, df = np.array([rss, df]) / (relative[:, band] ** 2).mean(axis=1)
+            rss, df = np.array([rss, df]) / ((shown / typical)[:, band] ** 2).mean(axis=1)
         relative = np.repeat(relative, len(schema.columns), axis=1)
         for numbers, own, covariance, *_ in batches:
             unscaled[numbers] = np.einsum("kii->ki", covariance) * relative[numbers]

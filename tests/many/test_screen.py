@@ -125,3 +125,16 @@ def test_what_it_cannot_do_is_refused(study):
         lv.screen(PLAIN, study[0], GENES[:5])
     with pytest.raises(lv.OptionError, match="does not support relative_to="):
         lv.screen("~ local(x, by=z, relative_to=0)", study[0], GENES, groups="id")
+
+
+def test_times_at_which_a_gene_is_off_do_not_make_its_other_times_look_precise():
+    data = cases.time_course(0, genes=500, counts=True)[0].assign(library=1.0)
+    first = np.where(data.x == 0, 30, 12) + np.arange(len(data)) % 3 * 8
+    data["once"] = np.where(data.z == 0, first, 0)
+    genes = list(data.filter(regex=r"^g\d|once"))
+
+    screened = lv.screen("~ local(x, by=z)", data, genes, family="poisson", exposure="library")
+
+    at_first = data[data.z == 0]
+    plain = np.sqrt(np.log(at_first.once + 0.5).groupby(at_first.x).var().sum() / 3)
+    assert screened.effects(["once"]).se.iloc[0] > 0.75 * plain
