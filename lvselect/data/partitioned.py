@@ -68,12 +68,14 @@ _HELD: ContextVar[tuple[Partitions, list[Any]] | None] = ContextVar("held", defa
 
 def _write(path: Path, built: tuple[Array, Rows | None]) -> tuple[Array, bool]:
     fingerprint, rows = built
-    path.write_bytes(pickle.dumps(rows, pickle.HIGHEST_PROTOCOL))
+    with path.open("wb") as file:
+        pickle.dump(rows, file, pickle.HIGHEST_PROTOCOL)
     return fingerprint, rows is not None
 
 
 def _read(path: Path) -> Rows:
-    rows: Rows = pickle.loads(path.read_bytes())  # written by `_write`, in a private folder
+    with path.open("rb") as file:
+        rows: Rows = pickle.load(file)  # written by `_write`, in a private folder
     return rows
 
 
