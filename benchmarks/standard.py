@@ -1,4 +1,4 @@
-"""Hold ``regression()`` against the standard analyses of four real studies.
+"""Hold ``regression()`` against the standard analyses of four published data sets.
 
     python -m benchmarks.standard --data FOLDER
 
