@@ -97,4 +97,7 @@ def test_a_panel_names_its_comparison():
 def test_no_estimate_is_drawn_in_a_hatched_range():
     ax = fit_case(cases.one_group_ends(0)).plot_effects().axes[0]
     x, y = ax.lines[0].get_data()
-    assert x[np.isfinite(y)].max() <= min(patch.get_x() for patch in ax.patches) < 0.61
+    corners = [
+        each.get_patch_transform().transform(each.get_path().vertices) for each in ax.patches
+    ]
+    assert x[np.isfinite(y)].max() <= np.vstack(corners)[:, 0].min() < 0.61
