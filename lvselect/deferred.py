@@ -91,9 +91,8 @@ class Deferred:
             )
             self.refit(shrink=False)
             if len(self.fit.schema.coordinates) == 1:
-                with contextlib.suppress(
-                    LimitError
-                ):  # a loaded result then says that it lacks them
+                # A loaded result then says that it lacks them.
+                with contextlib.suppress(LimitError):
                     self.band_effects()
 
     @property
@@ -311,7 +310,7 @@ class Deferred:
             )
         return (
             f"This test needs a refit. A saved result holds the test with draws={DEFAULT_DRAWS} "
-            "and "
-            f"seed={DEFAULT_SEED}, the pairs of factors with up to {_MOST_KEPT_LEVELS} levels, "
-            "the range before a reference, and the ranges that were tested before it was saved."
+            f"and seed={DEFAULT_SEED}, the pairs of factors with up to {_MOST_KEPT_LEVELS} "
+            "levels, the range before a reference, and the ranges that were tested before it "
+            "was saved."
         )

@@ -96,9 +96,8 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     layout, several = problem.layout, len(schema.terms) > 1
     if not several:
         layout = dataclasses.replace(layout, grids=layout.grids[:1])
-    structure = (
-        problem.working_structure if several else "independent"
-    )  # one term needs no screening
+    # One term needs no screening.
+    structure = problem.working_structure if several else "independent"
     robust = several and problem.usually_robust and plan.dispersion is None
     screening = Likelihood(recipe.family, "local", structure, robust, plan.dispersion)
     design = build_design(rows, layout, schema, screening, _untestable(problem))

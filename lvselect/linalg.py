@@ -83,6 +83,14 @@ def matrix_power(matrices: Array, power: float) -> Array:
     return (vectors * values[..., None, :] ** power) @ vectors.swapaxes(-1, -2)
 
 
+def pseudo_power(matrices: Array, power: float, least: float = 1e-9) -> Array:
+    """A power of symmetric matrices with eigenvalues near 1, in the directions that they have.
+    Those are the ones with an eigenvalue above `least`."""
+    values, vectors = np.linalg.eigh(matrices)
+    powers = np.where(values > least, np.maximum(values, least) ** power, 0)
+    return (vectors * powers[..., None, :]) @ transpose(vectors)
+
+
 class GroupSums:
     """Sums over the rows of each group that is `present`. For the few rows of a cell, this costs
     far less than building the matrix of `membership`."""

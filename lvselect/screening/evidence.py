@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg, special
 
 from ..datatypes import Array
-from ..linalg import transpose
+from ..linalg import pseudo_power, transpose
 
 #: An effect's sizes in standard errors, and its correlations between neighbouring bands.
 _SIZES, _SMOOTHNESS = (2, 4, 8), (0.95, 0.0)
@@ -24,13 +24,6 @@ _QUIET, _OUTCOMES_A_T = 0.8, 10
 #: Half of the null draws have a tail probability that is even on the log scale, down to the least.
 _DRAWS, _LEAST_TAIL = 30_000, 1e-30
 _BLOCK_VALUES = 2**18
-
-
-def root_of(matrices: Array, power: float) -> Array:
-    """A power of symmetric matrices with eigenvalues near 1, in the directions that they have."""
-    values, vectors = np.linalg.eigh(matrices)
-    powers = np.where(values > 1e-9, np.maximum(values, 1e-9) ** power, 0)
-    return (vectors * powers[..., None, :]) @ transpose(vectors)
 
 
 class Standardiser:
@@ -42,20 +35,20 @@ class Standardiser:
         typical = np.einsum("bibj->ij", covariance.reshape((self.bands, width) * 2)) / self.bands
         scale = np.where(typical.diagonal() > 0, typical.diagonal(), 1) ** -0.5
         # One whitening for all bands, so that no coding of a factor changes the result.
-        self._whitening = root_of(typical * scale * scale[:, None], -0.5) * scale
+        self._whitening = pseudo_power(typical * scale * scale[:, None], -0.5) * scale
         within = self._within_bands(covariance[None])[0]
         self.correlation: Array = within @ covariance @ within.T
 
     def _within_bands(self, covariance: Array) -> Array:
         blocks = np.einsum("kbibj->kbij", covariance.reshape(-1, *(self.bands, self.width) * 2))
-        roots = root_of(self._whitening @ blocks @ self._whitening.T, -0.5) @ self._whitening
+        roots = pseudo_power(self._whitening @ blocks @ self._whitening.T, -0.5) @ self._whitening
         return np.einsum("kbij,bc->kbicj", roots, np.eye(self.bands)).reshape(covariance.shape)
 
     def __call__(self, covariance: Array) -> Array:
         """The (k, m, m) maps for estimates with these covariances."""
         within = self._within_bands(covariance)
-        own = root_of(within @ covariance @ transpose(within), -0.5)
-        return root_of(self.correlation, 0.5) @ own @ within
+        own = pseudo_power(within @ covariance @ transpose(within), -0.5)
+        return pseudo_power(self.correlation, 0.5) @ own @ within
 
 
 def _radius(tail: Array, rank: int, df: Array | float) -> Array:
@@ -161,10 +154,10 @@ class Weigher:
     def _p_varies(self, constant: Array, ranks: Array) -> Array:
         """The moderated F test against an effect that is the same in all bands, which would move
         the t by (K, m, d) `constant`. `ranks` is the number of each outcome's estimates."""
-        whitening = root_of(self._null, -0.5)
+        whitening = pseudo_power(self._null, -0.5)
         t, basis = self._white @ whitening, whitening @ self._to_white @ constant
         basis = basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), 1e-300)
-        basis = basis @ root_of(transpose(basis) @ basis, -0.5)
+        basis = basis @ pseudo_power(transpose(basis) @ basis, -0.5)
         left = (t**2).sum(axis=1) - ((t[:, None] @ basis) ** 2).sum(axis=(1, 2))
         df = ranks - (basis**2).sum(axis=(1, 2)).round()
         return np.where(

@@ -194,12 +194,11 @@ def _screened(
     )
     total_df = np.full(len(errors), np.nan)
     total_df[usable] = df + prior_df
-    ends = band_sums(problem.dataset.rows, fit.layout, schema, breaks).ends
     by_band = sizes.reshape(2, len(errors), breaks.size, -1)
     return Screened(
         fit=fit,
         breaks=breaks,
-        held=np.where(np.isfinite(ends), ends * [-1, 1], np.nan),
+        held=band_sums(problem.dataset.rows, fit.layout, schema, breaks).held,
         names=outcomes.names,
         estimate=by_band[0],
         se=by_band[1],

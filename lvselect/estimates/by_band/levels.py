@@ -33,6 +33,11 @@ class BandSums(NamedTuple):
     units: dict[int, Array]
 
     @property
+    def held(self) -> Array:
+        """(B, 2): the least and the greatest value in each band; NaN without rows."""
+        return np.where(np.isfinite(self.ends), self.ends * [-1, 1], np.nan)
+
+    @property
     def means(self) -> Array:
         return self.columns[:-1] / self.columns[-1]
 

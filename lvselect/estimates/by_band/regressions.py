@@ -20,7 +20,7 @@ from ...datatypes import Array, Rows, Schema, Source
 from ...design.coordinate.subsets import among
 from ...design.layout import Layout
 from ...errors import DataError
-from ...linalg import blocks_of
+from ...linalg import blocks_of, pseudo_power
 from ...regression.covariance import ROUNDING, Errors
 from ...regression.glm import GLM
 from ...regression.leverage import LEAST_DF
@@ -60,9 +60,7 @@ def _with_blocks(covariance: Array, blocks: list[Array]) -> Array:
         """A root of the block's correlations, with its standard deviations to the power on the
         left."""
         sd = np.sqrt(np.where(block.diagonal() > 0, block.diagonal(), 1))
-        values, vectors = np.linalg.eigh(block / sd / sd[:, None])
-        powers = np.where(values > 1e-12, np.maximum(values, 1e-12) ** (power / 2), 0)
-        return sd[:, None] ** power * (vectors * powers) @ vectors.T
+        return sd[:, None] ** power * pseudo_power(block / sd / sd[:, None], power / 2, 1e-12)
 
     ends, out = np.cumsum(list(map(len, blocks))), covariance.copy()
     places = [slice(end - len(block), end) for end, block in zip(ends, blocks, strict=True)]
@@ -238,8 +236,9 @@ class BandRegressions:
             terms[number] = band.terms
             for term, table in means.items():
                 table[number, :, :3] = self._means(number, band, term, model)
-        held = np.where(np.isfinite(sums.ends), sums.ends * [-1, 1], np.nan)
-        return BandEffects(self.breaks, held, sums.rows, terms, whole, noise, independent, means)
+        return BandEffects(
+            self.breaks, sums.held, sums.rows, terms, whole, noise, independent, means
+        )
 
     def check(self) -> None:
         if not self._used:
