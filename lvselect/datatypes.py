@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -240,17 +240,76 @@ class Schema:
         return tuple(len(term.levels) if term.partition else 0 for term in self.terms)
 
 
-class Source(Protocol):
-    """Rows that can be visited a chunk at a time."""
+class Source:
+    """Rows that can be visited a chunk at a time, in memory or in partitions. Only those in memory
+    can have groups, an offset or events, which is why these are None here."""
 
-    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T: ...
+    groups: Array | None = None
+    offset: Array | None = None
+    crossed: Array | None = None
+    trials: Array | None = None
+    inner: Array | None = None
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
+        raise NotImplementedError
+
+    def changed(self, change: Callable[[Rows], Rows]) -> Source:
+        """With a `change` to each chunk, which may leave it no rows."""
+        return _Changed(self, change)
+
+    @property
+    def in_memory(self) -> Rows:
+        """For a step that only such rows can reach."""
+        assert isinstance(self, Rows)
+        return self
+
+    @property
+    def group_count(self) -> int:
+        """0 without groups."""
+        return 0 if self.groups is None else int(self.groups.max()) + 1
+
+    @property
+    def has_one_outcome_each(self) -> bool:
+        """Whether groups have several rows, and the outcome is the same throughout each."""
+        if self.groups is None or self.group_count == len(self.groups):
+            return False
+        return not varies_within(self.in_memory.outcomes, self.groups).any()
+
+    def groupings(self) -> list[Array]:
+        """The groups, if any; for two crossed groupings, each of them and their intersections."""
+        if self.groups is None or self.crossed is None:
+            return [] if self.groups is None else [self.groups]
+        if self.inner is not None:
+            return [self.groups, self.crossed, self.inner]
+        pairs = self.groups * (self.crossed.max() + 1) + self.crossed
+        return [self.groups, self.crossed, np.unique(pairs, return_inverse=True)[1]]
 
 
 @dataclass(frozen=True)
-class Rows:
+class _Changed(Source):
+    source: Source
+    change: Callable[[Rows], Rows]
+
+    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> Any:
+        """None if no row is left."""
+        change = self.change
+
+        def visit(rows: Rows) -> T | None:
+            return function(rows) if len(rows := change(rows)) else None
+
+        def join(first: T | None, second: T | None) -> T | None:
+            if first is None or second is None:
+                return second if first is None else first
+            return combine(first, second)
+
+        return self.source.reduce(visit, join)
+
+
+@dataclass(frozen=True)
+class Rows(Source):
     """Rows in memory. The last axis of each array runs over the rows."""
 
-    outcome: Array
+    outcome: Array  # (n,); or (K, n) for a batch of outcomes that are fitted together
     tested: Array
     fixed: Array
     by: Array
@@ -270,9 +329,9 @@ class Rows:
         return self.by.shape[1]
 
     @property
-    def group_count(self) -> int:
-        """0 without groups."""
-        return 0 if self.groups is None else int(self.groups.max()) + 1
+    def outcomes(self) -> Array:
+        """(K, n), where K is 1 unless this is a batch."""
+        return np.atleast_2d(self.outcome)
 
     @property
     def subjects(self) -> Array:
@@ -284,21 +343,11 @@ class Rows:
     def offset_or_zeros(self) -> Array:
         return np.zeros(len(self)) if self.offset is None else self.offset
 
-    @property
-    def has_one_outcome_each(self) -> bool:
-        """Whether groups have several rows, and the outcome is the same throughout each."""
-        if self.groups is None or self.group_count == len(self):
-            return False
-        return not varies_within(self.outcome[None], self.groups)[0]
-
-    def groupings(self) -> list[Array]:
-        """The groups, if any; for two crossed groupings, each of them and their intersections."""
-        if self.groups is None or self.crossed is None:
-            return [] if self.groups is None else [self.groups]
-        if self.inner is not None:
-            return [self.groups, self.crossed, self.inner]
-        pairs = self.groups * (self.crossed.max() + 1) + self.crossed
-        return [self.groups, self.crossed, np.unique(pairs, return_inverse=True)[1]]
+    def copies_of(self, index: Array | None = None) -> Array:
+        """How many identical rows each of some rows, or of all, stands for."""
+        if self.copies is None:
+            return np.ones(len(self if index is None else index))
+        return self.copies if index is None else self.copies[index]
 
     def observations(self, index: Array | slice = slice(None)) -> Array | None:
         """How many observations each row stands for; None if one each."""
@@ -347,6 +396,9 @@ class Rows:
 
     def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
         return functools.reduce(combine, map(function, self.chunks()))
+
+    def changed(self, change: Callable[[Rows], Rows]) -> Rows:
+        return change(self)
 
 
 def add_arrays(first: list[Array], second: list[Array]) -> list[Array]:

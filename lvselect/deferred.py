@@ -142,8 +142,7 @@ class Deferred:
     def sampling(self) -> Sampling | None:
         """None without groups, and for a file before format 3."""
         if self.saved_sampling is None and self.problem is not None and self.fit.settings.groups:
-            rows = self.problem.observed.rows
-            assert isinstance(rows, Rows)
+            rows = self.problem.observed.rows.in_memory
             self.saved_sampling = describe_sampling(rows, self.fit.schema)
         return self.saved_sampling
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from .errors import Notes
 from .estimates.bands import Bands, make_bands
 from .estimates.cells.edges import even_map_cells
 from .estimates.cells.likelihood import cell_likelihood
-from .estimates.cells.term_cells import CellEstimates, CellOptions, cell_estimates, total_events
+from .estimates.cells.term_cells import CellEstimates, CellOptions, cell_estimates
 from .estimates.curves import PlainCurve, curves_of_groups
 from .estimates.places import Places
 from .fit import Fit, Settings, note_sampler_errors
@@ -42,7 +42,7 @@ from .posterior.free.posterior import FreePosterior, FreeTerm
 from .posterior.free.search.engine import find_patterns
 from .posterior.posterior import Posterior
 from .problem import Plan, Problem
-from .regression.units import Units
+from .regression.units import Units, total_events
 from .sizes import regressions_of
 
 #: Free knots give a wide term fewer cells, so that its cells times its columns stay within this.
@@ -179,8 +179,8 @@ def can_hold_all_terms(problem: Problem) -> bool:
     """Whether the groups or the rows can afford to adjust each term for all the others."""
     rows, columns = problem.dataset.rows, len(problem.dataset.schema.columns)
     affordable = problem.layout.rows >= _ROWS_A_TESTED_COLUMN * columns
-    if isinstance(rows, Rows) and rows.groups is not None:
-        between = np.count_nonzero(~varies_within(rows.tested, rows.groups))
+    if rows.groups is not None:
+        between = np.count_nonzero(~varies_within(rows.in_memory.tested, rows.groups))
         return affordable and rows.group_count >= _GROUPS_A_TESTED_COLUMN * int(between)
     return affordable
 
@@ -220,8 +220,10 @@ def likeliest_resolution(design: Design, posteriors: list[Posterior]) -> Array:
 def outline(problem: Problem, plan: Plan) -> Fit:
     """The record of a fit, with only what is known before any outcome is read."""
     dataset, values = problem.dataset, problem.histograms[0].values
-    groupings = dataset.rows.groupings() if isinstance(dataset.rows, Rows) else []
-    groups, crossed, *_ = [int(grouping.max()) + 1 for grouping in groupings] + [0, 0]
+    groups, crossed, *_ = [int(grouping.max()) + 1 for grouping in dataset.rows.groupings()] + [
+        0,
+        0,
+    ]
     on_line, strata = len(problem.histograms) == 1, Units.of(dataset.rows).strata
     settings = Settings(
         formula=problem.formula,
@@ -234,7 +236,7 @@ def outline(problem: Problem, plan: Plan) -> Fit:
         dispersion=plan.dispersion,
         strata=0 if strata is None else int(strata.max()) + 1,
         design_units=0 if strata is None else len(strata),
-        seen=len(cast(Rows, problem.seen.rows)) if problem.seen else 0,
+        seen=len(problem.seen.rows.in_memory) if problem.seen else 0,
     )
     return Fit(
         schema=dataset.schema,

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import cloudpickle
 
@@ -13,9 +14,9 @@ from .checks.knots import check_crowding, check_knots
 from .data.frames import Dataset
 from .data.reference import relative_to
 from .data.same_points import note_same_points, with_same_points
-from .datatypes import Rows, Schema, Source
+from .datatypes import Schema, Source
 from .design.build import without_offset
-from .design.coordinate.circle import fold_source, on_circle
+from .design.coordinate.circle import fold_rows, on_circle
 from .design.coordinate.histogram import Histogram, histogram_of
 from .design.coordinate.subsets import Chooser, chosen_rows
 from .design.layout import Layout, make_layout
@@ -143,7 +144,9 @@ def _arranged(dataset: Dataset, options: BasisOptions, notes: Notes) -> Dataset:
         note_same_points(coordinate, notes)
         schema = dataclasses.replace(dataset.schema, coordinates=(coordinate,))
         dataset = dataclasses.replace(
-            dataset, rows=fold_source(dataset.rows, coordinate), schema=schema
+            dataset,
+            rows=dataset.rows.changed(functools.partial(fold_rows, coordinate=coordinate)),
+            schema=schema,
         )
     if options.relative_to is not None and dataset.schema.reference is None:
         dataset = relative_to(dataset, options.relative_to, notes)
@@ -153,8 +156,7 @@ def _arranged(dataset: Dataset, options: BasisOptions, notes: Notes) -> Dataset:
 def _for_one_outcome_each(dataset: Dataset, cov_struct: str | Kernel, notes: Notes) -> str | Kernel:
     """An outcome that is constant within groups has nothing to compare within them. Its rows'
     correlation is 1, and a working covariance that followed it would leave no effect at all."""
-    rows = dataset.rows
-    if not isinstance(rows, Rows) or not rows.has_one_outcome_each or not dataset.schema.outcome:
+    if not dataset.rows.has_one_outcome_each or not dataset.schema.outcome:
         return cov_struct
     if cov_struct not in ("auto", "independent"):
         raise OptionError(
@@ -181,6 +183,19 @@ def _check_unstructured(dataset: Dataset) -> None:
         )
 
 
+def _check_structure(rows: Source, cov_struct: str | Kernel, notes: Notes) -> None:
+    if rows.groups is None:
+        raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
+    if rows.crossed is not None or (rows.in_memory.copies is not None and callable(cov_struct)):
+        other = "freq_weights=" if rows.crossed is None else "crossed groups"
+        raise OptionError(f"This cov_struct= is not supported with {other}. Leave it out.")
+    if Units.of(rows).levels is None:
+        notes.warn(
+            "cov_struct= is not used with strata=, or where the weights differ within groups. "
+            "Comparing a group's rows with each other would undo the weights."
+        )
+
+
 def pose_problem(
     formula: str | None,
     dataset: Dataset,
@@ -193,17 +208,8 @@ def pose_problem(
     schema, recipe = dataset.schema, dataset.recipe
     if (cov_struct := structure_of(cov_struct)) == UNSTRUCTURED:
         _check_unstructured(dataset)
-    if isinstance(rows := dataset.rows, Rows) and cov_struct not in ("auto", "independent"):
-        if rows.crossed is not None or (rows.copies is not None and callable(cov_struct)):
-            other = "freq_weights=" if rows.crossed is None else "crossed groups"
-            raise OptionError(f"This cov_struct= is not supported with {other}. Leave it out.")
-    if "groups" not in recipe.roles and cov_struct not in ("auto", "independent"):
-        raise OptionError("cov_struct= describes the rows within a group, so it needs groups=.")
-    if cov_struct not in ("auto", "independent") and Units.of(rows).levels is None:
-        notes.warn(
-            "cov_struct= is not used with strata=, or where the weights differ within groups. "
-            " Comparing a group's rows with each other would undo the weights."
-        )
+    if cov_struct not in ("auto", "independent"):
+        _check_structure(dataset.rows, cov_struct, notes)
     check_choice("adjust", adjust, ("local", "global"))
     options = check_options(schema.coordinates, **basis)
     dataset = _arranged(dataset, options, notes)
@@ -214,7 +220,7 @@ def pose_problem(
     if cov_struct == UNSTRUCTURED and schema.outcome:
         if schema.reference is not None and schema.reference.place is None:
             raise OptionError('With cov_struct="unstructured", relative_to= must be one visit.')
-        seen, net = dataset, cast(Rows, without_offset(dataset.rows, recipe.family))
+        seen, net = dataset, without_offset(dataset.rows, recipe.family).in_memory
         repeated = RepeatedMeasures(net, schema, adjust)
         dataset = dataclasses.replace(
             dataset, rows=repeated.completed(), index=None, positions=None
@@ -241,7 +247,6 @@ def pose_problem(
 
 
 def _choose_cov_type(problem: Problem, cov_type: str | None) -> str:
-    rows = problem.dataset.rows
     if cov_type is None:
         cov_type = "robust" if problem.usually_robust or problem.options.free else "nonrobust"
     if check_choice("cov_type", cov_type, ("nonrobust", "robust")) == "robust":
@@ -255,7 +260,7 @@ def _choose_cov_type(problem: Problem, cov_type: str | None) -> str:
             'relative_to= needs cov_type="robust", which is its default: the noise of the '
             "reference is shared by all of a curve's rows."
         )
-    elif isinstance(rows, Rows) and rows.crossed is not None:
+    elif problem.dataset.rows.crossed is not None:
         raise OptionError('Crossed groups need cov_type="robust", which is their default.')
     return cov_type
 
@@ -275,8 +280,8 @@ def make_plan(
     running = Running(seed=seed, n_jobs=n_jobs, progress=progress)
     priors, dispersion = Priors.from_options(prior, model_prior), None
     rows, family = problem.dataset.rows, problem.dataset.recipe.family
-    if cov_type is None and isinstance(rows, Rows):
-        dispersion = table_dispersion(rows, problem.layout, family)
+    if cov_type is None and not family.is_linear:
+        dispersion = table_dispersion(rows.in_memory, problem.layout, family)
     asked, completed = cov_type or "nonrobust", problem.cov_struct == UNSTRUCTURED
     cov_type = _choose_cov_type(
         problem, "robust" if completed else "nonrobust" if dispersion else cov_type

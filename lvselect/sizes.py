@@ -7,7 +7,7 @@ import functools
 
 import numpy as np
 
-from .datatypes import Array, Reference, Rows, Schema, Source
+from .datatypes import Array, Reference, Schema, Source
 from .design.build import without_offset
 from .design.coordinate.subsets import Chooser, chosen_rows
 from .errors import DataError
@@ -40,10 +40,9 @@ def regressions_of(problem: Problem, fit: Fit) -> Regressions:
     """Those of the average and the trends, with the baseline that a fit ended with."""
     rows, counted = problem.rows, None
     if (reference := fit.schema.reference) is not None:
-        assert isinstance(rows, Rows)
         # A range that lies before the reference is averaged over its own rows.
         for rule in (reference, dataclasses.replace(reference, averaged="others")):
-            if counted is None and rule.is_averaged(rows.by[0]).any():
+            if counted is None and rule.is_averaged(rows.in_memory.by[0]).any():
                 counted = functools.partial(_is_averaged, rule)
     return Regressions(rows, fit.layout, fit.schema, _assumptions(rows, fit), counted=counted)
 

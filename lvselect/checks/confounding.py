@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from .. import limits
-from ..datatypes import Array, Rows, Schema, Source
+from ..datatypes import Array, Schema, Source
 from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout, check_size, mean_at_each_value
 from ..design.products import Products, plain_products
@@ -53,10 +53,10 @@ class Probe(NamedTuple):
 
 def on_linear_scale(source: Source, family: Family) -> Source:
     """The rows as least squares can judge them: counts with an offset become rates."""
-    if family.size_role == "exposure" and isinstance(source, Rows) and source.offset is not None:
-        exposure = np.exp(source.offset - source.offset.mean())
-        weights = exposure if source.weights is None else exposure * source.weights
-        return dataclasses.replace(source, outcome=source.outcome / exposure, weights=weights)
+    if family.size_role == "exposure" and source.offset is not None:
+        rows, exposure = source.in_memory, np.exp(source.offset - source.offset.mean())
+        weights = exposure if rows.weights is None else exposure * rows.weights
+        return dataclasses.replace(rows, outcome=rows.outcome / exposure, weights=weights)
     return source
 
 
@@ -79,8 +79,9 @@ def probe(
     fits, bins = fit_regions(products, layout), _bins(layout, histogram)
     bins = refine([bins, grid]) if len(grid.shape) == 1 else bins  # each within one region
     sums = residual_sums(source, layout, grid, fits, bins, products.blocks)
-    grouped = isinstance(source, Rows) and source.groups is not None
-    return Probe(fits, sums, grid, bins, grouped and _has_points(layout, histogram))
+    return Probe(
+        fits, sums, grid, bins, source.groups is not None and _has_points(layout, histogram)
+    )
 
 
 def _biased(

@@ -152,11 +152,11 @@ def review_cells(
     source, cause = estimates.cells.source, "no cell leaves it enough variation"
     if estimates.eventless.all():
         cause = "no cell has events in more than one row or group"
-    elif isinstance(source, Rows) and source.group_count:
-        shortfalls.check_groups(source, schema, nothing_left=(empty | excluded).all())
+    elif source.groups is not None:
+        shortfalls.check_groups(source.in_memory, schema, nothing_left=(empty | excluded).all())
         varying = np.array([term.fit.root.any() for term in estimates.terms])
         if (empty & varying).any():
-            shortfalls.warn_uncalibrated(empty & varying, source, schema, notes)
+            shortfalls.warn_uncalibrated(empty & varying, source.in_memory, schema, notes)
         if not (empty := empty & ~varying).any():
             return
     names = listing(schema.terms[term].name for term in np.flatnonzero(empty))

@@ -31,7 +31,7 @@ def _variances(basis: Array, weights: Array) -> Array:
 
 def _at_one_value(rows: Rows, family: Family) -> Array:
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights / rows.weights.mean()
-    weights = weights if rows.copies is None else weights * rows.copies
+    weights = weights * rows.copies_of()
     in_glm = weights if rows.trials is None else weights * rows.trials
     columns = np.vstack([rows.fixed, rows.tested])
     columns = np.vstack([np.ones(len(rows)), columns - columns[:, :1]])
@@ -55,8 +55,11 @@ def _at_one_value(rows: Rows, family: Family) -> Array:
 
 
 def linearised(dataset: Dataset) -> Dataset:
-    rows, family, coordinate = dataset.rows, dataset.recipe.family, dataset.schema.coordinates[0]
-    assert isinstance(rows, Rows)
+    rows, family, coordinate = (
+        dataset.rows.in_memory,
+        dataset.recipe.family,
+        dataset.schema.coordinates[0],
+    )
     values, counts = np.unique(rows.by[0], return_counts=True)
     if len(rows) < _ROWS_A_VALUE * len(values):
         raise DataError(

@@ -96,7 +96,7 @@ def read_once(source: Source) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Partitions:
+class Partitions(Source):
     """The rows of a Dask DataFrame. Whenever they are built anew, they are compared with the
     first."""
 

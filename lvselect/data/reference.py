@@ -8,7 +8,7 @@ the reference then lies in all of a curve's rows, so a variance that is robust t
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,9 +92,9 @@ def _range(coordinate: Coordinate, given: Any) -> tuple[float, float]:
 
 
 def _check_supported(dataset: Dataset) -> Rows:
-    rows, recipe = dataset.rows, dataset.recipe
-    if not isinstance(rows, Rows) or rows.groups is None:
+    if dataset.rows.groups is None:
         raise FormulaError("relative_to= needs groups=, to say which rows belong to one curve.")
+    rows, recipe = dataset.rows.in_memory, dataset.recipe
     if len(rows.by) > 1:
         raise FormulaError("relative_to= is not supported with several coordinates.")
     for product in recipe.fixed:
@@ -181,7 +181,7 @@ def relative_to(dataset: Dataset, given: Any, notes: Notes) -> Dataset:
     rows, schema = _check_supported(dataset), dataset.schema
     reference = _describe(rows, schema, given)
     if not dataset.recipe.family.is_linear:
-        rows = cast(Rows, (dataset := linearised(dataset)).rows)
+        rows = (dataset := linearised(dataset)).rows.in_memory
     relative, kept, lost = relative_rows(rows, reference)
     if lost:
         notes.warn(

@@ -65,8 +65,9 @@ class Design:
 
 def without_offset(source: Source, family: Family) -> Source:
     """A Gaussian offset is simply taken off the outcome."""
-    if isinstance(source, Rows) and source.offset is not None and family.is_linear:
-        return dataclasses.replace(source, outcome=source.outcome - source.offset, offset=None)
+    if source.offset is not None and family.is_linear:
+        rows = source.in_memory
+        return dataclasses.replace(rows, outcome=rows.outcome - source.offset, offset=None)
     return source
 
 

@@ -16,6 +16,7 @@ from ..errors import DataError, FormulaError, counted
 from ..formula.basis_options import BasisOptions, check_options
 from ..grid import Grid, refine
 from ..regression.families import Family
+from ..regression.units import total_events
 from .baseline import Baseline, default_knots
 from .coordinate.circle import goes_round
 from .coordinate.histogram import Histogram, histogram_of
@@ -184,12 +185,8 @@ def _misses_visits(layout: Layout, histogram: Histogram, source: Source, family:
     baseline, visits = layout.baseline, visits_of(histogram)
     if visits is None or len(baseline.low) > 1 or baseline.degree != 3 or not baseline.size:
         return False
-    if not family.is_linear:
-        assert isinstance(source, Rows)
-        if family.count_events(source.outcome, source.observations()) < _EVENTS_A_MEAN * len(
-            visits
-        ):
-            return False
+    if total_events(source, family) < _EVENTS_A_MEAN * len(visits):
+        return False
     at_visits = baseline.joined.T @ baseline.values(visits[None])
     return bool(np.linalg.matrix_rank(at_visits, 1e-6) < len(visits))
 

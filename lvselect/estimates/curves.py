@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..datatypes import Array, Rows
+from ..datatypes import Array
 from ..linalg import transpose
 from ..regression.covariance import MOST_GROUPS
 from ..regression.leverage import LEAST_DF
@@ -152,8 +152,7 @@ def curves_of_groups(places: Places) -> tuple[list[PlainCurve], Array]:
     """Each term's estimates in the cells, followed by their detail at the points of a finer shared
     grid, if there is one; and those points."""
     estimates, points, fine = places.estimates, np.zeros(0), {}
-    rows = estimates.source
-    assert isinstance(rows, Rows)
+    rows = estimates.source.in_memory
     if places.points is not None:
         occupied = np.isfinite(points := mean_places(places.points, rows)[0])
         points = points[occupied]

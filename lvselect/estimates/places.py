@@ -17,10 +17,10 @@ from ..datatypes import Array, Rows, Schema, Source
 from ..grid import Grid
 from ..linalg import GroupSums, blocks_of, orthonormal_rows, orthonormaliser, transpose
 from ..regression.leverage import corrected, satterthwaite
-from ..regression.units import Units
+from ..regression.units import Units, total_events
 from .cells.edges import line_cells
 from .cells.least_squares import CellFit, CellRows, cell_blocks, cell_products, fit_cells
-from .cells.term_cells import EVENTS_A_COLUMN, CellEstimates, total_events
+from .cells.term_cells import EVENTS_A_COLUMN, CellEstimates
 from .cells.working import working_rows
 
 #: Curves share a grid when the typical point has this share of them.
@@ -60,9 +60,9 @@ def _shared_map(rows: Rows, cells: Grid, most: int) -> Grid | None:
 
 def shared_grid(estimates: CellEstimates, schema: Schema) -> Grid | None:
     """A place for each point, if curves share a grid that is finer than the cells."""
-    rows, cells, histogram = estimates.source, estimates.cells, estimates.histogram
-    if not isinstance(rows, Rows) or rows.groups is None:
+    if estimates.source.groups is None:
         return None
+    rows, cells, histogram = estimates.source.in_memory, estimates.cells, estimates.histogram
     events = total_events(rows, estimates.options.family)
     if len(rows.by) > 1:
         points = _shared_map(rows, cells.grid, limits.PLACES)
@@ -118,8 +118,8 @@ def rows_by_place(estimates: CellEstimates, grid: Grid, without: Array | None = 
     rows, layout, family = estimates.source, estimates.cells.layout, estimates.options.family
     if grid is estimates.cells.grid and (family.is_linear or without is None):
         return estimates.cells
-    if isinstance(rows, Rows) and not family.is_linear:
-        null = rows
+    if not family.is_linear:
+        null = rows = rows.in_memory
         if without is not None:
             tested = np.where(without[:, None], layout.tested_centre[:, None], rows.tested)
             null = dataclasses.replace(rows, tested=tested)
@@ -251,8 +251,7 @@ def _without_levels(scores: RowScores, groups: Array) -> RowScores:
 
 def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
     """The scores of the term `number`, from rows that are held in memory."""
-    rows, term = cells.source, fit.terms[number]
-    assert isinstance(rows, Rows)
+    rows, term = cells.source.in_memory, fit.terms[number]
     blocks = cells.held or list(cell_blocks(rows, cells.layout, cells.grid))
     index = np.concatenate([block.rows for block in blocks])
     basis = np.zeros((max(map(len, fit.basis)), len(index)))

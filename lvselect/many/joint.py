@@ -15,7 +15,6 @@ from ..data.names import caller_context
 from ..data.partitioned import is_dask
 from ..datatypes import Array, Rows
 from ..deferred import DEFAULT_DRAWS, DEFAULT_SEED, check_draws
-from ..design.build import without_offset
 from ..design.coordinate.visits import is_balanced
 from ..design.layout import mean_at_each_value
 from ..design.likelihood.correlation import UNSTRUCTURED
@@ -37,17 +36,16 @@ from .reading import Outcome, Reader, less_offset, outcome_names, pose_outcome, 
 
 
 def _rows(problem: Problem) -> Rows:
-    assert isinstance(problem.dataset.rows, Rows)
-    return problem.dataset.rows
+    return problem.dataset.rows.in_memory
 
 
 def _size(outcome: Outcome) -> float:
     """Its rows; infinite if they are the shared ones."""
-    return np.inf if outcome.dataset is None else len(cast(Rows, outcome.dataset.rows))
+    return np.inf if outcome.dataset is None else len(outcome.dataset.rows.in_memory)
 
 
 def _values(outcome: Outcome) -> Array:
-    values = outcome.values if outcome.dataset is None else cast(Rows, outcome.dataset.rows).outcome
+    values = outcome.values if outcome.dataset is None else outcome.dataset.rows.in_memory.outcome
     return cast(Array, values)
 
 
@@ -158,7 +156,7 @@ class _Design:
         if shared:
             said, values = [Notes() for _ in shared], np.column_stack(list(shared.values()))
             review_rows(
-                cast(Rows, without_offset(_rows(self.problem), self.fit.recipe.family)),
+                self.problem.rows.in_memory,
                 self.fit.layout,
                 self.fit.schema,
                 values,

@@ -17,7 +17,7 @@ from ..data.frames import Dataset, load_frame
 from ..data.names import bind_names
 from ..data.recipe import Recipe, take_rows
 from ..data.roles import ROLES
-from ..datatypes import Array, Rows
+from ..datatypes import Array
 from ..design.layout import check_size_early
 from ..errors import DataError, LVSelectError, Notes, OptionError, suggest
 from ..formula.basis_options import evaluate_options
@@ -52,20 +52,19 @@ def outcome_names(outcomes: Iterable[str]) -> list[str]:
 
 
 def less_offset(problem: Problem, outcomes: Array) -> Array:
-    """Gaussian (n, ...) `outcomes` on a problem's rows, as every regression takes them."""
-    rows = problem.dataset.rows
-    assert isinstance(rows, Rows)
-    return outcomes if rows.offset is None else (outcomes.T - rows.offset).T
+    """Gaussian (..., n) `outcomes` on a problem's rows, as every regression takes them."""
+    offset = problem.dataset.rows.offset
+    return outcomes if offset is None else outcomes - offset
 
 
 def pose_outcome(shared: Problem, basis: dict[str, Any], outcome: Outcome, notes: Notes) -> Problem:
     """The problem of one outcome, from the `shared` one that has none."""
     if (dataset := outcome.dataset) is None:
         dataset = shared.dataset
-        assert isinstance(dataset.rows, Rows) and outcome.values is not None
+        assert outcome.values is not None
         dataset = dataclasses.replace(
             dataset,
-            rows=dataclasses.replace(dataset.rows, outcome=outcome.values),
+            rows=dataclasses.replace(dataset.rows.in_memory, outcome=outcome.values),
             schema=dataclasses.replace(dataset.schema, outcome=outcome.name),
             recipe=dataclasses.replace(dataset.recipe, outcome=Factor(outcome.name, "lookup")),
         )
@@ -147,8 +146,7 @@ class Reader:
     @property
     def size(self) -> int:
         """The rows that have all the covariates."""
-        assert isinstance(self._shared.rows, Rows)
-        return len(self._shared.rows)
+        return len(self._shared.rows.in_memory)
 
     def filled(self, name: str) -> Outcome:
         """With each missing value replaced by a value that the outcome has elsewhere."""

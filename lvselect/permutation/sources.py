@@ -47,16 +47,14 @@ class Sources:
             self.grid.size, self.windows.shape[1], 1 + len(regressions.trends)
         )
         self._estimates, self._term_of = places.estimates, blocks_of(schema.widths).term
-        rows = places.estimates.source
         #: What is rearranged. Independent rows have none, and get Normal draws.
-        self.groupings = rows.groupings()[:2] if isinstance(rows, Rows) else []
+        self.groupings = places.estimates.source.groupings()[:2]
         self._outcome: Array | None = None  # in place of the rows' own, less the baseline
         self._shared_scores = functools.cache(places.null_scores)
 
     @property
     def rows(self) -> Rows:
-        assert isinstance(self._estimates.source, Rows)
-        return self._estimates.source
+        return self._estimates.source.in_memory
 
     @property
     def centres(self) -> Array:

@@ -160,8 +160,7 @@ def _solver(gram: Array, baseline: Baseline) -> tuple[Array, Array]:
 
 def _fit_events(design: _GivenEffects, effects: Array, family: Family) -> GLM:
     """The effects are an offset. Newton's steps start near a model with only an intercept."""
-    rows, layout = design.source, design.layout
-    assert isinstance(rows, Rows)
+    rows, layout = design.source.in_memory, design.layout
     known, weights = rows.offset_or_zeros.copy(), row_weights(layout, rows, np.arange(len(rows)))
     null = family.null_predictor(rows.outcome, weights, known)
     for part in tile_rows(layout, design.trend, rows):

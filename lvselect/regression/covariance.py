@@ -172,10 +172,10 @@ def _of_survey(fit: GLM, rows: Rows, strata: Array, scaled_residual: Array) -> A
 def errors_of(fit: GLM, combinations: Array, contrasts: Array) -> Errors:
     """The errors of (d, k) `combinations` of the coefficients, with the degrees of freedom of some
     (c, d) `contrasts` of those."""
-    rows, on_basis = fit.design.source, combinations @ fit.root
-    if not (units := Units.of(rows)).groupings:
+    on_basis = combinations @ fit.root
+    if not (units := Units.of(fit.design.source)).groupings:
         return _of_rows(fit, on_basis, contrasts)
-    assert isinstance(rows, Rows)
+    rows = fit.design.source.in_memory
     (scale, residual), count = np.zeros((2, len(rows))), 0.0
     for block in fit.design.blocks():
         scale[block.rows], _, residual[block.rows] = fit.working(block)

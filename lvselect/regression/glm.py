@@ -50,8 +50,7 @@ class Design:
 
     def blocks(self) -> Iterable[Block]:
         """All the blocks of rows in memory."""
-        assert isinstance(self.source, Rows)
-        return self.blocks_of(self.source)
+        return self.blocks_of(self.source.in_memory)
 
     def total(self, visit: Callable[[Block], list[Array]]) -> list[Array]:
         """The sums of what `visit` makes of each block. The first is a square matrix on the block's
@@ -77,9 +76,8 @@ class Design:
 
     def matrix(self, index: Array) -> Array:
         """(k, rows): all the columns of some rows in memory."""
-        assert isinstance(self.source, Rows)
         matrix = np.zeros((self.size, len(index)))
-        for block in self.blocks_of(self.source.take(index)):
+        for block in self.blocks_of(self.source.in_memory.take(index)):
             columns, rows = np.arange(self.size)[block.columns], np.arange(len(index))[block.rows]
             matrix[np.ix_(columns, rows)] = block.matrix
         return matrix

@@ -24,13 +24,19 @@ class Units:
 
     @classmethod
     def of(cls, source: Source) -> Units:
-        if not isinstance(source, Rows) or source.groups is None:
+        if source.groups is None:
             return cls()
-        uneven = (
-            source.weights is not None and varies_within(source.weights[None], source.groups)[0]
-        )
-        has_levels = source.crossed is None and source.strata is None and not uneven
-        return cls(source.groupings(), source.groups if has_levels else None, source.strata)
+        rows = source.in_memory
+        uneven = rows.weights is not None and varies_within(rows.weights[None], source.groups)[0]
+        has_levels = rows.crossed is None and rows.strata is None and not uneven
+        return cls(rows.groupings(), rows.groups if has_levels else None, rows.strata)
+
+
+def total_events(source: Source, family: Family) -> float:
+    """The events, or the failures if those are fewer; infinite for a Gaussian outcome."""
+    if family.is_linear:
+        return np.inf
+    return family.count_events(source.in_memory.outcome, source.in_memory.observations())
 
 
 def units_with_events(rows: Rows, index: Array, family: Family) -> float:
@@ -40,9 +46,7 @@ def units_with_events(rows: Rows, index: Array, family: Family) -> float:
         if rows.groups is not None:
             counts.append(len(np.unique(rows.groups[index[side > 0]])))
         else:
-            counts.append(
-                (side > 0).sum() if rows.copies is None else rows.copies[index] @ (side > 0)
-            )
+            counts.append(rows.copies_of(index) @ (side > 0))
     return min(counts)
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from ..datatypes import Array, Rows
+from ..datatypes import Array
 from ..errors import DataError, check_probability
 from ..formula.expressions import Factor
 from ..many.reading import Outcome, known_outcome, model_of, outcome_names
@@ -52,7 +52,7 @@ class ScreenResults:
         if error := self._record.errors[number]:
             raise DataError(f"The outcome {name!r} cannot be fitted. {error}")
         values, shared = self._values[number], self._shared.dataset
-        kept, rows = np.flatnonzero(np.isfinite(values)), cast(Rows, shared.rows)
+        kept, rows = np.flatnonzero(np.isfinite(values)), shared.rows.in_memory
         dropped = shared.schema.dropped + len(values) - len(kept)
         dataset = dataclasses.replace(
             shared,

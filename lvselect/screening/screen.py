@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from .. import limits
 from ..data.names import caller_context
 from ..data.partitioned import is_dask
-from ..datatypes import Array, Rows
+from ..datatypes import Array
 from ..errors import DataError, Notes, OptionError, counted, reject_unknown
 from ..estimates.by_band.design import Banded
 from ..estimates.by_band.levels import band_sums
@@ -55,7 +55,7 @@ def _check_supported(problem: Problem) -> None:
 
 def _on_linear_scale(problem: Problem, outcomes: Outcomes) -> tuple[Array, Array]:
     """The (K, n) values that least squares takes, and why some outcomes cannot be tested."""
-    rows, values, errors = cast(Rows, problem.dataset.rows), outcomes.values, outcomes.errors.copy()
+    rows, values, errors = problem.dataset.rows.in_memory, outcomes.values, outcomes.errors.copy()
     is_count = not problem.dataset.recipe.family.is_linear
     least, most = np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)
     for reason, mask in {
@@ -77,7 +77,7 @@ def _least_squares(
     problem: Problem, breaks: Breaks, centred: Array
 ) -> tuple[SharedLeastSquares, float | None]:
     """The regression of ``regression()``, and the correlation within groups."""
-    rows, none = cast(Rows, problem.dataset.rows), np.zeros(0)
+    rows, none = problem.dataset.rows.in_memory, np.zeros(0)
     shares = problem.adjust == "global"
     design = Banded(rows, problem.layout, none, none, breaks=breaks, shares_fixed=shares)
     matrix, groups, correlation = design.matrix(np.arange(len(rows))).T, np.arange(len(rows)), None
@@ -165,7 +165,7 @@ def _screened(
 
         relative = np.ones((len(usable), breaks.size))  # each band's variance over their mean
         if not fit.recipe.family.is_linear:
-            band = breaks.locate(cast(Rows, problem.dataset.rows).by)
+            band = breaks.locate(problem.dataset.rows.in_memory.by)
             residual = rss / np.where(df > 0, df, np.nan)
             shown, given = count_variances(outcomes.values[usable], band, breaks.size, residual)
             typical = shown[:, band].mean(axis=1, keepdims=True)

@@ -11,12 +11,12 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...datatypes import Array, Rows, Source, T, add_arrays
+from ...datatypes import Array, Rows, Source, add_arrays
 from ...linalg import Blocks
 from ..cut import CutFit
 from ..layout import Layout
@@ -163,19 +163,9 @@ def _chunk_sums(
     ]
 
 
-@dataclasses.dataclass(frozen=True)
-class _WeightedTwice:
-    source: Source
-    mean_weight: float
-
-    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
-        mean = self.mean_weight
-
-        def visit(rows: Rows) -> T:
-            assert rows.weights is not None
-            return function(dataclasses.replace(rows, weights=rows.weights**2 / mean))
-
-        return self.source.reduce(visit, combine)
+def _weighted_twice(mean_weight: float, rows: Rows) -> Rows:
+    assert rows.weights is not None
+    return dataclasses.replace(rows, weights=rows.weights**2 / mean_weight)
 
 
 def jackknife_in_chunks(
@@ -189,7 +179,11 @@ def jackknife_in_chunks(
     """For each resolution, the jackknife of the regions that have `maps`, in one pass."""
     blocks = fits[0].statistics.blocks
     twice = (
-        plain_products(_WeightedTwice(source, layout.mean_weight), layout, layout.grids)[0]
+        plain_products(
+            source.changed(functools.partial(_weighted_twice, layout.mean_weight)),
+            layout,
+            layout.grids,
+        )[0]
         if weighted
         else None
     )

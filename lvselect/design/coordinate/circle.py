@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ...data.same_points import with_same_points
-from ...datatypes import Array, Coordinate, Rows, Source, T
+from ...datatypes import Array, Coordinate, Rows, Source
 from .histogram import Histogram, histogram_of
 
 #: The data go round the circle unless the space across its origin is above this share of it, and
@@ -21,27 +18,6 @@ _OPEN_SHARE, _OPEN_RATIO = 0.05, 12
 def fold_rows(rows: Rows, coordinate: Coordinate) -> Rows:
     moves = coordinate.period or coordinate.points
     return dataclasses.replace(rows, by=coordinate.placed(rows.by)) if moves else rows
-
-
-def _on_folded(function: Callable[[Rows], T], coordinate: Coordinate, rows: Rows) -> T:
-    return function(fold_rows(rows, coordinate))
-
-
-@dataclass(frozen=True)
-class _Folded:
-    """Rows that are not in memory, folded as they are visited."""
-
-    source: Source
-    coordinate: Coordinate
-
-    def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
-        return self.source.reduce(functools.partial(_on_folded, function, self.coordinate), combine)
-
-
-def fold_source(source: Source, coordinate: Coordinate) -> Source:
-    return (
-        fold_rows(source, coordinate) if isinstance(source, Rows) else _Folded(source, coordinate)
-    )
 
 
 def _extremes(rows: Rows) -> Array:
@@ -74,7 +50,8 @@ def on_circle(
     circle = with_same_points(source, circle)
     if start is not None:
         return dataclasses.replace(circle, seam=start)
-    histogram = histogram_of(fold_source(source, circle), 0, origin, origin + period)
+    folded = source.changed(functools.partial(fold_rows, coordinate=circle))
+    histogram = histogram_of(folded, 0, origin, origin + period)
     first, last = histogram.low[0], histogram.high[-1] - period
     if first - origin < 1e-9 * period and goes_round(histogram, period):  # a value on the origin
         return dataclasses.replace(circle, seam=float(first + last) / 2)

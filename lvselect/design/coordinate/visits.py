@@ -32,8 +32,7 @@ def is_balanced(rows: Rows) -> bool:
     """Whether every column has one mean at all the values of the first coordinate. No pattern along
     it can then pass for an effect."""
     total = GroupSums(np.unique(rows.by[0], return_inverse=True)[1])
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    weights = weights if rows.copies is None else weights * rows.copies
+    weights = rows.copies_of() * (1 if rows.weights is None else rows.weights)
     columns = np.vstack([rows.tested, rows.fixed])
     means = total(columns * weights) / total(weights)
     return bool((np.ptp(means, axis=1) <= 1e-9 * np.ptp(columns, axis=1)).all())

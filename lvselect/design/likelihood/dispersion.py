@@ -58,9 +58,7 @@ class Dispersion:
 def _may_be_table(rows: Rows, family: Family) -> bool:
     """Whether the rows are totals, and too few for a sandwich. Counts are taken for totals where
     the values of the coordinates repeat."""
-    if family.is_linear or any(
-        given is not None for given in (rows.groups, rows.weights, rows.copies)
-    ):
+    if any(given is not None for given in (rows.groups, rows.weights, rows.copies)):
         return False
     wanted = _ROWS_A_COLUMN * (1 + len(rows.tested) + len(rows.fixed))
     if len(rows) >= wanted * _REGIONS:

@@ -21,7 +21,6 @@ from ...grid import Grid
 from ...linalg import GroupSums
 from ...regression.families import Family
 from ...regression.glm import GLM, Block, Design, start_glm
-from ...regression.units import Units
 
 #: A block of the design has about this many values. The whole is kept if it is at most 8 blocks.
 _BLOCK_VALUES, _KEPT_BLOCKS = 2**21, 8
@@ -78,10 +77,9 @@ class WholeRange(Design):
     @functools.cached_property
     def _group_means(self) -> Array:
         """(k + 1, groups): of the design and the outcome."""
-        assert isinstance(self.source, Rows)
-        groups = self.source.subjects
+        groups = self.source.in_memory.subjects
         sums = np.zeros((self.size + 2, groups.max() + 1))
-        for block in replace(self, within=False).blocks_of(self.source):
+        for block in replace(self, within=False).blocks_of(self.source.in_memory):
             total = GroupSums(groups[block.rows])
             sums[:-1, total.present] += total(
                 np.vstack([block.matrix, block.outcome]) * block.weights
@@ -93,8 +91,7 @@ class WholeRange(Design):
         """Another outcome of rows in memory, as the design has its own."""
         if not self.within:
             return outcome
-        rows = self.source
-        assert isinstance(rows, Rows)
+        rows = self.source.in_memory
         weights, groups = self._weights(rows), rows.subjects
         total = np.maximum(np.bincount(groups, weights), 1e-300)
         return outcome - (np.bincount(groups, weights * outcome) / total)[groups]
@@ -107,11 +104,7 @@ class WholeRange(Design):
     def _patches(self) -> Grid | None:
         """On a map of independent rows, patches that only a few of the splines reach."""
         baseline = self.layout.baseline
-        if (
-            len(baseline.low) == 1
-            or baseline.size < _MANY_SPLINES
-            or Units.of(self.source).groupings
-        ):
+        if len(baseline.low) == 1 or baseline.size < _MANY_SPLINES or self.source.group_count:
             return None
         return Grid(
             tuple(np.append(each[:-1:_SPANS_A_PATCH], each[-1]) for each in baseline.positions),
@@ -144,13 +137,12 @@ class WholeRange(Design):
                 matrix[_squares(matrix) <= 1e-24 * before] = 0
             weights, copies = self._weights(some), some.copies
             if self.counted is not None:
-                copies = (weights > 0) * (1.0 if copies is None else copies)
+                copies = (weights > 0) * some.copies_of()
             yield Block(index, matrix, outcome, weights, copies)
 
     @functools.cached_property
     def _kept(self) -> list[Block] | None:
-        rows = self.source
-        assert isinstance(rows, Rows)
+        rows = self.source.in_memory
         width = self.size if self._patches is None else 8 ** len(self.layout.baseline.low)
         small = len(rows) * width <= _BLOCK_VALUES * _KEPT_BLOCKS
         return list(self.blocks_of(rows)) if small else None
@@ -159,12 +151,13 @@ class WholeRange(Design):
         return iter(self._kept or super().blocks())
 
     def matrix(self, index: Array) -> Array:
-        assert isinstance(self.source, Rows)
         if self._patches is not None:
             return super().matrix(index)
         if self._kept and len(self._kept) == 1:
             return self._kept[0].matrix.take(index, axis=1)
-        return np.hstack([block.matrix for block in self.blocks_of(self.source.take(index))])
+        return np.hstack(
+            [block.matrix for block in self.blocks_of(self.source.in_memory.take(index))]
+        )
 
 
 def _squares(matrix: Array) -> Array:
@@ -175,8 +168,7 @@ def fit_whole_range(design: WholeRange, family: Family) -> GLM:
     """The GLM, with prior data if a tested column separates the events."""
     if family.is_linear:
         return start_glm(design, family).solved()
-    rows = design.source
-    assert isinstance(rows, Rows)
+    rows = design.source.in_memory
     null = rows.offset_or_zeros
     if design.layout.baseline.size:  # otherwise the constant is what is tested
         weights = row_weights(design.layout, rows, np.arange(len(rows)))

@@ -6,7 +6,6 @@ import copy
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -59,8 +58,7 @@ def _moments(layout: Layout, rows: Rows) -> list[Array]:
             rows.outcome - layout.outcome_centre,
         ]
     )
-    copies = np.ones(len(rows)) if rows.copies is None else rows.copies
-    squares = values**2
+    copies, squares = rows.copies_of(), values**2
     return [
         copies.sum(),
         root_weights(layout, rows, np.arange(len(rows))) ** 2 @ copies,
@@ -71,12 +69,12 @@ def _moments(layout: Layout, rows: Rows) -> list[Array]:
     ]
 
 
-def _follows_groups(rows: Source, family: Family) -> bool:
+def _follows_groups(source: Source, family: Family) -> bool:
     """Whether trends are compared within groups. Under a link, a level for each group would bias
     them."""
-    if not isinstance(rows, Rows) or Units.of(rows).levels is None or not family.is_linear:
+    if Units.of(source).levels is None or not family.is_linear:
         return False
-    groups = rows.subjects
+    rows, groups = source.in_memory, source.in_memory.subjects
     left = [z - np.bincount(groups, z)[groups] / np.bincount(groups)[groups] for z in rows.by]
     enough = (np.var(left, axis=1) >= _WITHIN_SHARE * rows.by.var(axis=1)).all()
     return bool(enough) and not rows.has_one_outcome_each
@@ -180,7 +178,7 @@ class Regressions:
         """(n,): as the ordinary regression fits it."""
         fit, size = self.flat, self._layout.baseline.joined.shape[1]
         splines = np.where(np.arange(len(fit.coefficients)) < size, fit.coefficients, 0)
-        fitted = np.empty(len(cast(Rows, fit.design.source)))
+        fitted = np.empty(len(fit.design.source.in_memory))
         for block in fit.design.blocks():
             fitted[block.rows] = splines[block.columns] @ block.matrix
         return fitted
@@ -239,9 +237,9 @@ class Regressions:
 
     def _between_groups(self, term: int) -> float:
         rows, estimates = self.flat.design.source, self.average[term]
-        if not isinstance(rows, Rows) or rows.groups is None or rows.has_one_outcome_each:
+        if rows.groups is None or rows.has_one_outcome_each:
             return np.nan
-        if not varies_within(rows.tested[self._columns[term]], rows.groups).any():
+        if not varies_within(rows.in_memory.tested[self._columns[term]], rows.groups).any():
             return np.nan
         fit, squares = estimates.fit, 0.0
         to_influence = estimates.combinations @ fit.root @ fit.root.T

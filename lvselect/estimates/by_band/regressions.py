@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from ... import limits
-from ...datatypes import Array, Rows, Schema, Source
+from ...datatypes import Array, Schema, Source
 from ...design.coordinate.subsets import among
 from ...design.layout import Layout
 from ...errors import DataError
@@ -127,8 +127,8 @@ class BandRegressions:
 
     def _rows(self, bands: list[int]) -> Source:
         source = self.source
-        if isinstance(source, Rows) and source.crossed is not None:  # number their pairs once
-            source = dataclasses.replace(source, inner=source.groupings()[2])
+        if source.crossed is not None:  # number their pairs once
+            source = dataclasses.replace(source.in_memory, inner=source.groupings()[2])
         return among(source, functools.partial(_in_band, self.breaks, self.schema, bands))
 
     def _numbers(self, bands: list[int]) -> Array:
@@ -209,8 +209,8 @@ class BandRegressions:
         combinations = band.embed(np.hstack([splines, np.nan_to_num(columns)]))
         variance, df = band.inference.of_each(fit, combinations, band.terms[term].robust)
         constant = layout.outcome_centre if model is None else model.outcome_centre
-        if fit.offset is not None and isinstance(rows := fit.design.source, Rows):
-            constant = fit.offset[0] - rows.offset_or_zeros[0]
+        if fit.offset is not None:
+            constant = fit.offset[0] - fit.design.source.in_memory.offset_or_zeros[0]
         known = fit.can_estimate(combinations) & np.isfinite(columns).all(axis=1) & (df >= LEAST_DF)
         numbers = [combinations @ fit.coefficients + constant, np.sqrt(variance), df]
         return np.where(known, numbers, np.nan).T

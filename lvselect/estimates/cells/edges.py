@@ -107,7 +107,7 @@ def _cut_thin_tails(firsts: list[int], present: Array, edges: Array) -> list[int
 def _column_sums(rows: Rows, grid: Grid, centre: Array) -> list[Array]:
     """In each cell, the count, and the sums of each centred tested column's first three powers."""
     cell, centred = grid.locate(rows.by), rows.tested - centre[:, None]
-    copies = np.ones(len(rows)) if rows.copies is None else rows.copies
+    copies = rows.copies_of()
     sums, powers = [], copies
     for _ in range(3):
         powers = powers * centred
@@ -167,11 +167,9 @@ def line_cells(
     # 1. What each provisional cell holds.
     counts = units = np.add.reduceat(histogram.count, steps)
     enough, present = _enough_rows(counts, columns), None
-    if isinstance(source, Rows) and any(
-        given is not None for given in (sizes, source.groups, source.trials)
-    ):
-        cell = provisional.locate(source.by)
-        counts = units = np.bincount(cell, source.copies if sizes is None else sizes, len(steps))
+    if any(given is not None for given in (sizes, source.groups, source.trials)):
+        cell, copies = provisional.locate(source.in_memory.by), source.in_memory.copies
+        counts = units = np.bincount(cell, copies if sizes is None else sizes, len(steps))
         enough = _enough_rows(counts, columns)
         if source.groups is not None:
             present = np.zeros((len(steps), source.group_count), dtype=bool)

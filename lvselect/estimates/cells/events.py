@@ -32,8 +32,7 @@ def _expected_events(rows: Rows, family: Family) -> Array:
 
 
 def _is_table(rows: Rows, histogram: Histogram, rows_a_value: int) -> bool:
-    count = len(rows) if rows.copies is None else rows.copies.sum()
-    return bool(count >= rows_a_value * len(histogram.count))
+    return bool(rows.copies_of().sum() >= rows_a_value * len(histogram.count))
 
 
 def as_small_rows(rows: Rows, family: Family, histogram: Histogram, totals: bool) -> Rows:
@@ -50,7 +49,7 @@ def as_small_rows(rows: Rows, family: Family, histogram: Histogram, totals: bool
         return rows
     offset = rows.offset_or_zeros
     expected = _expected_events(rows, family)
-    parts = expected if rows.copies is None else expected / rows.copies
+    parts = expected / rows.copies_of()
     return dataclasses.replace(
         rows, outcome=rows.outcome / parts, offset=offset - np.log(parts), copies=expected
     )
@@ -87,7 +86,7 @@ def robust_sizes(rows: Rows, family: Family, histogram: Histogram, columns: int)
     """
     if not _is_table(rows, histogram, columns + 1):
         return None
-    copies = np.ones(len(rows)) if rows.copies is None else rows.copies
+    copies = rows.copies_of()
     sizes = np.clip(_expected_events(rows, family) / copies / _EVENTS_A_ROW, 1, ROWS_A_COLUMN)
     if sizes.max() == 1 or _are_scattered(rows, family, copies):
         return None

@@ -73,8 +73,8 @@ class CellRows:
     def total(self, visit: Callable[[Rows, Iterable[Block]], list[Array]]) -> list[Array]:
         """The sum over chunks of what `visit` makes of a chunk and its blocks."""
         layout, grid = self.layout, self.grid
-        if isinstance(self.source, Rows) and self.held is not None:
-            return visit(self.source, self.held)
+        if self.held is not None:
+            return visit(self.source.in_memory, self.held)
         return self.source.reduce(
             lambda rows: visit(rows, cell_blocks(rows, layout, grid)), add_arrays
         )
@@ -96,7 +96,7 @@ def cell_products(cells: CellRows) -> CellProducts:
         units = np.zeros(grid.size)
         for cell, index, _, matrix in blocks:
             grams[cell] += matrix @ matrix.T
-            units[cell] += len(index) if rows.copies is None else rows.copies[index].sum()
+            units[cell] += rows.copies_of(index).sum()
         return [units, *grams]
 
     units, *grams = cells.total(visit)

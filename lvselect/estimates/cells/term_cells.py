@@ -20,7 +20,7 @@ from ...linalg import blocks_of
 from ...regression.covariance import ROUNDING
 from ...regression.families import Family
 from ...regression.leverage import LEAST_DF
-from ...regression.units import Units, units_with_events
+from ...regression.units import Units, total_events, units_with_events
 from ...running import tick
 from ..variance import group_parts
 from ..variance.borrowing import Borrowed, borrow
@@ -130,12 +130,6 @@ def _independent(
     return {number: TermCells(term, errors[number]) for number, term in fit.terms.items()}, variance
 
 
-def total_events(source: Source, family: Family) -> float:
-    if not isinstance(source, Rows):
-        return np.inf
-    return family.count_events(source.outcome, source.observations())
-
-
 def _smooth_layout(layout: Layout, events: float) -> Layout:
     """Step effects, and a baseline with no more knots than the events can bear."""
     baseline = layout.baseline
@@ -149,19 +143,18 @@ def _most_cells(source: Source, schema: Schema, tested: int, events: float, most
     """No more cells than the memory, a joint fit with the groups' levels, or the events allow."""
     fixed = len(schema.fixed)
     affordable = limits.CROSS_PRODUCTS / 4 / (fixed + len(schema.columns) + 8) ** 2
-    if isinstance(source, Rows) and source.groups is not None:
-        if varies_within(source.tested, source.groups).any():
-            affordable = min(affordable, group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2))
+    if source.groups is not None and varies_within(source.in_memory.tested, source.groups).any():
+        affordable = min(affordable, group_parts.JOINT_COEFFICIENTS / (fixed + tested + 2))
     return max(1, int(min(most, affordable, events / (EVENTS_A_COLUMN * (tested + 1)))))
 
 
 def _eventless(source: Source, layout: Layout, grid: Grid, options: CellOptions) -> Array:
     """A comparison needs an event, and its robust variance needs them in two rows or groups."""
-    if options.family.is_linear or not isinstance(source, Rows) or not layout.baseline.size:
+    if options.family.is_linear or not layout.baseline.size:
         return np.zeros(grid.size, dtype=bool)
-    cell = grid.locate(source.by)
+    cell = grid.locate((rows := source.in_memory).by)
     members = (np.flatnonzero(cell == number) for number in range(grid.size))
-    units = np.array([units_with_events(source, index, options.family) for index in members])
+    units = np.array([units_with_events(rows, index, options.family) for index in members])
     return units < 2 if options.robust else units == 0
 
 
@@ -176,9 +169,9 @@ def cell_estimates(
     """Estimate each term in narrow cells. The regions' `statistics` say which terms may matter."""
     family, widths, fixed = options.family, np.array(schema.widths), len(schema.fixed)
     events, of_events = total_events(source, family), not family.is_linear
-    groups = source.group_count if isinstance(source, Rows) else 0
-    if isinstance(source, Rows) and of_events and not options.robust:
-        source = as_small_rows(source, family, histogram, options.dispersion is not None)
+    groups = source.group_count
+    if of_events and not options.robust:
+        source = as_small_rows(source.in_memory, family, histogram, options.dispersion is not None)
         counted = histogram_of(source, 0, layout.baseline.low[0], layout.baseline.high[0])
         histogram = dataclasses.replace(counted, circle=histogram.circle)
         if not schema.tests_the_mean:
@@ -196,8 +189,8 @@ def cell_estimates(
             layout, [stats.rows for stats in statistics], fixed + tested
         )
     else:
-        if isinstance(source, Rows) and of_events and options.robust and not groups:
-            sizes = robust_sizes(source, family, histogram, fixed + tested)
+        if of_events and options.robust and not groups:
+            sizes = robust_sizes(source.in_memory, family, histogram, fixed + tested)
         grid = line_cells(
             source,
             layout,
@@ -213,8 +206,8 @@ def cell_estimates(
     # 2. The cross-products of each cell, on the scale of least squares.
     layout, eventless = _smooth_layout(layout, events), _eventless(source, layout, grid, options)
     linear, summed = source, sizes is not None or (of_events and not options.robust)
-    if isinstance(source, Rows) and of_events:
-        linear = working_rows(source, layout, grid, family, events, dispersed=not summed)
+    if of_events:
+        linear = working_rows(source.in_memory, layout, grid, family, events, dispersed=not summed)
     cells = CellRows(linear, layout, grid, schema.weights is not None, of_events, summed)
     products = cell_products(cells)
     weights = np.array([gram[0, 0] for gram in products.grams])
@@ -228,8 +221,11 @@ def cell_estimates(
     term_of, variances = blocks_of(schema.widths).term, []
     terms: dict[int, TermCells] = {}
     for fit in fit_sets(cells, products, term_of, adjusted):
-        if isinstance(source, Rows) and groups:
-            fitted, variance = _grouped(cells, source, fit, term_of), fit.residual_variance
+        if groups:
+            fitted, variance = (
+                _grouped(cells, source.in_memory, fit, term_of),
+                fit.residual_variance,
+            )
         else:
             fitted, variance = _independent(cells, fit, spread, options, floor)
         terms |= fitted

@@ -128,7 +128,7 @@ def working_rows(
 
     for cell, index, reaching, matrix in blocks:
         columns = [matrix[len(reaching) : -1]]  # the fixed and the tested ones
-        units = len(index) if rows.copies is None else rows.copies[index].sum()
+        units = rows.copies_of(index).sum()
         if layout.baseline.size:
             columns.append(np.ones((1, len(index))))
             if units >= ROWS_FOR_A_SLOPE:

@@ -90,10 +90,6 @@ def _smoother(grid: Grid, df: Array) -> tuple[Array, Array]:
     return weights, reached
 
 
-def _copies(rows: Rows, index: Array) -> Array:
-    return np.ones(len(index)) if rows.copies is None else rows.copies[index]
-
-
 def _kurtosis_sums(term: TermFit, cell: int, influence: Array, row_kurtosis: Array) -> Array:
     """(2, d + 1): a sum of independent parts has the excess kurtosis of the first of these over the
     square of the second. `influence` has each row's standard deviation in it."""
@@ -120,7 +116,7 @@ def model_errors(cells: CellRows, fit: CellFit, variance: float, df: float) -> d
     def visit(rows: Rows, blocks: Iterable[Block]) -> list[Array]:
         sums = [np.zeros((size, 2, term.score.shape[1] + 1)) for term in terms]
         for cell, index, _, matrix in blocks:
-            row_kurtosis = _event_kurtosis(rows, index, variance) / _copies(rows, index)
+            row_kurtosis = _event_kurtosis(rows, index, variance) / rows.copies_of(index)
             for total, term in zip(sums, terms, strict=True):
                 total[cell] += _kurtosis_sums(
                     term, cell, term.influence[cell] @ matrix, row_kurtosis
@@ -203,7 +199,7 @@ class _VarianceModel:
             gram, right = np.zeros((size, count, count)), np.zeros((size, count))
             moments, concentration = np.zeros((size, 4)), np.zeros((size, len(fit.terms)))
             for cell, index, _, matrix in blocks:
-                copies, efficiency = _copies(rows, index), square_efficiency(rows, index)
+                copies, efficiency = rows.copies_of(index), square_efficiency(rows, index)
                 relative, features = self.sizes.variance(rows, index), self.features(rows, index)
                 basis = fit.basis[cell] @ matrix
                 residual_df = efficiency * np.maximum(
@@ -253,7 +249,7 @@ class _VarianceModel:
                 relative, features = self.sizes.variance(rows, index), self.features(rows, index)
                 dispersion = level[cell] * relative / root_weights(layout, rows, index) ** 2
                 row_kurtosis = kurtosis + _event_kurtosis(rows, index, dispersion)
-                row_kurtosis = row_kurtosis / _copies(rows, index)
+                row_kurtosis = row_kurtosis / rows.copies_of(index)
                 for number, term in enumerate(self.terms):
                     influence = term.influence[cell] @ matrix * np.sqrt(relative)
                     means[number][cell] += (directions[number][cell] @ influence) ** 2 @ features.T

@@ -67,8 +67,7 @@ def _binned_squares(cells: CellRows, fit: CellFit) -> Array:
             parts, basis = _parts(layout, rows, index), fit.basis[cell] @ matrix
             sizes = np.maximum([parts[0], parts[1] / parts[0]], 1e-300)  # w and t
             steps = np.clip(np.round(np.log2(sizes)), -_REACH, _REACH).astype(int) + _REACH
-            copies = 1.0 if rows.copies is None else rows.copies[index]
-            unfitted = np.maximum(copies - np.einsum("kn,kn->n", basis, basis), 0)
+            unfitted = np.maximum(rows.copies_of(index) - np.einsum("kn,kn->n", basis, basis), 0)
             values = np.vstack([parts * unfitted, (fit.residual[cell] @ matrix) ** 2])
             for total, row in zip(sums, values * square_efficiency(rows, index), strict=True):
                 total += np.bincount(steps[0] * side + steps[1], row, side**2)
