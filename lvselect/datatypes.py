@@ -264,6 +264,17 @@ class Source:
         return self
 
     @property
+    def outcome_count(self) -> int:
+        """K, which is 1 unless this is a batch."""
+        return len(self.outcomes) if isinstance(self, Rows) else 1
+
+    def of_outcomes(self, numbers: Array | int) -> Source:
+        """With only one outcome of a batch, or with some."""
+        if np.size(numbers) == self.outcome_count:
+            return self
+        return replace(self.in_memory, outcome=self.in_memory.outcomes[numbers])
+
+    @property
     def group_count(self) -> int:
         """0 without groups."""
         return 0 if self.groups is None else int(self.groups.max()) + 1
@@ -330,7 +341,7 @@ class Rows(Source):
 
     @property
     def outcomes(self) -> Array:
-        """(K, n), where K is 1 unless this is a batch."""
+        """(K, n)."""
         return np.atleast_2d(self.outcome)
 
     @property

@@ -1,11 +1,12 @@
 """The method's steps, in order. `solve` is the way in.
 
-A batch of ``fit_many`` takes the public steps here too, with the outcomes as columns.
+With fixed knots the rows may have a batch of outcomes, which takes the same steps as one.
 """
 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,9 +14,8 @@ import numpy as np
 
 from . import limits
 from .checks import review
-from .checks.assumptions import coarse_squares
 from .checks.baseline import check_baseline
-from .checks.confounding import on_linear_scale, probe
+from .checks.confounding import Probe, on_linear_scale, probes
 from .checks.series import LONE_SERIES, are_lone_series
 from .checks.shortfalls import check_groups, check_separation, note_terms
 from .datatypes import Array, Rows, varies_within
@@ -60,35 +60,58 @@ class Solution(NamedTuple):
     places: Places | None = None  # likewise
 
 
+class Regions(NamedTuple):
+    """What fixed knots make of K outcomes."""
+
+    design: Design
+    posteriors: list[Posterior]  # of each resolution, with the outcomes' terms side by side
+    notes: list[Notes]  # of each outcome
+    finer: list[Layout | None]  # likewise: a layout that it must be fitted again with
+
+
 def solve(problem: Problem, plan: Plan) -> Solution:
-    """From the rows to the posterior."""
-    steps = _with_free_knots if problem.options.free else _with_fixed_knots
-    solution = steps(problem, plan, Notes(list(problem.notes)))
+    """From the rows of one outcome to its posterior."""
+    solution = (_with_free_knots if problem.options.free else _with_fixed_knots)(problem, plan)
     note_sampler_errors(solution.fit, solution.notes)
     return solution
 
 
-def _with_fixed_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
-    # 1. The statistics of each resolution's regions.
-    design = design_regions(problem, plan, notes)
+def fit_regions(problem: Problem, plan: Plan) -> Regions:
+    """The steps of fixed knots, for one outcome or a batch."""
+    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, problem.rows
+    _check_enough_groups(problem, plan)
+
+    # 1. The statistics of each resolution's regions, with notes on what the data cannot support.
+    likelihood = Likelihood(
+        family, problem.adjust, problem.working_structure, plan.robust, plan.dispersion
+    )
+    design = build_design(rows, problem.layout, schema, likelihood, _untestable(problem))
+    notes = review.review_design(design, rows, schema, Notes(list(problem.notes)))
 
     # 2. Each resolution's posterior.
     posteriors = find_posteriors(design.statistics, plan.priors, plan.method, plan.running)
 
-    # 3. The assumptions, at the resolution that the results rest on most.
-    likeliest = int(likeliest_resolution(design, posteriors))
-    if finer := _check_assumptions(problem, plan, design, likeliest, notes):
-        return _again(problem, plan, finer, notes)
-    events = [resolution.events for resolution in design.resolutions]
-    tests = [(posterior.log_bf, posterior.on) for posterior in posteriors]
-    check_separation(events, design.statistics, tests, problem.dataset.schema, notes)
+    # 3. The assumptions, at the resolution that each outcome's results rest on most, among those
+    # whose plain products were kept.
+    log_bf = np.vstack([posteriors[number].log_bf for number in design.plain])
+    likeliest = np.take(list(design.plain), log_bf[:, :: len(schema.terms)].argmax(axis=0))
+    finer = _check_assumptions(problem, plan, design, likeliest, notes)
+    return Regions(design, posteriors, notes, finer)
 
+
+def _with_fixed_knots(problem: Problem, plan: Plan) -> Solution:
+    design, posteriors, (notes,), (finer,) = fit_regions(problem, plan)
+    if finer:
+        return _again(problem, plan, finer, notes)
+    tests = [(posterior.log_bf, posterior.on) for posterior in posteriors]
+    check_separation(design, tests, problem.dataset.schema, notes)
     fit = blank_fit(problem, plan, design, notes)
     fit = dataclasses.replace(fit, statistics=design.statistics, posteriors=posteriors)
     return Solution(fit, notes, bands=None)
 
 
-def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
+def _with_free_knots(problem: Problem, plan: Plan) -> Solution:
+    notes = Notes(list(problem.notes))
     schema, recipe, rows = problem.dataset.schema, problem.dataset.recipe, problem.rows
     _check_enough_groups(problem, plan)
 
@@ -102,7 +125,9 @@ def _with_free_knots(problem: Problem, plan: Plan, notes: Notes) -> Solution:
     screening = Likelihood(recipe.family, "local", structure, robust, plan.dispersion)
     design = build_design(rows, layout, schema, screening, _untestable(problem))
     note_terms(design.overview, schema, notes)
-    if finer := _check_assumptions(problem, plan, design, min(design.plain), notes):
+    if finer := _check_assumptions(problem, plan, design, np.array([min(design.plain)]), [notes])[
+        0
+    ]:
         return _again(problem, plan, finer, notes)
 
     # 2. Each term's estimates in narrow cells, and their covariance.
@@ -198,25 +223,6 @@ def sources_of(problem: Problem, fit: Fit, like: Places | None = None) -> Source
     return Sources(Places(cells, fit.schema, like), regressions_of(problem, fit), fit.schema)
 
 
-def design_regions(problem: Problem, plan: Plan, notes: Notes) -> Design:
-    """The statistics of each resolution's regions, with notes on what the data cannot support."""
-    schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, problem.rows
-    _check_enough_groups(problem, plan)
-    likelihood = Likelihood(
-        family, problem.adjust, problem.working_structure, plan.robust, plan.dispersion
-    )
-    design = build_design(rows, problem.layout, schema, likelihood, _untestable(problem))
-    review.review_design(design, rows, schema, notes)
-    return design
-
-
-def likeliest_resolution(design: Design, posteriors: list[Posterior]) -> Array:
-    """Among those whose plain products were kept; for a batch, that of each term of each
-    outcome."""
-    numbers = list(design.plain)
-    return np.take(numbers, np.argmax([posteriors[number].log_bf for number in numbers], axis=0))
-
-
 def outline(problem: Problem, plan: Plan) -> Fit:
     """The record of a fit, with only what is known before any outcome is read."""
     dataset, values = problem.dataset, problem.histograms[0].values
@@ -302,7 +308,7 @@ def _untestable(problem: Problem) -> str:
     rows = problem.rows
     if not isinstance(rows, Rows) or not problem.dataset.recipe.family.is_linear:
         return ""
-    return LONE_SERIES if are_lone_series(rows, problem.layout, rows.outcome[:, None])[0] else ""
+    return LONE_SERIES if are_lone_series(rows, problem.layout, rows.outcomes.T).any() else ""
 
 
 def _check_enough_groups(problem: Problem, plan: Plan) -> None:
@@ -311,37 +317,40 @@ def _check_enough_groups(problem: Problem, plan: Plan) -> None:
 
 
 def _check_assumptions(
-    problem: Problem, plan: Plan, design: Design, resolution: int, notes: Notes
-) -> Layout | None:
-    """Review the residuals of one resolution; or return a finer layout to fit again with."""
+    problem: Problem, plan: Plan, design: Design, resolutions: Array, notes: list[Notes]
+) -> list[Layout | None]:
+    """Review each outcome's residuals at one of the `resolutions`. Returns, for each, the finer
+    layout that it must be fitted again with, if any."""
     schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, problem.rows
     layout, histogram, linear = design.layout, problem.histograms[0], on_linear_scale(rows, family)
-    products = design.plain[resolution] if linear is rows else None
-    residuals = probe(linear, layout, layout.grids[resolution], histogram, products)
-    may_change = problem.options.baseline_knots is None
-    if finer := check_baseline(
-        residuals, linear, layout, schema, histogram=histogram, may_change=may_change, notes=notes
-    ):
-        return finer
+    found: dict[int, Probe] = {}
+    for number in np.unique(resolutions):
+        these, grid = np.flatnonzero(resolutions == number), layout.grids[number]
+        products = design.plain[number].of_outcomes(these) if linear is rows else None
+        own = probes(linear.of_outcomes(these), layout, grid, histogram, products)
+        found |= zip(these.tolist(), own, strict=True)
+    residuals = [found[outcome] for outcome in range(len(notes))]
 
-    fixed_knots = not problem.options.free
-    outcome = rows.outcome - layout.outcome_centre if isinstance(rows, Rows) else np.empty(0)
-    left = review.Residuals(
-        residuals,
-        coarse=None if plan.robust else coarse_squares(design),
-        statistics=design.statistics if fixed_knots and layout.cut else None,
+    check = functools.partial(
+        check_baseline, histogram=histogram, may_change=problem.options.baseline_knots is None
     )
-    review.review_outcomes(
-        design,
-        rows,
-        schema,
-        outcome[:, None],
-        [left],
-        family=family,
-        fixed_knots=fixed_knots,
-        notes=[notes],
-    )
-    return None
+    finer = [
+        check(residuals[outcome], linear, layout, schema, outcome=outcome, notes=said)
+        for outcome, said in enumerate(notes)
+    ]
+    if not all(finer):
+        fixed_knots = not problem.options.free
+        review.review_outcomes(
+            design,
+            rows,
+            schema,
+            residuals,
+            family=family,
+            robust=plan.robust,
+            fixed_knots=fixed_knots,
+            notes=notes,
+        )
+    return finer
 
 
 def _again(problem: Problem, plan: Plan, finer: Layout, notes: Notes) -> Solution:

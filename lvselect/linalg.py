@@ -50,6 +50,12 @@ def orthonormal_rows(matrix: Array) -> Array:
     return orthonormaliser(matrix @ matrix.T).T @ matrix
 
 
+def residuals_of(design: Array, values: Array) -> Array:
+    """What least squares on a (k, n) `design` leaves of some (m, n) `values`."""
+    basis = orthonormal_rows(design)
+    return values - values @ basis.T @ basis
+
+
 @functools.lru_cache(maxsize=64)
 def _upper(size: int) -> Array:
     return np.tri(size, dtype=bool).T
@@ -158,6 +164,16 @@ class Blocks:
         self.diagonal = np.flatnonzero(self.row == self.column)
         self.transposed = np.lexsort((self.row, self.column))
         self.scalar = len(self.row) == len(sizes)
+
+    def flat(self, matrices: Array) -> Array:
+        """The diagonal blocks of some full (..., columns, columns) `matrices`."""
+        return matrices[..., self.row, self.column]
+
+    def full(self, flat: Array) -> Array:
+        """The full matrices that have these blocks, and zeros elsewhere."""
+        out = np.zeros((*flat.shape[:-1], len(self.term), len(self.term)))
+        out[..., self.row, self.column] = flat
+        return out
 
     def total(self, values: Array) -> Array:
         """Sum the last axis over each term's columns."""

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..datatypes import Array, Rows, Schema
 from ..design.build import Design
-from ..design.cut import CutFit
 from ..design.layout import Layout
 from ..design.products import region_blocks
-from ..design.statistics import RegionStatistics
 from ..errors import Notes
-from ..linalg import blocks_of, membership, orthonormal_rows
+from ..linalg import blocks_of, membership, residuals_of
 from .confounding import Probe, term_names
 
 DEPENDENT = "neighbouring rows are not independent"
@@ -29,37 +25,19 @@ _BEYOND_CHANCE = 5
 _CORRELATED = 3
 
 
-def coarse_resolution(fits: list[CutFit]) -> int:
-    """The one on which regions' variances are compared: the coarsest with three regions."""
-    sizes = [len(fit.regressions) for fit in fits]
-    return min(range(len(fits)), key=lambda number: (sizes[number] < 3, sizes[number]))
-
-
-class RegionSquares(NamedTuple):
-    statistics: RegionStatistics
-    residual_df: Array  # (B,): the rows that each region's nuisance columns leave
-    left: Array  # (B,): and what they leave of the outcome's squares
-
-
-def coarse_squares(design: Design) -> RegionSquares | None:
-    """The regions' sums of squares of a design that takes all rows to have one variance; otherwise
-    None."""
-    if not (fits := [each.fit for each in design.resolutions if each.fit is not None]):
-        return None
-    coarse = fits[coarse_resolution(fits)]
-    left = np.array([regression.residual[-1, -1] for regression in coarse.regressions])
-    return RegionSquares(coarse.statistics, coarse.residual_df, left)
-
-
-def check_equal_variance(squares: RegionSquares, notes: Notes) -> None:
-    """Warn when the residual variance differs threefold, and beyond chance, between regions."""
-    stats, residual_df, left = squares
+def check_equal_variance(design: Design, outcome: int, notes: Notes) -> None:
+    """Warn when the residual variance differs threefold, and beyond chance, between regions. They
+    are those of the coarsest resolution that has three."""
+    fits = (each.fit for each in design.resolutions if each.fit is not None)
+    fit = min(fits, key=lambda fit: (len(fit.regressions) < 3, len(fit.regressions)))
+    stats, own = fit.statistics.of_outcome(outcome), outcome - fit.statistics.outcomes
+    left = np.array([regression.residual[own, own] for regression in fit.regressions])
     if stats.coupled:
         explained = np.zeros(len(stats.rows))
     else:
         ridged = stats.gram + 1e-9 * np.eye(stats.gram.shape[1])
         explained = (np.linalg.solve(ridged, stats.score[..., None])[..., 0] * stats.score).sum(1)
-    df = residual_df - stats.identified.sum(axis=1)
+    df = fit.residual_df - stats.identified.sum(axis=1)
     enough = df >= 20
     if enough.sum() < 2:
         return
@@ -74,11 +52,11 @@ def check_equal_variance(squares: RegionSquares, notes: Notes) -> None:
         )
 
 
-def serial_correlations(rows: Rows, layout: Layout, outcomes: Array) -> Array:
-    """For each of the (n, K) centred `outcomes`, the correlation of successive residuals; or 0,
+def serial_correlations(rows: Rows, layout: Layout) -> Array:
+    """For each outcome, the correlation of successive residuals; or 0,
     unless the rows are laid out as curves and it is large."""
     if len(rows.by) > 1:
-        return np.zeros(outcomes.shape[1])
+        return np.zeros(rows.outcome_count)
     head = rows.take(slice(HEAD))
     points, rank, counts = np.unique(head.by[0], return_inverse=True, return_counts=True)
     repeated, rising = len(head) >= 5 * len(points), np.diff(rank) > 0
@@ -89,11 +67,10 @@ def serial_correlations(rows: Rows, layout: Layout, outcomes: Array) -> Array:
         after = np.arange(counts[0], len(head))
         before = after - counts[0]
     else:
-        return np.zeros(outcomes.shape[1])
-    errors, splines = outcomes[:HEAD].copy(), layout.baseline.evaluate(head.by)
+        return np.zeros(rows.outcome_count)
+    errors, splines = np.empty((len(head), rows.outcome_count)), layout.baseline.evaluate(head.by)
     for _, index, _, matrix in region_blocks(layout, layout.coarsest, head, splines, whole=True):
-        basis = orthonormal_rows(matrix[:-1])
-        errors[index] -= basis.T @ (basis @ errors[index])
+        errors[index] = residuals_of(*np.split(matrix, [-rows.outcome_count])).T
     if repeated:
         errors -= (membership(rank)[1] @ errors / counts[:, None])[rank]
     one, other = errors[before], errors[after]

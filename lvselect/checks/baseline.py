@@ -4,20 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 
-import numpy as np
-
-from ..datatypes import Array, Rows, Schema, Source
+from ..datatypes import Rows, Schema, Source
 from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout
 from ..errors import Notes
-from .confounding import Probe, baseline_misses, finer_baseline, probe, term_names
-
-
-def missed_columns(residuals: Probe, layout: Layout) -> Array:
-    """The tested columns that share with the outcome a pattern too fine for the baseline."""
-    if len(layout.tiles.shape) > 1 or not layout.baseline.size or not layout.cut:
-        return np.zeros(len(layout.tested_centre), dtype=bool)
-    return baseline_misses(residuals)
+from .confounding import Probe, baseline_misses, finer_baseline, probes, term_names
 
 
 def check_baseline(
@@ -26,19 +17,23 @@ def check_baseline(
     layout: Layout,
     schema: Schema,
     *,
+    outcome: int,
     histogram: Histogram,
     may_change: bool,
     notes: Notes,
 ) -> Layout | None:
     """A finer layout to fit again with, if one is needed and allowed. The last note then says
-    so."""
-    if not (missed := missed_columns(residuals, layout)).any():
+    so. The `residuals` are those of the `source`'s `outcome`."""
+    if len(layout.tiles.shape) > 1 or not layout.baseline.size or not layout.cut:
         return None
+    if not (missed := baseline_misses(residuals)).any():
+        return None
+    source = source.of_outcomes(outcome)
     if schema.weights and isinstance(source, Rows):
         # A heavy row would count as a pattern in its bin, so the rows must show it unweighted too.
         unweighted = dataclasses.replace(source, weights=None)
         evenly = dataclasses.replace(layout, mean_weight=1.0)
-        missed &= missed_columns(probe(unweighted, evenly, residuals.grid, histogram, None), layout)
+        missed &= baseline_misses(probes(unweighted, evenly, residuals.grid, histogram, None)[0])
         if not missed.any():
             return None
     shared = (

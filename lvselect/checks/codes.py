@@ -33,21 +33,18 @@ class Bend(NamedTuple):
     departs: Array  # (outcomes,)
 
 
-def _tails(
-    matrix: Array, column: int, values: Array, outcomes: Array, unit: Array, scale: Array
-) -> Array:
+def _tails(matrix: Array, outcomes: Array, column: int, own_means: Array, unit: Array) -> Array:
     """(K,): one region's p-value for each outcome; 1 where the departure is too small to matter.
     `matrix` has the model's scaled columns, and the slope's is the row `column`."""
     basis, others = orthonormal_rows(matrix), orthonormal_rows(np.delete(matrix, column, axis=0))
-    own_means = (values == np.unique(values)[:, None]) * scale
-    explained = basis @ outcomes
-    line = (explained**2).sum(axis=0) - ((others @ outcomes) ** 2).sum(axis=0)
-    score = score_test(basis, own_means, (outcomes - basis.T @ explained).T, unit)
+    explained = outcomes @ basis.T
+    line = (explained**2).sum(axis=1) - ((outcomes @ others.T) ** 2).sum(axis=1)
+    score = score_test(basis, own_means, outcomes - explained @ basis, unit)
     return np.where(score.explained > _MATTERS * line, score.p_value, 1)
 
 
-def bends(rows: Rows, layout: Layout, schema: Schema, outcomes: Array) -> Iterator[Bend]:
-    """For each tested number that may be codes. `outcomes` is (n, K)."""
+def bends(rows: Rows, layout: Layout, schema: Schema) -> Iterator[Bend]:
+    """For each tested number that may be codes."""
     term_of, coded = blocks_of(schema.widths).term, []
     for column, term in enumerate(term_of.tolist()):
         if (
@@ -64,16 +61,18 @@ def bends(rows: Rows, layout: Layout, schema: Schema, outcomes: Array) -> Iterat
     if len(rows) > _MOST_ROWS and unit.max() > _MOST_ROWS // 100:
         share = _MOST_ROWS / len(rows)
         kept = np.flatnonzero(np.random.default_rng(0).random(unit.max() + 1)[unit] < share)
-        rows, outcomes, unit = rows.take(kept), outcomes[kept], unit[kept]
+        rows, unit = rows.take(kept), unit[kept]
     splines, tails = layout.baseline.evaluate(rows.by), {column: [] for column in coded}  # type: ignore[var-annotated]
     for grid in {grid.size: grid for grid in (layout.coarsest, layout.grids[-1])}.values():
         for _, index, _, matrix in scaled_blocks(layout, grid, rows, splines, whole=True):
-            scale, first = np.sqrt(row_weights(layout, rows, index)), len(matrix) - 1 - len(term_of)
+            design, outcomes = np.split(matrix, [-rows.outcome_count])
             for column in coded:
-                values, scaled = rows.tested[column, index], outcomes[index] * scale[:, None]
-                tails[column].append(
-                    _tails(matrix[:-1], first + column, values, scaled, unit[index], scale)
+                values, scale = rows.tested[column, index], row_weights(layout, rows, index) ** 0.5
+                own_means, slope = (
+                    (values == np.unique(values)[:, None]) * scale,
+                    column - len(term_of),
                 )
+                tails[column].append(_tails(design, outcomes, slope, own_means, unit[index]))
     for column, by_region in tails.items():
         yield Bend(int(term_of[column]), np.min(by_region, axis=0) * len(by_region) < _LEVEL)
 

@@ -71,17 +71,20 @@ def _has_points(layout: Layout, histogram: Histogram) -> bool:
     return bool(enough) and mean_at_each_value(layout, histogram) is not None
 
 
-def probe(
+def probes(
     source: Source, layout: Layout, grid: Grid, histogram: Histogram, products: Products | None
-) -> Probe:
-    """Fit each region of `grid`, from its plain `products` if they are at hand."""
+) -> list[Probe]:
+    """Each outcome's. The regions of `grid` are fitted from their plain `products`, if those are at
+    hand."""
     products = products or plain_products(source, layout, [grid])[0][0]
     fits, bins = fit_regions(products, layout), _bins(layout, histogram)
     bins = refine([bins, grid]) if len(grid.shape) == 1 else bins  # each within one region
     sums = residual_sums(source, layout, grid, fits, bins, products.blocks)
-    return Probe(
-        fits, sums, grid, bins, source.groups is not None and _has_points(layout, histogram)
-    )
+    shared = grid, bins, source.groups is not None and _has_points(layout, histogram)
+    return [
+        Probe(fits._replace(variance=own), sums.of_outcome(number, len(fits.squares.T)), *shared)
+        for number, own in enumerate(fits.variance.T)
+    ]
 
 
 def _biased(
@@ -152,7 +155,7 @@ def finer_baseline(
             check_size(finer)
         except LimitError:
             break
-        residuals = probe(source, finer, grid, histogram, None)
+        (residuals,) = probes(source, finer, grid, histogram, None)
         if not baseline_misses(residuals, margin=0.5).any():
             return finer
         best = None if baseline_misses(residuals).any() else finer

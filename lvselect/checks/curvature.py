@@ -71,18 +71,18 @@ def _thinned(rows: Rows) -> Array:
 class _Regression:
     """On some rows, with each row scaled as least squares or the last step of a GLM scales it."""
 
-    def __init__(self, rows: Rows, layout: Layout, outcomes: Array, family: Family) -> None:
+    def __init__(self, rows: Rows, layout: Layout, family: Family) -> None:
         spread = rows.by.std(axis=1)
-        design = WholeRange(
-            rows, layout, rows.by.mean(axis=1), np.where(spread > 0, spread, np.inf)
-        )
+        unit = np.where(spread > 0, spread, np.inf)
+        design = WholeRange(rows.of_outcomes(0), layout, rows.by.mean(axis=1), unit)
         fit = fit_whole_range(design, family)
         self.scale, residual = np.zeros((2, len(rows)))
         self.basis = np.zeros((fit.root.shape[1], len(rows)))  # (rank, n), orthonormal
         for block in design.blocks():
             self.scale[block.rows], columns, residual[block.rows] = fit.working(block)
             self.basis[:, block.rows] = fit.root[block.columns].T @ columns
-        scaled = outcomes.T * self.scale if family.is_linear else residual[None]
+        centred = rows.outcomes - layout.outcome_centre
+        scaled = centred * self.scale if family.is_linear else residual[None]
         self.residuals = scaled - scaled @ self.basis.T @ self.basis  # (K, n)
         on_basis = fit.root[design.tested[0]]
         length = np.maximum(np.linalg.norm(on_basis, axis=1), 1e-300)
@@ -92,15 +92,13 @@ class _Regression:
             self.standardised = (fit.coefficients[design.tested[0]] / length)[None]
 
 
-def curves(
-    rows: Rows, layout: Layout, schema: Schema, outcomes: Array, family: Family
-) -> list[Curve]:
-    """For each number. `outcomes` is (n, K)."""
+def curves(rows: Rows, layout: Layout, schema: Schema, family: Family) -> list[Curve]:
+    """For each number."""
     if not (numbers := _numbers(rows, schema)) or schema.tests_the_mean:
         return []
     kept, blocks = _thinned(rows), blocks_of(schema.widths)
     thinning, rows = len(rows) / len(kept), rows.take(kept)
-    fit = _Regression(rows, layout, outcomes[kept], family)
+    fit = _Regression(rows, layout, family)
     total = GroupSums(rows.groups) if rows.groups is not None else lambda values: values
 
     found, tests = [], len(numbers) * len(schema.columns)

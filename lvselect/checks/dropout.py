@@ -110,8 +110,8 @@ def warn_of_dropout(sign: int, schema: Schema, notes: Notes) -> None:
     for term in range(len(schema.terms)):
         notes.doubts[term] = "leaving the study depends on the outcome"
     notes.warn(
-        f"Dropout depends on the outcome: groups with a {'high' if sign > 0 else 'low'} value of "
-        f"{schema.outcome!r} are more often not seen again. Effects at a late "
+        f"Dropout depends on the outcome: groups with a {'high' if sign > 0 else 'low'} value "
+        f"are more often not seen again. Effects at a late "
         f"{schema.coordinates[0].name!r} compare only those who remain, and can be false or "
         f"hidden. {_REMEDY} Otherwise relative_to= the first visit helps, if leaving follows a "
         "group's level and not its slope."

@@ -1,7 +1,8 @@
 """One pass over the rows, for the sums of residuals that the checks of the assumptions read.
 
 In each region, w is a tested column after the baseline and the fixed terms, and e is what all the
-columns leave of the outcome. Everything here adds over chunks of rows.
+columns leave of an outcome. Everything here adds over chunks of rows. The sums are found for all K
+outcomes at once, and then taken apart, so that each check reads those of one outcome.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..datatypes import Array, Rows, Source, add_arrays
 from ..design.cut import ESTIMABLE_SHARE
@@ -31,10 +33,11 @@ class RegionFits(NamedTuple):
     """Least squares in each of B regions, with q tested and f fixed columns."""
 
     splines: Sequence[Array]  # those that reach each region
-    to_residuals: list[Array]  # (q + 1, the region's columns): gives each w, and then e
+    to_residuals: list[Array]  # (q + K, the region's columns): gives each w, and then each e
     squares: Array  # (B, q): w' w; 0 where a column does not vary
-    variance: Array  # (B,): of e; 0 where no rows are left over
+    variance: Array  # (B, K), and then (B,) for one outcome: of e
     rows: Array  # (B,)
+    df: Array  # (B,): the rows that are left over. Without any, the sums leave the region out.
     low_leverage: Array  # (B,): whether the fit leaves the rows nearly all of their errors
     smooth: list[Regression]  # of the fixed columns on the splines
 
@@ -51,30 +54,40 @@ class ResidualSums(NamedTuple):
     # baseline's fit would leave of those sums if the rows were independent, with variance 1.
     neighbours: Array
 
+    def of_outcome(self, number: int, tested: int) -> ResidualSums:
+        """From the sums of K outcomes, which have each e in the place of the one. Their `spread`
+        has a first axis for the outcomes instead."""
+        own = [*range(tested), tested + number, -1]
+        drift, spread = self.drift[..., own[:-1]], self.spread[number]
+        return ResidualSums(
+            self.moments, drift, self.by_bin[:, own], spread, self.neighbours[:, own]
+        )
+
 
 def fit_regions(products: Products, layout: Layout) -> RegionFits:
     fixed, count = len(layout.fixed_centre), len(layout.tested_centre)
     means = np.arange(count) * layout.powers  # the columns of the effects' means
-    squares, variance = np.zeros((len(products.counts), count)), np.zeros(len(products.counts))
-    maps, smooth, low_leverage = [], [], np.zeros(len(variance), dtype=bool)
+    regions, outcomes = len(products.counts), products.outcomes
+    squares, variance = np.zeros((regions, count)), np.zeros((regions, outcomes))
+    maps, smooth, df = [], [], products.counts.copy()
     for region, (gram, splines) in enumerate(zip(products.grams, products.splines, strict=True)):
         first = len(splines) + fixed
         cut = regress(gram, first)
         varies = cut.residual.diagonal() > ESTIMABLE_SHARE * gram.diagonal()[first:]
-        full = regress(cut.residual * varies * varies[:, None], len(varies) - 1)
+        full = regress(cut.residual * varies * varies[:, None], len(varies) - outcomes)
         left = np.hstack([-cut.coefficients.T, np.eye(len(varies))]) * varies[:, None]
-        maps.append(np.vstack([left[means], left[-1] - full.coefficients[:, 0] @ left[:-1]]))
+        errors = left[-outcomes:] - full.coefficients.T @ left[:-outcomes]
+        maps.append(np.vstack([left[means], errors]))
         smooth.append(regress(gram[:first, :first], len(splines)) if fixed else cut)
-        if (df := products.counts[region] - cut.root.shape[1] - full.root.shape[1]) > 0:
+        df[region] -= cut.root.shape[1] + full.root.shape[1]
+        if df[region] > 0:
             squares[region] = (cut.residual.diagonal() * varies)[means]
-            variance[region] = max(full.residual[0, 0], 0) / df
-            low_leverage[region] = df > _LOW_LEVERAGE * products.counts[region]
-    return RegionFits(
-        products.splines, maps, squares, variance, products.counts, low_leverage, smooth
-    )
+            variance[region] = np.maximum(full.residual.diagonal(), 0) / df[region]
+    rows, low_leverage = products.counts, df > _LOW_LEVERAGE * products.counts
+    return RegionFits(products.splines, maps, squares, variance, rows, df, low_leverage, smooth)
 
 
-def nearest_pairs(places: Array, total: int) -> tuple[Array, Array]:
+def _nearest_pairs(places: Array, total: int) -> tuple[Array, Array]:
     """Rows of a region and their nearest others. They are those with the lowest first coordinate,
     up to the region's share of the sample among `total` rows."""
     some = np.arange(places.shape[1])
@@ -95,7 +108,7 @@ def nearest_pairs(places: Array, total: int) -> tuple[Array, Array]:
 
 def _neighbour_sums(left: Array, smooth: Array, places: Array, total: int) -> Array:
     """One block's part of `ResidualSums.neighbours`. `smooth` is its orthonormal splines."""
-    one, other = nearest_pairs(places, total)
+    one, other = _nearest_pairs(places, total)
     values, basis = left[:, one], smooth[:, one]
     squares = [*np.einsum("qn,qn->q", values, values), len(one) - np.vdot(basis, basis)]
     induced = -float(np.vdot(basis, smooth[:, other]))
@@ -106,17 +119,18 @@ def _neighbour_sums(left: Array, smooth: Array, places: Array, total: int) -> Ar
 def _chunk_sums(
     rows: Rows, layout: Layout, grid: Grid, fits: RegionFits, bins: Grid, blocks: Sequence[Block]
 ) -> list[Array]:
-    fixed, width, dimensions = len(rows.fixed), len(rows.tested) + 1, len(rows.by)
+    fixed, tested, dimensions = len(rows.fixed), len(rows.tested), len(rows.by)
+    width = tested + rows.outcome_count
     moments, neighbours = np.zeros((grid.size, dimensions, 3)), np.zeros((2, width + 1))
     drift = np.zeros((grid.size, dimensions, fixed, width))
-    by_bin, spread = np.zeros((width + 1, bins.size)), np.zeros((2, width))
+    by_bin, spread = np.zeros((bins.size, width + 1)), np.zeros((rows.outcome_count, 2, tested + 1))
     span = (layout.baseline.high - layout.baseline.low)[:, None]
     pieces = blocks or scaled_blocks(layout, grid, rows, layout.baseline.evaluate(rows.by))
     # A region may come in several blocks, each with only the splines that reach it.
     for region, parts in itertools.groupby(
         pieces, lambda b: grid.locate(rows.by[:, b.rows[:1]])[0]
     ):
-        if not fits.variance[region]:
+        if fits.df[region] <= 0:
             continue
         region_blocks, reaching, residuals, smooth = list(parts), fits.splines[region], [], []
         index = np.concatenate([block.rows for block in region_blocks])
@@ -134,22 +148,29 @@ def _chunk_sums(
                 drift[region, axis] += matrix[len(splines) :][:fixed] @ (residuals[-1] * t).T
             start += len(some)
 
-        left = np.hstack(residuals)  # (q + 1, n)
+        left = np.hstack(residuals)  # (q + K, n)
         weights = np.ones(len(index)) if scale is None else scale**2
         for axis, t in enumerate(places):
             moments[region, axis] += weights.sum(), weights @ t, weights @ t**2
         if dimensions == 1:
-            bin_of = bins.locate(points)
-            unscaled = left if scale is None else left * scale
-            by_bin += [np.bincount(bin_of, values, bins.size) for values in (*unscaled, weights)]
-        left[-1] /= np.sqrt(fits.variance[region])
+            root = np.sqrt(weights)
+            to_bins = sparse.csr_array(
+                (root, bins.locate(points), np.arange(len(index) + 1)), (len(index), bins.size)
+            )
+            by_bin += to_bins.T @ np.vstack([left, root]).T
+
+        variance = fits.variance[region]
+        left[tested:] /= np.sqrt(np.where(variance > 0, variance, np.inf))[:, None]
         if rows.groups is None:
             neighbours += _neighbour_sums(left, np.hstack(smooth), places, len(rows))
         left *= left
         if fits.low_leverage[region]:
             each = left if rows.copies is None else left / rows.copies[index]
-            spread += each @ left[-1], np.einsum("qn,qn->q", each, left)
-    return [moments, drift, by_bin.T, spread, neighbours]
+            fourth = np.einsum("qn,qn->q", each, left)
+            spread[:, 0, :-1] += left[tested:] @ each[:tested].T
+            spread[:, 1, :-1] += fourth[:tested]
+            spread[:, :, -1] += fourth[tested:, None]
+    return [moments, drift, by_bin, spread, neighbours]
 
 
 def residual_sums(

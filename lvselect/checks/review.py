@@ -1,26 +1,23 @@
 """All the checks, in the order in which the summary gives their notes.
 
-`review_design` has those that do not read the outcome, and `review_outcomes` those that do. A
-single fit and a batch of `fit_many` both go through these two.
+`review_design` has those that do not read the outcome, and `review_outcomes` those that do.
 """
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ..datatypes import Array, Rows, Schema, Source
 from ..design.build import Design, describe_knots
 from ..design.layout import Layout
-from ..design.statistics import RegionStatistics
 from ..errors import Notes, listing
 from ..estimates.cells.likelihood import CellLikelihood
 from ..estimates.cells.term_cells import CellEstimates
 from ..regression.families import Family
 from . import assumptions, shortfalls
-from .assumptions import RegionSquares
 from .codes import bends, warn_of_bend
 from .confounding import Probe, check_drift
 from .curvature import curves, warn_of_curve
@@ -29,8 +26,20 @@ from .minority import check_minority, minorities
 from .within_between import differences, warn_of_difference
 
 
-def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> None:
-    """Note what the data cannot support, and where they contradict the model."""
+def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> list[Notes]:
+    """Each outcome's `notes`, continued with what the data cannot support. Those with the same
+    estimable tests are reviewed once."""
+    count, reviewed, by_outcome = source.outcome_count, dict[bytes, Notes](), []
+    estimable = np.hstack([stats.estimable.reshape(count, -1) for stats in design.statistics])
+    for outcome, kind in enumerate(map(bytes, estimable)):
+        if kind not in reviewed:
+            reviewed[kind] = copy.deepcopy(notes)
+            _review_design(design.of_outcome(outcome), source, schema, reviewed[kind])
+        by_outcome.append(copy.deepcopy(reviewed[kind]))
+    return by_outcome
+
+
+def _review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> None:
     shortfalls.note_terms(design.overview, schema, notes)
     for grid, twin in design.twins:
         notes.aside(
@@ -52,74 +61,54 @@ def review_design(design: Design, source: Source, schema: Schema, notes: Notes) 
     shortfalls.note_estimability(design.statistics, ever_lost, excluded, schema, notes)
 
 
-class Residuals(NamedTuple):
-    """What one outcome leaves, once it is fitted."""
-
-    probe: Probe  # at the resolution that its results rest on most
-    coarse: RegionSquares | None  # if the fit takes all rows to have one variance
-    statistics: list[RegionStatistics] | None  # of each resolution, if a warning may cite them
-
-
 def review_outcomes(
     design: Design,
     source: Source,
     schema: Schema,
-    outcomes: Array,
-    residuals: Sequence[Residuals],
+    probes: Sequence[Probe],
     *,
     family: Family,
+    robust: bool,
     fixed_knots: bool,
     notes: Sequence[Notes],
-) -> Array:
-    """Check K outcomes, each with its `residuals` and its `notes`. `outcomes` is (n, K) and
-    centred; it has no rows if they are not in memory.
+) -> None:
+    """Check each outcome, from its probe at the resolution that its results rest on most."""
+    rows, layout = source if isinstance(source, Rows) else None, design.layout
+    # A row that stands for several copies has no single neighbour.
+    has_neighbours = rows is None or (rows.groups is None and rows.copies is None)
+    one_variance = not robust and design.resolutions[0].fit is not None
+    serial, within_between = np.zeros(len(probes)), []
+    if rows is not None and rows.groups is not None:
+        within_between = list(differences(design, rows))
+    elif rows is not None and has_neighbours:
+        serial = assumptions.serial_correlations(rows, layout)
 
-    Returns a mask of those whose warning lacks the estimates that their `statistics` would give.
-    """
-    rows, count = source if isinstance(source, Rows) else None, len(residuals)
-    grouped = rows is not None and rows.groups is not None
-    repeated = rows is not None and rows.copies is not None  # such a row has no single neighbour
-    serial, within_between = np.zeros(count), []
-    if rows is not None and grouped:
-        within_between = list(differences(design, rows, outcomes.T))
-    elif rows is not None and not repeated:
-        serial = assumptions.serial_correlations(rows, design.layout, outcomes)
-
-    incomplete = np.zeros(count, dtype=bool)
-    for number, ((probe, coarse, statistics), said) in enumerate(
-        zip(residuals, notes, strict=True)
-    ):
-        if coarse is not None and not design.overview.excluded.all():
-            assumptions.check_equal_variance(coarse, said)
+    for number, (probe, said) in enumerate(zip(probes, notes, strict=True)):
+        if one_variance and not design.overview.excluded.all():
+            assumptions.check_equal_variance(design, number, said)
             assumptions.check_variance_by_term(probe, schema, said)
-        if not grouped and not repeated:
+        if has_neighbours:
             assumptions.check_independence(serial[number], probe, schema, said)
-        for difference in within_between:
-            if difference.beyond_chance[number]:
-                warn_of_difference(difference, number, statistics, schema, family, said)
-                incomplete[number] = statistics is None
+        for difference in (each for each in within_between if each.beyond_chance[number]):
+            cited = design.of_outcome(number).statistics if fixed_knots and layout.cut else []
+            warn_of_difference(difference, number, cited, schema, family, said)
         # Under a link, an effect that is constant there drifts on the scale of these residuals.
         # The cells of free knots are too narrow for a drift.
         if family.is_linear and schema.fixed and fixed_knots:
             check_drift(probe, schema, said)
     if rows is not None:
-        review_rows(rows, design.layout, schema, outcomes, family, notes)
-    return incomplete
+        review_rows(rows, layout, schema, family, notes)
 
 
 def review_rows(
-    rows: Rows,
-    layout: Layout,
-    schema: Schema,
-    outcomes: Array,
-    family: Family,
-    notes: Sequence[Notes],
+    rows: Rows, layout: Layout, schema: Schema, family: Family, notes: Sequence[Notes]
 ) -> None:
-    """The checks of (n, K) `outcomes` that need only the rows, and no fit."""
+    """The checks of the outcomes that need only the rows, and no fit."""
+    outcomes = (rows.outcomes - layout.outcome_centre).T
     by_level = family.is_linear and rows.groups is not None
     small_levels = list(minorities(rows, schema, outcomes)) if by_level else []
-    bent = list(bends(rows, layout, schema, outcomes))
-    curved = curves(rows, layout, schema, outcomes, family)
+    bent = list(bends(rows, layout, schema))
+    curved = curves(rows, layout, schema, family)
     leaving = leaving_depends(rows, schema, outcomes, family)
     moved = np.zeros(len(leaving))
     moved[leaving == 0] = moved_by_dropout(rows, schema, outcomes[:, leaving == 0], family)

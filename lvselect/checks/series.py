@@ -13,7 +13,7 @@ import numpy as np
 from ..datatypes import Array, Rows
 from ..design.baseline import default_knots
 from ..design.layout import Layout
-from ..linalg import orthonormal_rows
+from ..linalg import residuals_of
 
 LONE_SERIES = (
     "each level is one correlated series, whose rows are no replicates. A test needs several "
@@ -59,9 +59,9 @@ def are_lone_series(rows: Rows, layout: Layout, outcomes: Array) -> Array:
     spline = dataclasses.replace(layout.baseline, knots=knots, degree=3, breaks=())
     splines, agreements = spline.values(rows.by[:, table[0]]), []
     for own in table[1:]:
-        basis = orthonormal_rows(np.vstack([splines, rows.fixed[:, own] - rows.fixed[:, table[0]]]))
+        design = np.vstack([splines, rows.fixed[:, own] - rows.fixed[:, table[0]]])
         differences = outcomes[own] - outcomes[table[0]]
-        left = differences - basis.T @ (basis @ differences)
+        left = residuals_of(design, differences.T).T
         signs = np.sign(left) * (abs(left) > _NEGLIGIBLE * differences.std(axis=0) + 1e-300)
         agreements += [signs[lag:] * signs[:-lag] for lag in range(1, 1 + _LAGS)]
     agreement = np.concatenate(agreements)

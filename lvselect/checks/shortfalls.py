@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from ..datatypes import Array, Rows, Schema, varies_within
+from ..design.build import Design
 from ..design.layout import Layout
 from ..design.likelihood.expansion import FEW_EVENTS
 from ..design.likelihood.whitening import Events
@@ -61,11 +62,7 @@ def note_events(
 
 
 def check_separation(
-    events: list[Events | None],
-    statistics: list[RegionStatistics],
-    posteriors: list[tuple[float, Array]],
-    schema: Schema,
-    notes: Notes,
+    design: Design, posteriors: list[tuple[float, Array]], schema: Schema, notes: Notes
 ) -> None:
     """Warn of separation where it bears on the results: where the test is active with some
     probability, or would be if its estimate were finite. Sparse counts separate by chance too.
@@ -74,11 +71,11 @@ def check_separation(
     """
     weights = softmax([log_bf for log_bf, _ in posteriors])
     bearing, share_of_rows = np.zeros((2, len(schema.terms)))
-    for resolution, stats, weight, (_, on) in zip(
-        events, statistics, weights, posteriors, strict=True
+    for (stats, _, _, events), weight, (_, on) in zip(
+        design.resolutions, weights, posteriors, strict=True
     ):
-        if resolution is not None:
-            by_region = np.maximum(resolution.separated * np.exp(on), resolution.beyond_chance)
+        if events is not None:
+            by_region = np.maximum(events.separated * np.exp(on), events.beyond_chance)
             bearing += weight * by_region.max(axis=0)
             share_of_rows += (
                 weight * stats.rows @ (by_region > _BEARS_ON_RESULTS) / stats.rows.sum()

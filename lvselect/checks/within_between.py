@@ -21,7 +21,14 @@ from ..design.cut import ESTIMABLE_SHARE
 from ..design.products import scaled_blocks
 from ..design.statistics import RegionStatistics
 from ..errors import Notes
-from ..linalg import GroupSums, blocks_of, membership, orthonormal_rows, orthonormaliser, regress
+from ..linalg import (
+    GroupSums,
+    blocks_of,
+    membership,
+    orthonormaliser,
+    regress,
+    residuals_of,
+)
 from ..regression.families import Family
 from ..regression.leverage import corrected, satterthwaite
 
@@ -41,17 +48,16 @@ class Difference(NamedTuple):
     beyond_chance: Array
 
 
-def _adjusted(design: Design, rows: Rows, means: Array, outcomes: Array) -> Array:
-    """[X, group means, outcomes], less their regressions on the baseline and the fixed terms, by
+def _adjusted(design: Design, rows: Rows, means: Array) -> Array:
+    """[X, group means, Y], less their regressions on the baseline and the fixed terms, by
     region."""
-    centres = design.layout.tested_centre, means.mean(axis=1), np.zeros(len(outcomes))
-    layout = dataclasses.replace(design.layout, degree=0, tested_centre=np.concatenate(centres))
-    rows = dataclasses.replace(rows, tested=np.vstack([rows.tested, means, outcomes]))
-    out, splines = np.empty(rows.tested.shape), layout.baseline.evaluate(rows.by)
+    centres = np.append(design.layout.tested_centre, means.mean(axis=1))
+    layout = dataclasses.replace(design.layout, degree=0, tested_centre=centres)
+    rows = dataclasses.replace(rows, tested=np.vstack([rows.tested, means]))
+    out = np.empty((len(centres) + rows.outcome_count, len(rows)))
+    splines = layout.baseline.evaluate(rows.by)
     for _, index, _, matrix in scaled_blocks(layout, layout.coarsest, rows, splines, whole=True):
-        nuisance, later = np.split(matrix[:-1], [len(matrix) - 1 - len(out)])
-        basis = orthonormal_rows(nuisance)
-        out[:, index] = later - (later @ basis.T) @ basis
+        out[:, index] = residuals_of(*np.split(matrix, [-len(out)]))
     return out
 
 
@@ -82,8 +88,8 @@ def _what_was_estimated(by_resolution: list[float], within: float, between: floa
     )
 
 
-def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Difference]:
-    """For the (K, n) centred `outcomes`, and each column that varies within and between groups."""
+def differences(design: Design, rows: Rows) -> Iterator[Difference]:
+    """For each column that varies within and between groups."""
     assert rows.groups is not None
     columns = np.flatnonzero(varies_within(rows.tested, rows.groups))
     if not len(columns) or rows.has_one_outcome_each:
@@ -94,7 +100,7 @@ def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Differe
     if not mixed.any():
         return
     columns, means, count = columns[mixed], means[mixed], len(rows.tested)
-    matrix, outcomes = np.split(_adjusted(design, rows, means, outcomes), [count + len(means)])
+    matrix, outcomes = np.split(_adjusted(design, rows, means), [count + len(means)])
     # The means may be among the terms already, or a fixed term may hold a level for each group.
     new = regress(matrix @ matrix.T, count).residual.diagonal() > 1e-3 * len(rows) * means.var(
         axis=1
@@ -124,7 +130,7 @@ def differences(design: Design, rows: Rows, outcomes: Array) -> Iterator[Differe
 def warn_of_difference(
     difference: Difference,
     outcome: int,
-    statistics: list[RegionStatistics] | None,
+    statistics: list[RegionStatistics],
     schema: Schema,
     family: Family,
     notes: Notes,
@@ -138,7 +144,7 @@ def warn_of_difference(
     sizes, by_resolution = "", []
     if family.is_linear:  # on another scale, these coefficients are not the effects
         sizes = f" ({within:.3g} and {between:.3g})"
-        by_resolution = _pooled_estimates(statistics or [], column)
+        by_resolution = _pooled_estimates(statistics, column)
     notes.warn(
         f"The effects of {schema.columns[column]!r} within groups and between groups "
         f"differ{sizes}. {_what_was_estimated(by_resolution, within, between)} To ask for each, "

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..datatypes import Array, Rows, Schema, Source
+from ..datatypes import Array, Schema, Source
 from ..errors import DataError
 from ..grid import Grid
 from ..linalg import blocks_of
 from ..regression.families import Family
-from .calibration.jackknife import Jackknife
 from .calibration.rescaling import calibrate, jackknife_regions, maps_by_region, stacked_regions
 from .calibration.row_jackknife import jackknife_in_chunks
 from .cut import CutFit, NullFit, cut_statistics, fit_null
@@ -44,7 +44,7 @@ class Resolved(NamedTuple):
     statistics: RegionStatistics
     lost: Array  # (regions, terms): tests with too few groups to calibrate
     fit: CutFit | None = None  # of a fit that takes all rows to have one variance
-    events: Events | None = None  # if they came from the rows
+    events: Events | None = None  # of a yes/no or count outcome
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Design:
 
     layout: Layout
     resolutions: list[Resolved]
-    covariance: WorkingCovariance
+    covariance: WorkingCovariance  # in a batch, that of the first outcome
     overview: Overview
     plain: dict[int, Products]  # of the rows as they are, for some or all of the resolutions
     twins: list[tuple[Grid, Grid]]  # resolutions left out, each with the one that stands for it
@@ -61,6 +61,14 @@ class Design:
     @property
     def statistics(self) -> list[RegionStatistics]:
         return [resolution.statistics for resolution in self.resolutions]
+
+    def of_outcome(self, number: int) -> Design:
+        """With the statistics of one outcome of a batch."""
+        own = [
+            Resolved(stats.of_outcome(number), np.split(lost, stats.outcomes)[number], None, events)
+            for stats, lost, _, events in self.resolutions
+        ]
+        return dataclasses.replace(self, resolutions=own)
 
 
 def without_offset(source: Source, family: Family) -> Source:
@@ -88,7 +96,7 @@ def _representatives(layout: Layout, counts: Array) -> list[int]:
     return [stand_in[number] for number in range(len(stand_in))]
 
 
-def information_of(stats: RegionStatistics, column_variance: Array, unit: float | Array) -> Array:
+def _information(stats: RegionStatistics, column_variance: Array, unit: float | Array) -> Array:
     """How many independent rows would measure each test's mean effect as precisely."""
     blocks = stats.blocks
     variance = blocks.apply(stats.basis**2, np.ones(stats.score.shape))
@@ -106,59 +114,65 @@ class _Builder:
     null: NullFit
     overview: Overview
 
-    @property
-    def variance(self) -> float:
-        """The variance of the outcome about the baseline and the fixed terms; 1 on a link scale."""
-        return self.null.rss / self.null.df if self.likelihood.family.is_linear else 1.0
+    def _variance(self, stats: RegionStatistics) -> Array:
+        """(regions, 1): the outcome's, about the baseline and the fixed terms; 1 on a link
+        scale."""
+        variance = np.where(self.likelihood.family.is_linear, self.null.rss / self.null.df, 1)
+        return np.repeat(variance, len(stats.score) // len(variance))[:, None]
 
     def _cut(self, products: Products, null: NullFit) -> CutFit:
         adjust, excluded = self.likelihood.adjust, self.overview.excluded
         return cut_statistics(products, self.layout, self.schema, null, adjust, excluded)
 
-    def _calibrate(self, fit: CutFit, by_region: dict[int, Jackknife]) -> RegionStatistics:
-        return calibrate(fit.statistics, stacked_regions(fit.statistics, by_region), self.variance)
-
-    def _finish(self, stats: RegionStatistics, products: Products, grid: Grid) -> RegionStatistics:
-        unit = self.variance if self.likelihood.robust else 1.0
-        information = information_of(stats, self.overview.variance, unit)
+    def _resolved(
+        self, fit: CutFit, stats: RegionStatistics, products: Products, grid: Grid
+    ) -> Resolved:
+        """`stats` are the `fit`'s, calibrated if that is wanted."""
+        unit = self._variance(stats) if self.likelihood.robust else 1.0
+        lost = fit.statistics.estimable & ~stats.estimable
+        information = _information(stats, self.overview.variance, unit)
         stats = dataclasses.replace(stats, information=information)
-        return stats if self.layout.cut else uncut_statistics(stats, products, self.layout, grid)
+        stats = stats if self.layout.cut else uncut_statistics(stats, products, self.layout, grid)
+        return Resolved(stats, lost)
 
-    def from_sums(self, source: Source, plain: list[Products]) -> list[Resolved]:
+    def from_sums(self, source: Source, plain: list[Products]) -> Iterator[Resolved]:
         """For independent Gaussian rows."""
-        fits, grids = [self._cut(products, self.null) for products in plain], self.layout.grids
-        statistics = [fit.statistics for fit in fits]
+        fits, weighted = [self._cut(each, self.null) for each in plain], bool(self.schema.weights)
         if robust := self.likelihood.robust:
-            maps, weighted = list(map(maps_by_region, fits)), self.schema.weights is not None
+            maps = list(map(maps_by_region, fits))
             jackknives = jackknife_in_chunks(source, self.layout, weighted, fits, plain, maps)
-            statistics = [self._calibrate(*pair) for pair in zip(fits, jackknives, strict=True)]
-        return [
-            Resolved(
-                self._finish(stats, products, grid),
-                fit.statistics.estimable & ~stats.estimable,
-                None if robust else fit,
-            )
-            for fit, stats, products, grid in zip(fits, statistics, plain, grids, strict=True)
-        ]
+        for fit, products, grid in zip(fits, plain, self.layout.grids, strict=True):
+            stats = fit.statistics
+            if robust:
+                stats = calibrate(
+                    stats, stacked_regions(fit, next(jackknives)), self._variance(stats)
+                )
+            yield self._resolved(fit, stats, products, grid)._replace(fit=None if robust else fit)
 
-    def from_rows(self, rows: SortedRows, covariance: WorkingCovariance, grid: Grid) -> Resolved:
+    def from_rows(
+        self, rows: SortedRows, covariances: list[WorkingCovariance], grid: Grid
+    ) -> Resolved:
+        """A batch whose outcomes differ in their `covariances` is robust, and they are all
+        exchangeable or independent. Those are allowed for in the jackknife."""
         likelihood, gaussian = self.likelihood, self.likelihood.family.is_linear
-        whitened, null = rows.whitened(grid, covariance), self.null
+        shared, rho = covariances[0], np.zeros(len(covariances))
+        if any(each != shared for each in covariances):
+            shared, rho = WorkingCovariance(), np.array([each.parameter for each in covariances])
+        whitened, null = rows.whitened(grid, shared), self.null
         # Whitening changes the null fit, but only these two cases read it.
         if likelihood.adjust == "global" or (gaussian and not likelihood.robust):
             null = fit_null(whitened.products, self.layout, self.schema)
         fit = self._cut(whitened.products, null)
-        stats = fit.statistics
+        stats = dataclasses.replace(fit.statistics, size=whitened.units)
         if likelihood.robust:
-            stats = self._calibrate(fit, jackknife_regions(fit, whitened.regions))
-        df = stats.df if gaussian else np.inf
-        stats = dataclasses.replace(
-            stats, size=whitened.units, correction=whitened.correction, df=df
-        )
+            jackknife = jackknife_regions(fit, whitened.regions, rho)
+            stats = calibrate(stats, jackknife, self._variance(stats))
+        if gaussian:
+            return self._resolved(fit, stats, whitened.products, grid)
+        stats = dataclasses.replace(stats, correction=whitened.correction, df=np.inf)
         if likelihood.dispersion is not None:
             stats = likelihood.dispersion.applied_to(stats)
-        lost = fit.statistics.estimable & ~stats.estimable
-        return Resolved(self._finish(stats, whitened.products, grid), lost, events=whitened.events)
+        return self._resolved(fit, stats, whitened.products, grid)._replace(events=whitened.events)
 
 
 def build_design(
@@ -167,11 +181,10 @@ def build_design(
     """The region statistics of every resolution. `untestable` is why no term can be tested."""
     gaussian = likelihood.family.is_linear
     source = without_offset(source, likelihood.family)
-    rows = source if isinstance(source, Rows) else None
-    by_rows = not gaussian or (rows is not None and rows.groups is not None)
+    by_rows = not gaussian or source.groups is not None
     plain, counts = plain_products(source, layout, [layout.coarsest] if by_rows else layout.grids)
     null = fit_null(plain[0], layout, schema)
-    if gaussian and null.rss == 0:
+    if gaussian and not null.rss.all():
         raise DataError(
             f"The baseline and the fixed terms fit the outcome {schema.outcome!r} exactly in all "
             f"{layout.rows:,} rows, so nothing is left to test."
@@ -186,13 +199,15 @@ def build_design(
     layout = dataclasses.replace(layout, grids=tuple(grids[number] for number in kept))
 
     builder = _Builder(layout, schema, likelihood, null, overview)
-    if rows is not None and by_rows:
+    if by_rows:
         blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
-        ordered = SortedRows.of(rows, layout, blocks, likelihood.family, likelihood.robust)
-        covariance = ordered.covariance(likelihood.cov_struct)
-        resolutions = [builder.from_rows(ordered, covariance, grid) for grid in layout.grids]
+        ordered = SortedRows.of(
+            source.in_memory, layout, blocks, likelihood.family, likelihood.robust
+        )
+        covariances = ordered.covariances(likelihood.cov_struct)
+        resolutions = [builder.from_rows(ordered, covariances, grid) for grid in layout.grids]
         by_number = {kept.index(min(kept, key=lambda number: grids[number].size)): plain[0]}
     else:
-        covariance, by_number = WorkingCovariance(), dict(enumerate(plain[n] for n in kept))
-        resolutions = builder.from_sums(source, list(by_number.values()))
-    return Design(layout, resolutions, covariance, overview, by_number, twins)
+        covariances, by_number = [WorkingCovariance()], dict(enumerate(plain[n] for n in kept))
+        resolutions = list(builder.from_sums(source, list(by_number.values())))
+    return Design(layout, resolutions, covariances[0], overview, by_number, twins)

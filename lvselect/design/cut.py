@@ -89,28 +89,30 @@ def orthonormalise(flat: Array, noise: Array, blocks: Blocks) -> Orthonormal:
 
 
 class NullFit(NamedTuple):
-    """The regression of the outcome on the baseline and the fixed terms, over all rows."""
+    """The regression of K outcomes on the baseline and the fixed terms, over all rows."""
 
-    rss: float
+    rss: Array  # (K,)
     df: int
-    fixed: Array  # cross-products of [A, y] after the baseline is taken out
+    fixed: Array  # cross-products of [A, Y] after the baseline is taken out
 
 
 def fit_null(products: Products, layout: Layout, schema: Schema) -> NullFit:
     fixed, size = len(schema.fixed), layout.baseline.size
-    keep = np.append(np.arange(fixed), fixed + len(schema.columns) * layout.powers)
+    outcomes = fixed + len(schema.columns) * layout.powers + np.arange(products.outcomes)
+    keep = np.append(np.arange(fixed), outcomes)
     whole = products.whole(size, keep)
     joint = layout.baseline.regress(whole, size + fixed)
-    rank, rss = joint.root.shape[1], float(joint.residual[0, 0])
+    rank, rss = joint.root.shape[1], joint.residual.diagonal()
     if layout.rows - rank < LEAST_DF:
         raise DataError(
             f"There are too few rows: {counted(layout.rows, 'row')}, and the baseline and the "
             f"fixed terms need at least {size + fixed + LEAST_DF:,} before anything is tested."
         )
     rest = layout.baseline.regress(whole, size).residual
-    dependent = np.append(rest.diagonal()[:-1] < ESTIMABLE_SHARE * whole.diagonal()[size:-1], False)
+    of_fixed, of_outcomes = np.split(whole.diagonal()[size:], [fixed])
+    dependent = np.flatnonzero(rest.diagonal()[:fixed] < ESTIMABLE_SHARE * of_fixed)
     rest[dependent] = rest[:, dependent] = 0
-    return NullFit(rss if rss > 10 * _ROUNDING * whole[-1, -1] else 0.0, layout.rows - rank, rest)
+    return NullFit(np.where(rss > 10 * _ROUNDING * of_outcomes, rss, 0), layout.rows - rank, rest)
 
 
 class CutFit(NamedTuple):
@@ -133,7 +135,7 @@ def rounding_noise(raw: Array, nuisance: Array, coefficients: Array) -> Array:
 def _limit_rank(gram: Array, score: Array, residual_df: Array, identified: Array) -> None:
     """Remove, in place, the directions of G that are only rounding error.
 
-    G has at most as many directions as its region has spare rows. With so few rows the nuisance
+    G has at most as many directions as its region has rows left. With so few rows the nuisance
     columns are nearly dependent too, and the error can make an eigenvalue negative.
     """
     for region in np.flatnonzero(
@@ -143,7 +145,7 @@ def _limit_rank(gram: Array, score: Array, residual_df: Array, identified: Array
         real = (np.arange(len(values)) >= len(values) - residual_df[region]) & (values > 0)
         directions = vectors[:, real] * identified[region][:, None]
         gram[region] = (directions * values[real]) @ directions.T
-        score[region] = directions @ (score[region] @ directions)
+        score[region] = score[region] @ directions @ directions.T
 
 
 def _residualise(products: Products, local: int) -> tuple[list[Regression], Array]:
@@ -185,15 +187,16 @@ def cut_statistics(
     """G_b and c_b of one resolution, without the terms in the mask `excluded`."""
     blocks = blocks_of(tuple(width * layout.powers for width in schema.widths))
     shared = len(schema.fixed) if adjust == "global" else 0  # fixed columns left for step 4
-    tested = slice(shared, -1)
+    outcomes = slice(-products.outcomes, None)
+    tested = slice(shared, outcomes.start)
 
-    # 1. What each region's nuisance columns leave of [shared fixed columns, X, y].
+    # 1. What each region's nuisance columns leave of [shared fixed columns, X, Y].
     regressions, noise = _residualise(products, len(schema.fixed) - shared)
     residual = np.array([fit.residual for fit in regressions])
     residual_df = products.counts - [fit.root.shape[1] for fit in regressions]  # rows left, (B,)
     live = (residual_df > 0)[:, None] & ~excluded[blocks.term]  # (B, q)
     raw_gram = residual[:, tested, tested] * live[:, :, None] * live[:, None, :]  # (B, q, q)
-    raw_score = residual[:, -1, tested]  # (B, q)
+    raw_score = residual[:, outcomes, tested]  # (B, K, q)
 
     # 2. Make each test's own columns orthonormal, and find those with no variation left.
     floor = noise[:, tested] + _SHARED_NOISE * noise[:, tested].mean(axis=0)
@@ -206,11 +209,11 @@ def cut_statistics(
     score = blocks.apply(basis_transposed, raw_score)
     _limit_rank(gram, score, residual_df, identified)
 
-    # 4. Fixed terms that are adjusted for over all rows couple the regions.
-    coupling, fixed_fit = np.zeros((score.size, 0)), np.zeros(0)
+    # 4. Fixed terms that are adjusted for over all rows couple the regions. No batch has them.
+    coupling, fixed_fit = np.zeros((identified.size, 0)), np.zeros(0)
     if shared:
         overlap = transpose(blocks.apply(basis_transposed, residual[:, :shared, tested]))
-        score, coupling, fixed_fit = _adjust_globally(gram, score, overlap, null)
+        score[:, 0], coupling, fixed_fit = _adjust_globally(gram, score[:, 0], overlap, null)
 
     statistics = RegionStatistics(
         widths=schema.widths,
@@ -219,12 +222,12 @@ def cut_statistics(
         shape=products.shape,
         gram=gram,
         coupling=coupling,
-        score=score,
+        score=score[:, 0],
         basis=basis,
         inverse=inverse,
         identified=identified,
         correction=np.zeros((len(score), len(schema.terms))),
-        rss=null.rss,
+        rss=null.rss[0],
         df=float(null.df),
         size=layout.rows,
         pieces=None,
@@ -233,4 +236,5 @@ def cut_statistics(
         estimable_columns=np.all(estimable.reshape(len(score), -1, layout.powers), axis=2),
         information=np.zeros((len(score), len(schema.terms))),
     )
+    statistics = statistics.for_outcomes(score.swapaxes(0, 1), null.rss)
     return CutFit(statistics, regressions, fixed_fit, residual_df)

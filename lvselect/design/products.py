@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,10 @@ _BLOCK_VALUES = 2**21
 
 
 class Block(NamedTuple):
-    """Some rows of one region. The matrix is [W0, A, X, y] transposed, and centred.
+    """Some rows of one region. The matrix is [W0, A, X, Y] transposed, and centred.
 
-    W0 has only the splines that reach the region; X has each tested column times each power.
+    W0 has only the splines that reach the region; X has each tested column times each power; and Y
+    has the K outcomes, which are one unless they are a batch.
     """
 
     region: int
@@ -40,18 +41,18 @@ def region_blocks(
     counts = np.bincount(regions, minlength=grid.size)
     ends = np.cumsum(counts)
     starts, stops = layout.baseline.reach(grid)
-    fixed = len(rows.fixed)
-    width = fixed + len(rows.tested) * layout.powers + 1
+    fixed, count = len(rows.fixed), rows.outcome_count
+    width = fixed + len(rows.tested) * layout.powers + count
     # Sorting one column at a time keeps the scattered reads within the cache.
     # Where the splines are few, room is left above for them, and each block is then just a view.
     room = int(np.prod(stops - starts, axis=1).max())
     room = room if layout.degree == 0 and room <= width else 0
-    centres = (*layout.fixed_centre, *layout.tested_centre, layout.outcome_centre)
+    centres = (*layout.fixed_centre, *layout.tested_centre, *[layout.outcome_centre] * count)
 
     def gather(index: Array) -> Array:
         stacked = np.empty((room + len(centres), len(index)))
         for out, column, centre in zip(
-            stacked[room:], (*rows.fixed, *rows.tested, rows.outcome), centres, strict=True
+            stacked[room:], (*rows.fixed, *rows.tested, *rows.outcomes), centres, strict=True
         ):
             column.take(index, out=out, mode="clip")
             out -= centre
@@ -72,8 +73,8 @@ def region_blocks(
             matrix[:first] = splines.dense(index, starts[region], stops[region])
             if layout.degree:
                 powers = grid.powers(rows.by[:, index], regions[index], layout.degree)
-                tested = tensor_product([centred[fixed:-1], powers])
-                np.concatenate([centred[:fixed], tested, centred[-1:]], out=matrix[first:])
+                tested = tensor_product([centred[fixed:-count], powers])
+                np.concatenate([centred[:fixed], tested, centred[-count:]], out=matrix[first:])
             elif not room:
                 matrix[first:] = centred
             tick()
@@ -90,6 +91,18 @@ class Products:
     shape: tuple[int, ...]
     #: For data of one small chunk, the scaled blocks themselves, each within one region.
     blocks: Sequence[Block] = ()
+    outcomes: int = 1  # K
+
+    def of_outcomes(self, numbers: Array) -> Products:
+        """With only some outcomes of a batch."""
+        if len(numbers) == self.outcomes:
+            return self
+        kept = (
+            np.append(range(len(gram) - self.outcomes), numbers - self.outcomes)
+            for gram in self.grams
+        )
+        grams = [gram[np.ix_(own, own)] for gram, own in zip(self.grams, kept, strict=True)]
+        return replace(self, grams=grams, blocks=(), outcomes=len(numbers))
 
     def whole(self, size: int, keep: Array) -> Array:
         """Cross-products, over all rows, of all `size` splines and the later columns `keep`."""
@@ -102,11 +115,11 @@ class Products:
         return out.reshape(width, width)
 
 
-def empty_products(layout: Layout, grid: Grid) -> Products:
-    width = len(layout.fixed_centre) + len(layout.tested_centre) * layout.powers + 1
+def empty_products(layout: Layout, grid: Grid, outcomes: int) -> Products:
+    width = len(layout.fixed_centre) + len(layout.tested_centre) * layout.powers + outcomes
     splines = list(map(layout.baseline.columns, *layout.baseline.reach(grid)))
     grams = [np.zeros((len(columns) + width,) * 2) for columns in splines]
-    return Products(grams, splines, np.zeros(grid.size, dtype=int), grid.shape)
+    return Products(grams, splines, np.zeros(grid.size, dtype=int), grid.shape, (), outcomes)
 
 
 def root_weights(layout: Layout, rows: Rows, index: Array) -> Array:
@@ -150,7 +163,7 @@ def _chunk_products(
     splines = layout.baseline.evaluate(rows.by)
     out = [np.zeros(layout.tiles.size, dtype=int)]
     for grid in grids:
-        products = empty_products(layout, grid)
+        products = empty_products(layout, grid, rows.outcome_count)
         blocks: Iterable[Block] = scaled_blocks(layout, grid, rows, splines)
         if keep is not None:
             keep.append(blocks := list(blocks))
@@ -184,8 +197,8 @@ def plain_products(
     On one coordinate with step effects, the rows are multiplied once, by tile, and each
     resolution adds up its tiles.
     """
-    tiles, size = layout.tiles, layout.baseline.size
-    width = size + len(layout.fixed_centre) + len(layout.tested_centre) + 1
+    tiles, size, outcomes = layout.tiles, layout.baseline.size, source.outcome_count
+    width = size + len(layout.fixed_centre) + len(layout.tested_centre) + outcomes
     shared = share_tiles(layout, grids)
     visited = [tiles] if shared else grids
     small = isinstance(source, Rows) and len(source) <= source.chunk_size
@@ -214,5 +227,6 @@ def plain_products(
         else:
             region_grams, grams = grams[: grid.size], grams[grid.size :]
         totals = np.bincount(regions, counts, grid.size).astype(int)
-        out.append(Products(region_grams, splines, totals, grid.shape, keep[0] if keep else ()))
+        blocks = keep[0] if keep else ()
+        out.append(Products(region_grams, splines, totals, grid.shape, blocks, outcomes))
     return out, counts

@@ -3,13 +3,25 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..datatypes import Array
 from ..linalg import Blocks, blocks_of
+
+_BY_REGION = (
+    "gram score basis inverse identified correction rows estimable estimable_columns information"
+).split()
+
+
+def side_by_side(values: Array, count: int) -> Array:
+    """From (K B, ..., columns), with one outcome's regions after another's, to (B, ..., K
+    columns)."""
+    by_outcome = values.reshape(count, -1, *values.shape[1:])
+    return np.moveaxis(by_outcome, 0, -2).reshape(*by_outcome.shape[1:-1], -1)
 
 
 @dataclass(frozen=True)
@@ -20,6 +32,9 @@ class RegionStatistics:
     test's columns are made orthonormal, so that the default prior is a multiple of the identity.
     `basis` maps coefficients back to the user's columns, and directions with no variation are
     columns of zeros that are not `identified`.
+
+    In a batch of K outcomes, one outcome's regions follow another's. They are all treated alike
+    until the posterior.
     """
 
     widths: tuple[int, ...]  # columns of each term
@@ -33,7 +48,7 @@ class RegionStatistics:
     inverse: Array  # likewise; maps the user's coefficients to the orthonormal ones
     identified: Array  # (units, columns)
     correction: Array  # (units, terms): added to the log likelihood when a test is active
-    rss: Any  # a float; an array for several outcomes, whose regions follow one another
+    rss: Any  # a float; (K,) in a batch
     df: float  # infinite when the variance is known to be 1
     size: int  # N, the sample size that scales the prior
     pieces: Array | None  # when not cut: each unit's polynomial, (regions, powers, units)
@@ -68,3 +83,41 @@ class RegionStatistics:
     def units_of(self, regions: Array) -> Array:
         """A mask of the units whose tests give an effect in any of `regions` (also a mask)."""
         return regions if self.pieces is None else np.any(self.pieces[regions], axis=(0, 1))
+
+    @property
+    def outcomes(self) -> int:
+        return int(np.size(self.rss))
+
+    def _with_each(self, change: Callable[[Array], Array], **others: Any) -> RegionStatistics:
+        others |= {name: change(getattr(self, name)) for name in _BY_REGION if name not in others}
+        return replace(self, **others)
+
+    def for_outcomes(self, score: Array, rss: Array) -> RegionStatistics:
+        """The same design, for outcomes with the (K, B, q) `score` and the (K,) `rss`."""
+        count = len(rss)
+        return self._with_each(
+            lambda values: np.concatenate([values] * count),
+            coupling=np.tile(self.coupling, (count, 1)),
+            score=np.concatenate(score),
+            rss=rss if count > 1 else float(rss[0]),
+        )
+
+    def of_outcome(self, number: int) -> RegionStatistics:
+        if self.outcomes == 1:
+            return self
+        size = len(self.score) // self.outcomes
+        own = slice(number * size, (number + 1) * size)
+        coupling = self.coupling[: self.score[own].size]  # a batch has none
+        return self._with_each(lambda values: values[own], coupling=coupling, rss=self.rss[number])
+
+    def as_further_terms(self) -> RegionStatistics:
+        """As if each outcome's terms were further terms of one model. That serves the average over
+        resolutions, which treats each term on its own and does not read G."""
+        count = self.outcomes
+        return self._with_each(
+            lambda values: side_by_side(values, count),
+            gram=np.zeros(0),
+            rows=self.of_outcome(0).rows,
+            widths=self.widths * count,
+            levels=self.levels * count,
+        )

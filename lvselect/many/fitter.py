@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from ..report.points import apart_from, read_points
 from ..report.tables import tidy
 from ..report.tables.averages import average_effects
 from ..running import Running
-from .batch import FEWEST, SharedDesign, batch_size
+from .batch import FEWEST, are_usual, batch_size, solve_batch
 from .q_values import simes_p_values
 from .reading import Outcome, less_offset, pose_outcome
 
@@ -68,14 +69,15 @@ class Fitter:
         self._problem, self._fitting, self._basis = problem, fitting, basis
         self._plan = plan = make_plan(problem, **fitting)
         self._at, self._alpha, self._p_values = at, alpha, p_values
-        self._averages, self._design, self.batch_size = averages, None, 1
+        self._averages, self.batch_size = averages, 1
         self.added = [*(AVERAGE_COLUMNS if averages else ()), *(["p_value"] if p_values else ())]
         can_share = can_hold_all_terms(problem) or not p_values
         if count >= FEWEST and can_share and (size := batch_size(problem, plan)):
-            noise, notes = np.random.default_rng(_SEED).normal(size=problem.layout.rows), Notes()
+            rows, notes = problem.dataset.rows.in_memory, Notes()
+            noise = np.random.default_rng(_SEED).normal(size=len(rows))
             try:
                 self._stand_in = self._pose(Outcome("noise", noise), notes)
-                self._design, self.batch_size = SharedDesign(self._stand_in, plan, notes), size
+                self._shared_warnings, self.batch_size = notes.pending, size
             except LVSelectError:  # each outcome will meet this error too, and report it
                 pass
 
@@ -163,27 +165,24 @@ class Fitter:
 
     def _together(self, outcomes: list[Outcome]) -> tuple[list[pd.DataFrame], dict[int, Report]]:
         """The table of those that can be fitted together, if any, and their reports by number."""
-        values = {
-            k: outcome.values for k, outcome in enumerate(outcomes) if outcome.values is not None
-        }
-        if self._design is None or not values:
+        values = {k: each.values for k, each in enumerate(outcomes) if each.values is not None}
+        if self.batch_size == 1 or not values:
+            return [], {}
+        usual = are_usual(self._stand_in, matrix := np.array(list(values.values())))
+        if usual.sum() < 2:
             return [], {}
         try:
-            matrix = np.column_stack(list(values.values()))
-            fitted, fit, warnings, p_values = self._design.solve(
-                less_offset(self._stand_in, matrix)
-            )
-        except np.linalg.LinAlgError:  # one outcome's trouble must not be the others'
+            fit, warnings, p_values = solve_batch(self._stand_in, self._plan, matrix[usual])
+        except (LVSelectError, np.linalg.LinAlgError):  # one's trouble must not be the others'
             return [], {}
-        if fit is None or not (good := np.array([text is not None for text in warnings])).any():
+        if not (good := np.array([own is not None for own in warnings])).any():
             return [], {}
-        table, numbers = self._table(fit, p_values), np.array(list(values))[fitted]
-        size = len(table) // len(fitted)
-        reports = {
-            int(k): Report(size, _joined([*(outcomes[k].notes or Notes()).pending, text]), None)
-            for k, text in zip(numbers, warnings, strict=True)
-            if text is not None
-        }
+        table, reports = self._table(fit, p_values), {}
+        size = len(table) // len(good)
+        for k, own in zip(itertools.compress(values, usual), warnings, strict=True):
+            if own is not None:
+                read = (outcomes[k].notes or Notes()).pending
+                reports[k] = Report(size, _joined([*read, *self._shared_warnings, *own]), None)
         table = table if good.all() else table[np.repeat(good, size)]
         if self._p_values or self._averages:
             table = self._add_tests(table, outcomes, reports)

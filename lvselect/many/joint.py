@@ -142,7 +142,7 @@ class _Design:
             if shares and (values := self._own_values(outcome)) is not None:
                 values = less_offset(self.problem, values)
                 members.append(OneOutcome(self.sources.of_outcome(values), slice(None)))
-                shared[outcome.name] = values - values.mean()
+                shared[outcome.name] = values - values.mean() + self.fit.layout.outcome_centre
                 continue
             problem, fit, notes = self._solve(outcome)
             if fit.schema.columns != self.fit.schema.columns:
@@ -154,15 +154,11 @@ class _Design:
             rows = np.searchsorted(self._positions(self.problem), self._positions(problem))
             members.append(OneOutcome(self._sources(problem, fit, self.sources), rows))
         if shared:
-            said, values = [Notes() for _ in shared], np.column_stack(list(shared.values()))
-            review_rows(
-                self.problem.rows.in_memory,
-                self.fit.layout,
-                self.fit.schema,
-                values,
-                self.fit.recipe.family,
-                said,
+            said, fit = [Notes() for _ in shared], self.fit
+            batch = dataclasses.replace(
+                _rows(self.problem), outcome=np.squeeze(list(shared.values())), offset=None
             )
+            review_rows(batch, fit.layout, fit.schema, fit.recipe.family, said)
             for name, notes in zip(shared, said, strict=True):
                 self._note(name, notes)
         return members

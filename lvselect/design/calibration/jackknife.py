@@ -16,9 +16,11 @@ a test of rank d, those of the Wishart matrix with the same total variance as V 
 errors, which is d (d + 1) over that variance when the mean is I.
 
 With two crossed groupings V is found for each, and for their intersections, and they are combined
-by `linalg.two_way`.
+by `two_way`.
 
-Below, n is the region's rows, k the columns of U, q the tested columns and G the groups.
+Below, n is the region's rows, k the columns of U, q the tested columns, G the groups and K
+the outcomes. What depends only on the design has no axis for the outcomes, unless each of them is
+whitened by a correlation of its own.
 """
 
 from __future__ import annotations
@@ -28,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...datatypes import Array
-from ...linalg import Blocks, matrix_power, runs_by_length, transpose
+from ...linalg import Blocks, GroupSums, matrix_power, runs_by_length, transpose
 from ...regression.covariance import two_way
 from ..cut import ESTIMABLE_SHARE, CutFit
 
@@ -43,17 +45,17 @@ class Whitened(NamedTuple):
     """One region's rows after weighting and whitening, sorted by group."""
 
     region: int
-    matrix: Array  # [W0, A, X, y] transposed
+    matrix: Array  # [W0, A, X, Y] transposed
     starts: Array | None  # of the groups; None when each row is its own
     root_weights: Array  # (n,): of the sampling weights
     separated: Array  # (terms,)
     crossed: Array | None  # (n,): a second grouping
-    copies: Array | None  # (n,): how many identical rows each stands for
+    copies: Array  # (n,): how many identical rows each stands for
 
 
 class Jackknife(NamedTuple):
-    estimate: Array  # (q,): beta, by least squares on all the region's tests
-    variance: Array  # each test's block of V, flat
+    estimate: Array  # (K, q): beta, by least squares on all the region's tests
+    variance: Array  # (K, entries): each test's block of V, flat
     implied: Array  # those of inv(G)
     df: Array  # (terms,); 0 where one group alone identifies the test
     # Each test's blocks, flat, which say in which directions it rests on few groups: the R that
@@ -63,42 +65,38 @@ class Jackknife(NamedTuple):
 
 
 class RegionMaps(NamedTuple):
-    """Least squares on all of a region's columns, as linear maps of its matrix [W0, A, X, y]'."""
+    """Least squares on all of a region's columns, as linear maps of its design [W0, A, X]'."""
 
     basis: Array  # (k, columns): gives U', with the tests' directions last
-    residual: Array  # (columns,)
+    fitted: Array  # (K, columns): gives the fitted outcomes
     influence: Array  # (q, columns): gives A, with each test's rows made orthonormal
-    estimate: Array  # (q,)
+    estimate: Array  # (K, q)
     root: Array  # (q, rank): inv(G) = root root', and beta = root times the last coefficients
     live: Array  # (q,): the columns that are identified
 
-    def effects_of(self, coefficients: Array) -> Array:
-        """The betas (..., q) that go with coefficients (..., k) on U."""
-        return coefficients[..., -self.root.shape[1] :] @ self.root.T
+    def design(self, matrix: Array) -> Array:
+        return matrix[: self.basis.shape[1]]
+
+    def residuals(self, matrix: Array) -> Array:
+        """(K, n)."""
+        return matrix[self.basis.shape[1] :] - self.fitted @ self.design(matrix)
 
     def to_standard(self, blocks: Blocks) -> Array:
         """(q, q): takes beta to the coordinates of `influence`."""
-        return standardiser(self.root @ self.root.T, self.live, blocks)
+        return standardiser(self.root @ transpose(self.root), self.live, blocks)
 
     def implied(self, blocks: Blocks) -> Array:
         """Each test's block of inv(G), flat."""
-        return (self.root @ self.root.T)[blocks.row, blocks.column]
+        return blocks.flat(self.root @ transpose(self.root))
 
 
-class _Rows(NamedTuple):
-    """What the maps give for a region's rows, sorted by group."""
+class LeftOut(NamedTuple):
+    """What the jackknife needs of each group. Only the tests' directions of U count in a `rank`."""
 
-    basis: Array
-    residual: Array
-    influence: Array
-    root_weights: Array
-
-
-class _LeftOut(NamedTuple):
-    moves: Array  # (G, k): m_g
-    unfitted: Array  # (G, q): 1 - h_g
-    dependence: Array  # (terms,): the sum of squared covariances between different groups' parts
-    alone: Array  # (any, k): directions that leave with a single group
+    moves: Array  # (K, rank, G): m_g
+    projected: Array  # (q, k, G): A_g U_g
+    weighted: Array | None  # (q, rank, G): likewise, with the rows' sampling weights once more
+    from_one_group: Array  # (q,): beta's variance in the directions that a single group holds
 
 
 def standardiser(products: Array, live: Array, blocks: Blocks) -> Array:
@@ -115,26 +113,30 @@ def region_maps(fit: CutFit, region: int, spectrum: tuple[Array, Array]) -> Regi
     """`spectrum` is the eigendecomposition of the region's G."""
     stats, regression = fit.statistics, fit.regressions[region]
     blocks, live = stats.blocks, stats.identified[region]
-    shared, count = len(fit.fixed_fit), len(regression.residual)
-    later = np.hstack([-regression.coefficients.T, np.eye(count)])  # after the nuisance columns
-    # The outcome, less any fixed columns that are adjusted for over all rows.
-    outcome = np.concatenate([-fit.fixed_fit, np.zeros(count - shared - 1), [1]])
+    shared, outcomes = len(fit.fixed_fit), slice(-stats.outcomes, None)
+    tested = slice(shared, outcomes.start)
+    on_nuisance = regression.coefficients[:, : tested.stop].T
+    later = np.hstack([-on_nuisance, np.eye(len(on_nuisance))])  # after the nuisance columns
 
     values, vectors = spectrum
     kept = values > ESTIMABLE_SHARE
     root = vectors[:, kept] / np.sqrt(values[kept]) * live[:, None]
-    to_user = np.zeros((len(live),) * 2)  # T, in full
-    to_user[blocks.row, blocks.column] = stats.basis[region]
-    to_directions = (to_user @ root).T  # from the cut columns to orthonormal ones
-    directions = to_directions @ later[shared:-1]
-    coefficients = to_directions @ regression.residual[shared:-1] @ outcome
+    to_directions = (blocks.full(stats.basis[region]) @ root).T  # from the cut columns
+    directions = to_directions @ later[shared:]
+    # The outcomes are taken less any fixed columns that are adjusted for over all rows.
+    score = (
+        regression.residual[outcomes, tested] - fit.fixed_fit @ regression.residual[:shared, tested]
+    )
+    coefficients = score @ to_directions.T
+    fitted = coefficients @ directions + fit.fixed_fit @ later[:shared]
+    fitted[:, : len(regression.root)] += regression.coefficients[:, outcomes].T
 
-    nuisance = np.hstack([regression.root.T, np.zeros((regression.root.shape[1], count))])
+    nuisance = np.hstack([regression.root.T, np.zeros((regression.root.shape[1], len(later)))])
     return RegionMaps(
         basis=np.vstack([nuisance, directions]),
-        residual=outcome @ later - coefficients @ directions,
+        fitted=fitted,
         influence=standardiser(root @ root.T, live, blocks) @ root @ directions,
-        estimate=root @ coefficients,
+        estimate=coefficients @ root.T,
         root=root,
         live=live,
     )
@@ -150,129 +152,114 @@ def degrees_of_freedom(
     """
     rank = blocks.total(maps.live)
     df = rank * (rank + 1) / np.maximum(concentration + (rank + 1) * dependence, _TINY)
-    lost = blocks.total(from_one_group > _RESTS_ON_ONE * (maps.root**2).sum(axis=1)) > 0
+    lost = blocks.total(from_one_group > _RESTS_ON_ONE * (maps.root**2).sum(axis=-1)) > 0
     return np.where(lost, 0, df)
 
 
+def jackknife_of(maps: RegionMaps, left: LeftOut, blocks: Blocks) -> Jackknife:
+    """V and its degrees of freedom, one width d of the tests at a time."""
+    to_standard, rank = maps.to_standard(blocks), maps.root.shape[-1]
+    influence = to_standard @ maps.root  # A, on the tests' directions of U
+    changes, to_standard = maps.root @ left.moves, blocks.flat(to_standard)  # each d_g
+    variance, by_direction = np.empty((len(changes), len(blocks.row))), np.empty(to_standard.shape)
+    concentration, dependence = np.empty((2, *to_standard.shape[:-1], len(blocks.widths)))
+    for terms, columns, entries in blocks.groups:
+        # 1. Each group's share S = A_g A_g' of a test, as (terms, d, d, G); its 1 - h_g; and V.
+        projected, own = left.projected.take(columns, axis=-3), influence[..., columns[:, None], :]
+        shares = own @ projected[..., -rank:, :]
+        fitted = np.einsum("...dkg,...dkg->...g", projected, projected)
+        unfitted = 1 - fitted / np.maximum(np.einsum("...ddg->...g", shares), _TINY)
+        root_unfitted = np.sqrt(np.maximum(unfitted, 1 - ALL))[..., None, :]  # (terms, 1, G)
+        parts = changes.take(columns, axis=1) * root_unfitted
+        variance[:, entries] = parts @ transpose(parts)
+
+        # 2. The sum over groups g != h of their parts' squared covariances.
+        projected /= root_unfitted[..., None, :]
+        all_pairs = (projected @ transpose(projected)).sum(axis=-3)
+        same_group = np.einsum("...ikg,...jkg->...ijg", projected, projected)
+        dependence[..., terms] = (all_pairs**2).sum((-1, -2)) - (same_group**2).sum((-1, -2, -3))
+
+        # 3. The total variance of the groups' own parts: the sum of tr(S^2) + tr(S)^2.
+        if left.weighted is not None:  # heavy rows also vary more
+            shares = own @ left.weighted.take(columns, axis=-3)
+            padding = np.eye(columns.shape[1]) * ~maps.live[columns, None]
+            again = matrix_power(shares.sum(axis=-1) + padding, -0.5)
+            to_standard[..., entries] = again @ to_standard[..., entries]
+            shares = again[..., None, :, :] @ (again[..., None, :, :] @ shares).swapaxes(-2, -3)
+        traces = np.einsum("...ddg->...g", shares)
+        concentration[..., terms] = (shares**2).sum((-1, -2, -3)) + (traces**2).sum(axis=-1)
+        corrected = (shares / root_unfitted[..., None, :]).reshape(*shares.shape[:-2], -1)
+        by_direction[..., entries] = corrected @ transpose(corrected)
+    df = degrees_of_freedom(maps, concentration, dependence, left.from_one_group, blocks)
+    return Jackknife(maps.estimate, variance, maps.implied(blocks), df, to_standard, by_direction)
+
+
 def _moves(group_basis: Array, errors: Array) -> Array:
-    """m_g, from the (groups, rows, k) U_g and (groups, rows, 1) r_g of groups of one size.
+    """m_g, from the (groups, rows, k) U_g and (groups, rows, K) r_g of groups of one size.
 
     It equals U_g' inv(I - U_g U_g') r_g, and the smaller of the two systems is solved.
     """
     rows, columns = group_basis.shape[1:]
     across = np.ascontiguousarray(transpose(group_basis))
     if rows < columns:
-        return (across @ np.linalg.solve(np.eye(rows) / ALL - group_basis @ across, errors))[
-            :, :, 0
-        ]
-    return np.linalg.solve(np.eye(columns) / ALL - across @ group_basis, across @ errors)[:, :, 0]
+        return across @ np.linalg.solve(np.eye(rows) / ALL - group_basis @ across, errors)
+    return np.linalg.solve(np.eye(columns) / ALL - across @ group_basis, across @ errors)
 
 
-def dependence_of(projected: Array, blocks: Blocks) -> Array:
-    """The sum over groups g != h of |P_g P_h'|^2, P_g being a test's rows of `projected[g]`."""
-    dependence = np.empty(len(blocks.widths))
-    for terms, columns, _ in blocks.groups:
-        parts = projected.swapaxes(0, 1)[columns]  # (terms, d, G, k)
-        stacked = parts.reshape(len(terms), -1, projected.shape[2])
-        all_pairs = ((transpose(stacked) @ stacked) ** 2).sum(axis=(1, 2))
-        same_group = (np.einsum("tigk,tjgk->tijg", parts, parts) ** 2).sum(axis=(1, 2, 3))
-        dependence[terms] = all_pairs - same_group
-    return dependence
-
-
-def _leave_out_groups(full: _Rows, starts: Array, blocks: Blocks) -> _LeftOut:
-    basis, influence = full.basis, full.influence
-    moves, alone = np.empty((len(starts), len(basis))), [np.zeros((0, len(basis)))]
-    projected = np.empty((len(starts), len(influence), len(basis)))  # A_g U_g
-    for groups, rows in runs_by_length(starts, len(full.residual)):
-        group_basis = basis.T[rows]  # U_g, (groups, rows, k)
-        moves[groups] = _moves(group_basis, full.residual[rows][:, :, None])
-        projected[groups] = influence[:, rows].swapaxes(0, 1) @ group_basis
+def _leave_out(maps: RegionMaps, region: Whitened, groups: Array) -> LeftOut:
+    """From the region's rows, which are in these `groups`."""
+    design, residuals = maps.design(region.matrix), maps.residuals(region.matrix).T
+    basis, influence, total = (
+        design.T @ maps.basis.T,
+        design.T @ maps.influence.T,
+        GroupSums(groups),
+    )
+    order, weights = np.arange(len(groups))[total.order], region.root_weights[:, None] ** 2
+    count, tests = len(total.starts), slice(-maps.root.shape[1], None)
+    moves = np.empty((count, basis.shape[1], residuals.shape[1]))
+    projected, alone = (
+        np.empty((influence.shape[1], basis.shape[1], count)),
+        np.zeros(len(maps.live)),
+    )
+    weighted = np.empty((*maps.root.shape, count)) if np.ptp(weights) else None
+    for members, places in runs_by_length(total.starts, len(groups)):
+        group_basis = basis[rows := order[places]]  # U_g, (groups, rows, k)
+        moves[members] = _moves(group_basis, residuals[rows])
+        projected.T[members] = transpose(group_basis) @ influence[rows]
+        if weighted is not None:
+            weighted.T[members] = transpose(group_basis[..., tests]) @ (
+                influence[rows] * weights[rows]
+            )
         # Only a group whose leverages add up to 1 can hold a whole direction.
         if len(heavy := group_basis[np.einsum("gnk,gnk->g", group_basis, group_basis) > ALL]):
             _, values, vectors = np.linalg.svd(heavy, full_matrices=False)
-            alone.append(vectors[values**2 > ALL])
-    shares = blocks.total(np.add.reduceat(influence**2, starts, axis=1).T)  # |A_g|^2, (G, terms)
-    fitted = blocks.total(np.einsum("gqk,gqk->gq", projected, projected))  # |A_g U_g|^2
-    unfitted = np.maximum(1 - fitted / np.maximum(shares, _TINY), 1 - ALL)[:, blocks.term]
-    dependence = dependence_of(projected / np.sqrt(unfitted)[:, :, None], blocks)
-    return _LeftOut(moves, unfitted, dependence, np.concatenate(alone))
+            alone += ((vectors[values**2 > ALL, tests] @ maps.root.T) ** 2).sum(axis=0)
+    return LeftOut(moves[:, tests].T, projected, weighted, alone)
 
 
-def _concentration(
-    influence: Array, starts: Array, unfitted: Array, blocks: Blocks
-) -> tuple[Array, Array]:
-    """The total variance of the groups' own parts: the sum over groups of tr(S^2) + tr(S)^2,
-    where S = A_g A_g' is a group's share of a test. And `Jackknife.concentration`."""
-    total, by_direction = np.empty(len(blocks.widths)), np.empty(len(blocks.row))
-    for terms, columns, entries in blocks.groups:
-        by_term = influence[columns]
-        shares = np.add.reduceat(by_term[:, :, None] * by_term[:, None], starts, axis=-1)
-        traces = np.einsum("tiig->tg", shares)  # the shares are (terms, d, d, G)
-        total[terms] = (shares**2).sum(axis=(1, 2, 3)) + (traces**2).sum(axis=1)
-        corrected = shares / unfitted.T[columns[:, :1, None]]
-        by_direction[entries] = np.einsum("tijg,tkjg->tik", corrected, shares)
-    return total, by_direction
-
-
-class _OneWay(NamedTuple):
-    variance: Array  # V, in full
-    df: Array
-    to_standard: Array
-    concentration: Array
-
-
-def _one_way(maps: RegionMaps, rows: _Rows, starts: Array, blocks: Blocks) -> _OneWay:
-    """For the groups that begin at `starts`."""
-    left = _leave_out_groups(rows, starts, blocks)
-    parts = maps.effects_of(left.moves) * np.sqrt(left.unfitted)  # (G, q)
-    influence, to_standard = rows.influence, maps.to_standard(blocks)
-    if rows.root_weights.min() < rows.root_weights.max():  # heavy rows also vary more
-        influence = influence * rows.root_weights
-        again = standardiser(influence @ influence.T, maps.live, blocks)
-        influence, to_standard = again @ influence, again @ to_standard
-    concentration, by_direction = _concentration(influence, starts, left.unfitted, blocks)
-    from_one_group = (maps.effects_of(left.alone) ** 2).sum(axis=0)
-    df = degrees_of_freedom(maps, concentration, left.dependence, from_one_group, blocks)
-    return _OneWay(parts.T @ parts, df, to_standard[blocks.row, blocks.column], by_direction)
-
-
-def _two_ways(
-    maps: RegionMaps, rows: _Rows, first_starts: Array, second: Array, blocks: Blocks
-) -> _OneWay:
-    """For crossed groups. The directions are those of the weaker grouping."""
-    first, by_grouping = np.searchsorted(first_starts, np.arange(len(second)), side="right"), []
-    for groups in (first, second, first * (second.max() + 1) + second):
-        order = np.argsort(groups, kind="stable")
-        starts = np.flatnonzero(np.diff(groups[order], prepend=-1))
-        by_grouping.append(
-            _one_way(maps, _Rows(*(part[..., order] for part in rows)), starts, blocks)
-        )
-    variance, df = np.zeros(by_grouping[0].variance.shape), np.empty(len(blocks.widths))
-    for terms, columns, _ in blocks.groups:
-        ways = [way.variance[columns[:, :, None], columns[:, None]] for way in by_grouping]
-        variance[columns[:, :, None], columns[:, None]] = two_way(*ways)
-        # Satterthwaite's degrees of freedom, for a sum of the two groupings' variances.
-        sizes = np.array([np.einsum("tii->t", way) for way in ways[:2]])
-        dfs = np.array([way.df[terms] for way in by_grouping[:2]])
-        shares = sizes / np.maximum(sizes.sum(axis=0), _TINY)
-        combined = 1 / np.maximum((shares**2 / np.maximum(dfs, 1e-9)).sum(axis=0), 1e-9)
-        df[terms] = np.minimum(combined, dfs.max(axis=0)) * dfs.all(axis=0)
+def _two_ways(by_grouping: list[Jackknife], blocks: Blocks) -> Jackknife:
+    """From those of two crossed groupings and of their intersections. The directions are those of
+    the weaker grouping."""
     one, other = by_grouping[:2]
+    variance = np.empty(one.variance.shape)
+    for _, _, entries in blocks.groups:
+        variance[:, entries] = two_way(*(each.variance[:, entries] for each in by_grouping))
+    # Satterthwaite's degrees of freedom, for a sum of the two groupings' variances.
+    sizes = blocks.total(np.array([one.variance, other.variance])[..., blocks.diagonal])
+    shares, dfs = sizes / np.maximum(sizes.sum(axis=0), _TINY), np.array([[one.df], [other.df]])
+    combined = 1 / np.maximum((shares**2 / np.maximum(dfs, 1e-9)).sum(axis=0), 1e-9)
     fewer = (one.df <= other.df)[blocks.term[blocks.row]]
-    return _OneWay(
-        variance, df, one.to_standard, np.where(fewer, one.concentration, other.concentration)
+    return one._replace(
+        variance=variance,
+        df=np.minimum(combined, dfs.max(axis=0)) * dfs.all(axis=0),
+        concentration=np.where(fewer, one.concentration, other.concentration),
     )
 
 
 def leave_groups_out(maps: RegionMaps, region: Whitened, blocks: Blocks) -> Jackknife:
     assert region.starts is not None
-    matrix = region.matrix
-    rows = _Rows(
-        maps.basis @ matrix, maps.residual @ matrix, maps.influence @ matrix, region.root_weights
-    )
-    if region.crossed is None:
-        whole, *rest = _one_way(maps, rows, region.starts, blocks)
-    else:
-        whole, *rest = _two_ways(maps, rows, region.starts, region.crossed, blocks)
-    return Jackknife(maps.estimate, whole[blocks.row, blocks.column], maps.implied(blocks), *rest)
+    groupings = [first := np.searchsorted(region.starts, np.arange(len(region.copies)), "right")]
+    if (second := region.crossed) is not None:
+        groupings += [second, first * (second.max() + 1) + second]
+    each = [jackknife_of(maps, _leave_out(maps, region, groups), blocks) for groups in groupings]
+    return each[0] if second is None else _two_ways(each, blocks)

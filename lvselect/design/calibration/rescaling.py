@@ -20,10 +20,13 @@ import numpy as np
 from scipy import linalg, special
 
 from ...datatypes import Array
-from ...linalg import matrix_power
+from ...linalg import Blocks, matrix_power
+from ...regression.covariance import KNOWN_DF, ROUNDING
+from ...regression.leverage import LEAST_DF
 from ..cut import ESTIMABLE_SHARE, CutFit
 from ..statistics import RegionStatistics
 from .jackknife import Jackknife, RegionMaps, Whitened, leave_groups_out, region_maps
+from .own_correlations import with_own_correlations
 from .row_jackknife import leave_rows_out
 
 #: The widening is 0 / 0 at a statistic of 0, and has reached its limit by this much a column.
@@ -32,15 +35,9 @@ _LEAST_STATISTIC = 1e-2
 _LEAST_TAIL = 1e-290
 #: Hotelling's test needs as many degrees of freedom as columns, up to this rounding error.
 _DF_SLACK = 0.01
-#: Where all curves are equal the jackknife's variance is rounding error. This share of the
-#: outcome's variance is above that, and far below any real noise.
-_VARIANCE_FLOOR = 1e-16
 #: A test's directions are widened apart where some have fewer degrees of freedom than the first of
 #: these, and the second times fewer than others. Otherwise Hotelling's test loses little.
 _FEW_DF, _UNLIKE = 10, 3
-#: With fewer degrees of freedom, a direction rests on one group.
-_ONE_GROUP = 0.75
-_ALREADY_WIDENED = 1e9
 
 
 def widening(statistic: Array, rank: Array, df: Array) -> Array:
@@ -56,37 +53,70 @@ def widening(statistic: Array, rank: Array, df: Array) -> Array:
 
 def maps_by_region(fit: CutFit) -> dict[int, RegionMaps]:
     """The maps of the regions in which something is estimable."""
-    values, vectors = np.linalg.eigh(fit.statistics.gram)
-    regions = np.flatnonzero(fit.statistics.estimable.any(axis=1)).tolist()
+    stats = fit.statistics.of_outcome(0)
+    values, vectors = np.linalg.eigh(stats.gram)
+    regions = np.flatnonzero(stats.estimable.any(axis=1)).tolist()
     return {b: region_maps(fit, b, (values[b], vectors[b])) for b in regions}
 
 
-def jackknife_regions(fit: CutFit, regions: Iterable[Whitened]) -> dict[int, Jackknife]:
-    """The jackknife of each region, from its whitened rows."""
-    blocks, maps, out = fit.statistics.blocks, maps_by_region(fit), {}
-    for rows in (rows for rows in regions if rows.region in maps):
-        maps_here = maps[rows.region]
-        out[rows.region] = jackknife = (
-            leave_rows_out if rows.starts is None else leave_groups_out
-        )(maps_here, rows, blocks)
-        if rows.separated.any():
-            # A separated term's residuals say nothing of its variance, so the model's is added.
-            residual = maps_here.residual @ rows.matrix
-            count = len(residual) if rows.copies is None else rows.copies.sum()
-            dispersion = max(1.0, residual @ residual / max(count - len(maps_here.basis), 1))
-            jackknife.variance[...] += (
-                dispersion * jackknife.implied * rows.separated[blocks.term[blocks.row]]
-            )
-    return out
-
-
-def stacked_regions(stats: RegionStatistics, by_region: dict[int, Jackknife]) -> Jackknife:
-    """With zeros where nothing is estimable."""
+def _no_jackknife(stats: RegionStatistics) -> Jackknife:
+    """Zeros, which stay where nothing is estimable."""
     shapes = stats.score.shape, stats.basis.shape, stats.basis.shape, stats.estimable.shape
-    stacked = Jackknife(*map(np.zeros, (*shapes, stats.basis.shape, stats.basis.shape)))
+    return Jackknife(*map(np.zeros, (*shapes, stats.basis.shape, stats.basis.shape)))
+
+
+def _put(stacked: Jackknife, places: Array | slice, jackknife: Jackknife) -> None:
+    for whole, part in zip(stacked, jackknife, strict=True):
+        whole[places] = part
+
+
+def stacked_regions(fit: CutFit, by_region: dict[int, Jackknife]) -> Jackknife:
+    """With a first axis that runs over the regions of the statistics."""
+    stacked = _no_jackknife(fit.statistics)
     for region, jackknife in by_region.items():
-        for whole, part in zip(stacked, jackknife, strict=True):
-            whole[region] = part
+        _put(stacked, slice(region, None, len(fit.regressions)), jackknife)
+    return stacked
+
+
+def _of_outcomes(maps: RegionMaps, rows: Whitened, numbers: Array) -> tuple[RegionMaps, Whitened]:
+    if len(numbers) == len(maps.fitted):
+        return maps, rows
+    matrix = np.vstack([maps.design(rows.matrix), rows.matrix[numbers - len(maps.fitted)]])
+    maps = maps._replace(fitted=maps.fitted[numbers], estimate=maps.estimate[numbers])
+    return maps, rows._replace(matrix=matrix)
+
+
+def _of_region(maps: RegionMaps, rows: Whitened, blocks: Blocks) -> Jackknife:
+    jackknife = (leave_rows_out if rows.starts is None else leave_groups_out)(maps, rows, blocks)
+    if rows.separated.any():
+        # A separated term's residuals say nothing of its variance, so the model's is added.
+        rss, df = (maps.residuals(rows.matrix) ** 2).sum(), rows.copies.sum() - len(maps.basis)
+        of_model = max(1.0, rss / max(df, 1)) * jackknife.implied
+        jackknife.variance[...] += of_model * rows.separated[blocks.term[blocks.row]]
+    return jackknife
+
+
+def jackknife_regions(fit: CutFit, regions: Iterable[Whitened], rho: Array) -> Jackknife:
+    """From each region's rows. `rho` is each outcome's exchangeable correlation, as far as those
+    are not whitened for it yet. Where it is above 0, the `fit`'s statistics change to match."""
+    stats, blocks, by_region = fit.statistics, fit.statistics.blocks, maps_by_region(fit)
+    stacked, alike, apart = _no_jackknife(stats), np.flatnonzero(rho == 0), np.flatnonzero(rho)
+    for rows in (rows for rows in regions if rows.region in by_region):
+        maps, places = (
+            by_region[rows.region],
+            np.arange(len(rho)) * len(fit.regressions) + rows.region,
+        )
+        if len(alike):
+            _put(stacked, places[alike], _of_region(*_of_outcomes(maps, rows, alike), blocks))
+        if len(own := places[apart]):
+            again, stats.gram[own], jackknife = with_own_correlations(
+                *_of_outcomes(maps, rows, apart), stats.gram[own[0]], rho[apart], blocks
+            )
+            stats.basis[own] = blocks.flat(blocks.full(stats.basis[own]) @ again)
+            stats.inverse[own] = blocks.flat(
+                np.linalg.solve(again, blocks.full(stats.inverse[own]))
+            )
+            _put(stacked, own, jackknife)
     return stacked
 
 
@@ -124,8 +154,8 @@ def _widened_by_sets(variance: Array, estimate: Array, dfs: Array) -> Array | No
     """
     root = np.linalg.cholesky(variance + 1e-12 * np.trace(variance) * np.eye(len(dfs)))
     standardised, start = linalg.solve_triangular(root, estimate, lower=True), 0
-    while start < len(dfs) and dfs[start] >= _ONE_GROUP:
-        alike = slice(start, int((dfs >= max(dfs[start] / _UNLIKE, _ONE_GROUP)).sum()))
+    while start < len(dfs) and dfs[start] >= LEAST_DF:
+        alike = slice(start, int((dfs >= max(dfs[start] / _UNLIKE, LEAST_DF)).sum()))
         rank = alike.stop - start
         df = rank * (rank + 1) / (2 * (1 / dfs[alike]).sum())  # as in `degrees_of_freedom`
         if not start and df <= rank - _DF_SLACK:
@@ -164,12 +194,12 @@ def _widen_rare_directions(stats: RegionStatistics, jackknife: Jackknife) -> Non
             widened = _widened_by_sets(
                 to_directions @ jackknife.variance[block] @ to_directions.T,
                 to_directions @ jackknife.estimate[region, columns[term]],
-                1 / np.maximum(values[region, term, live], 1 / _ALREADY_WIDENED),
+                1 / np.maximum(values[region, term, live], 1 / KNOWN_DF),
             )
             if widened is not None:
                 back = np.linalg.pinv(to_directions)
                 jackknife.variance[block] = back @ widened @ back.T
-                jackknife.df[region, terms[term]] = _ALREADY_WIDENED
+                jackknife.df[region, terms[term]] = KNOWN_DF
 
 
 def _eliminate_lost(stats: RegionStatistics, live: Array) -> tuple[Array, Array]:
@@ -187,7 +217,7 @@ def _eliminate_lost(stats: RegionStatistics, live: Array) -> tuple[Array, Array]
 
 
 def calibrate(
-    stats: RegionStatistics, jackknife: Jackknife, outcome_variance: float | Array
+    stats: RegionStatistics, jackknife: Jackknife, outcome_variance: Array
 ) -> RegionStatistics:
     """Statistics with a known variance of 1. Tests with too few groups to calibrate leave the
     model space, and the others stay adjusted for them."""
@@ -195,7 +225,7 @@ def calibrate(
 
     # 1. Each test's estimate and jackknife variance, and whether enough groups stand behind it.
     estimate, variance, implied, df, *_ = jackknife
-    variance += _VARIANCE_FLOOR * outcome_variance * implied
+    variance += ROUNDING * outcome_variance * implied  # as where all curves are equal
     _widen_rare_directions(stats, jackknife)
     usable = stats.estimable & (df > blocks.total(stats.identified) - _DF_SLACK)  # (B, terms)
     live = stats.identified & usable[:, blocks.term]  # (B, q)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...datatypes import Array, Rows, Source, add_arrays
-from ...linalg import Blocks
+from ...linalg import Blocks, transpose
 from ..cut import CutFit
 from ..layout import Layout
 from ..products import Products, plain_products, root_weights, scaled_blocks, share_tiles
@@ -28,7 +28,7 @@ _SLICE_VALUES = 2**17
 
 
 class _Sums(NamedTuple):
-    variance: Array  # (q, q): V
+    variance: Array  # (K, q, q): V
     concentration: Array  # (terms,)
     all_pairs: Array  # (terms, k, k): U' diag(s) U
     same_row: Array  # (terms,)
@@ -38,14 +38,8 @@ class _Sums(NamedTuple):
 
 def _zeros(maps: RegionMaps, blocks: Blocks) -> _Sums:
     columns, terms, size = len(maps.live), len(blocks.widths), len(maps.basis)
-    shapes = [
-        (columns, columns),
-        (terms,),
-        (terms, size, size),
-        (terms,),
-        (columns,),
-        (columns, columns),
-    ]
+    square = columns, columns
+    shapes = (len(maps.fitted), *square), terms, (terms, size, size), terms, columns, square
     return _Sums(*(np.zeros(shape) for shape in shapes))
 
 
@@ -55,19 +49,19 @@ def _add_rows(
     heavy: Array | None,
     matrix: Array,
     weights: Array,
-    copies: Array | None,
+    copies: Array,
     blocks: Blocks,
 ) -> None:
     """Add the rows of `matrix`. `heavy` standardises the influence again, with the `weights`."""
     step = max(256, _SLICE_VALUES // (len(maps.basis) * len(blocks.widths)))
     for rows in (slice(start, start + step) for start in range(0, matrix.shape[1], step)):
-        part, count = matrix[:, rows], 1.0 if copies is None else copies[rows]
+        part, count = maps.design(matrix[:, rows]), copies[rows]
         basis = maps.basis @ part
         leverage = np.einsum("kn,kn->n", basis, basis) / count
         unfitted = np.maximum(1 - leverage, 1 - ALL)
         effects = maps.root @ basis[-maps.root.shape[1] :]  # each row's influence on beta
-        parts = effects * (maps.residual @ part / np.sqrt(unfitted * count))
-        sums.variance[...] += parts @ parts.T
+        parts = effects * (maps.residuals(matrix[:, rows]) / np.sqrt(unfitted * count))[:, None]
+        sums.variance[...] += parts @ transpose(parts)
         sums.from_one_row[...] += (effects[:, leverage > ALL] ** 2).sum(axis=1)
 
         influence = maps.influence @ part
@@ -94,20 +88,14 @@ def _by_term(values: Array, blocks: Blocks) -> Array:
 def _finish(sums: _Sums, maps: RegionMaps, heavy: Array | None, blocks: Blocks) -> Jackknife:
     dependence = (sums.all_pairs**2).sum(axis=(1, 2)) - sums.same_row
     df = degrees_of_freedom(maps, sums.concentration, dependence, sums.from_one_row, blocks)
-    entries, to_standard = (blocks.row, blocks.column), maps.to_standard(blocks)
-    to_standard = to_standard if heavy is None else heavy @ to_standard
-    return Jackknife(
-        maps.estimate,
-        sums.variance[entries],
-        maps.implied(blocks),
-        df,
-        to_standard[entries],
-        sums.by_direction[entries],
-    )
+    to_standard = maps.to_standard(blocks) if heavy is None else heavy @ maps.to_standard(blocks)
+    variance, *directions = map(blocks.flat, (sums.variance, to_standard, sums.by_direction))
+    return Jackknife(maps.estimate, variance, maps.implied(blocks), df, *directions)
 
 
 def _heavy(maps: RegionMaps, gram: Array, blocks: Blocks) -> Array:
     """Standardises the influence again by `gram`, in which rows have their weights twice."""
+    gram = maps.design(maps.design(gram).T)
     return standardiser(maps.influence @ gram @ maps.influence.T, maps.live, blocks)
 
 
@@ -142,17 +130,17 @@ def _chunk_sums(
     for grid, served in visits:
         for _, index, reaching, matrix in scaled_blocks(layout, grid, rows, splines):
             weights = root_weights(layout, rows, index) ** 2
-            copies = None if rows.copies is None else rows.copies[index]
+            copies = rows.copies_of(index)
             for number in served:
                 region = int(layout.grids[number].locate(rows.by[:, index[:1]])[0])
                 if (prepared := regions[number].get(region)) is None:
                     continue
                 # The block has only some of its region's splines.
-                later = np.arange(len(prepared.splines), len(prepared.maps.residual))
+                later = np.arange(len(prepared.splines), prepared.maps.basis.shape[1])
                 kept = np.append(np.searchsorted(prepared.splines, reaching), later)
                 maps = prepared.maps._replace(
                     basis=prepared.maps.basis[:, kept],
-                    residual=prepared.maps.residual[kept],
+                    fitted=prepared.maps.fitted[:, kept],
                     influence=prepared.maps.influence[:, kept],
                 )
                 _add_rows(

@@ -83,6 +83,39 @@ class WorkingCovariance:
         return matrix
 
 
+class Exchangeable:
+    """Generalised least squares in one region, for K outcomes with a correlation rho each.
+
+    Whitening changes a group's cross-products only through its column sums. For columns u and v of
+    its n_g rows,
+
+        (1 - rho) u' inv(Sigma_g) v = u' v - gamma_g sum(u) sum(v),
+        gamma_g = rho / (1 + (n_g - 1) rho).
+
+    `basis` is (k, n) and orthonormal, and its G groups begin at `starts`. Each row is scaled by the
+    root of its `copies`.
+    """
+
+    def __init__(self, basis: Array, starts: Array, copies: Array, rho: Array) -> None:
+        self.basis, self.starts, self._root, self.rho = basis, starts, np.sqrt(copies), rho
+        self.sums, sizes = self.totals(basis), np.add.reduceat(copies, starts)  # (k, G), (G,)
+        gamma = rho[:, None] / (1 + (sizes - 1) * rho[:, None])
+        self.shrunk = self.sums * gamma[:, None]  # (K, k, G)
+        self.gram = np.eye(len(basis)) - self.shrunk @ self.sums.T  # (K, k, k)
+
+    def totals(self, values: Array) -> Array:
+        """(any, G): each group's sum of some (any, n) `values`."""
+        return np.add.reduceat(values * self._root, self.starts, axis=1)
+
+    def refitted(self, residuals: Array) -> tuple[Array, Array]:
+        """From the (K, n) `residuals` of least squares: the change in the (K, k) coefficients, and
+        the new residuals."""
+        change = -np.linalg.solve(self.gram, self.shrunk @ self.totals(residuals)[..., None])[
+            ..., 0
+        ]
+        return change, residuals - change @ self.basis
+
+
 def _inverse_root(kernel: Kernel, grid: Array) -> Array:
     """The inverse Cholesky factor of the user's covariance at the (points, coordinates) `grid`."""
     values = grid[:, 0] if grid.shape[1] == 1 else grid

@@ -11,20 +11,20 @@ import numpy as np
 from ...datatypes import Array, Rows
 from ...errors import OptionError
 from ...grid import Grid
-from ...linalg import Blocks, regress
+from ...linalg import Blocks, orthonormal_rows
 from ...regression.families import Family
 from ...regression.units import Units, units_with_events
 from ..baseline import SplineValues
 from ..calibration.jackknife import Whitened
 from ..layout import Layout
 from ..products import Products, empty_products, region_blocks, root_weights, row_scale
-from .correlation import Kernel, Pooled, WorkingCovariance, estimate_covariance
+from .correlation import Exchangeable, Kernel, Pooled, WorkingCovariance, estimate_covariance
 from .expansion import expand
 
 #: The share of successive rows that must stay in one region, to show their correlation.
 _TOGETHER = 0.7
 #: Times that an exchangeable correlation is fitted again, in an unbalanced design.
-REFITS = 3
+_REFITS = 3
 
 
 class Weighted(NamedTuple):
@@ -32,7 +32,7 @@ class Weighted(NamedTuple):
 
     region: int
     rows: Array
-    matrix: Array
+    matrix: Array  # as in `Block`
     scale: Array | None  # of each row, and already in the matrix
     first: Array  # marks the first row of each group
     separated: Array  # (2, terms), as in `Expansion`
@@ -43,7 +43,7 @@ class Weighted(NamedTuple):
 class Events(NamedTuple):
     """What a yes/no or count outcome leaves to estimate from."""
 
-    total: Array  # (regions,); infinite for a Gaussian outcome, and without rows
+    total: Array  # (regions,); infinite without rows
     separated: Array  # (regions, terms)
     beyond_chance: Array  # likewise: separated, and by more than chance would do
 
@@ -54,13 +54,6 @@ class RegionRows(NamedTuple):
     units: int  # (group, region) pairs with data
     events: Events
     correction: Array
-
-
-def residuals(matrix: Array, whitened: Array | None = None) -> Array:
-    """What a least-squares fit of all the other columns leaves of the last. The coefficients come
-    from the `whitened` matrix, if there is one."""
-    fitted = matrix if whitened is None else whitened
-    return matrix[-1] - regress(fitted @ fitted.T, len(matrix) - 1).coefficients[:, 0] @ matrix[:-1]
 
 
 @dataclass(frozen=True)
@@ -143,13 +136,13 @@ class SortedRows:
             return [structure]
         return ["independent", "exchangeable"] + ([] if self.robust or obstacle else ["ar1", "ma1"])
 
-    def flexible_regions(self) -> list[Weighted]:
+    def _flexible_regions(self) -> list[Weighted]:
         """Those of the finest resolution that keeps most successive rows together. The working
         covariance is fitted to their residuals."""
         rows = self.rows
         assert rows.groups is not None
         same = np.diff(rows.groups) == 0
-        among_copies = 0 if rows.copies is None else (rows.copies - 1).sum()
+        among_copies = (rows.copies_of() - 1).sum()
 
         def leaves_pairs(grid: Grid) -> bool:
             together = (same & (np.diff(grid.locate(rows.by)) == 0)).sum()
@@ -158,44 +151,54 @@ class SortedRows:
         grids = sorted(self.layout.grids, key=lambda grid: -grid.size)
         return list(self.weighted(next(filter(leaves_pairs, grids), grids[-1])))
 
-    def covariance(self, structure: str | Kernel) -> WorkingCovariance:
-        """The working covariance of the rows within a group and region."""
-        rows = self.rows
+    def covariances(self, structure: str | Kernel) -> list[WorkingCovariance]:
+        """Each outcome's working covariance of the rows within a group and region."""
+        rows, count = self.rows, self.rows.outcome_count
         if rows.groups is None or structure == "independent":
-            return WorkingCovariance()
+            return [WorkingCovariance()] * count
         if Units.of(rows).levels is None:
             obstacle = "the weights differ within groups"
             if rows.crossed is not None or rows.strata is not None:
                 obstacle = "the groups are crossed" if rows.strata is None else "it is a survey"
-            return WorkingCovariance(obstacle=obstacle)
+            return [WorkingCovariance(obstacle=obstacle)] * count
         if callable(structure):
-            return WorkingCovariance("function", kernel=structure)
-        candidates = self._candidates(structure)
-        regions = self.flexible_regions()
+            return [WorkingCovariance("function", kernel=structure)] * count
+        return self._estimated(self._candidates(structure))
+
+    def _estimated(self, candidates: list[str]) -> list[WorkingCovariance]:
+        rows, count, regions = self.rows, self.rows.outcome_count, self._flexible_regions()
+        bases = [orthonormal_rows(region.matrix[:-count]) for region in regions]
+        residuals = [
+            region.matrix[-count:] - region.matrix[-count:] @ basis.T @ basis
+            for region, basis in zip(regions, bases, strict=True)
+        ]
         index = np.concatenate([region.rows for region in regions])
         first = np.concatenate([region.first for region in regions])
-        copies = np.ones(len(index)) if rows.copies is None else rows.copies[index]
-        errors = np.concatenate([residuals(region.matrix) for region in regions])
-        pooled = Pooled(errors, np.diff(rows.by[0, index], prepend=0), first, copies)
-        covariance = estimate_covariance(candidates, pooled)
+        pairing = np.diff(rows.by[0, index], prepend=0), first, rows.copies_of(index)
+        found = [
+            estimate_covariance(candidates, Pooled(own, *pairing)) for own in np.hstack(residuals)
+        ]
 
         # In an unbalanced design, least squares spreads some of the groups' levels over the rows,
         # which hides part of their correlation. The residuals of the whitened fit do not.
-        if covariance.name != "exchangeable" or self.balanced(regions):
-            return covariance
-        for _ in range(REFITS):
-            errors = np.concatenate(
-                [residuals(r.matrix, self._whiten(r, covariance, True)) for r in regions]
-            )
-            covariance = estimate_covariance(["exchangeable"], pooled._replace(residuals=errors))
-        return covariance
+        again = [number for number, each in enumerate(found) if each.name == "exchangeable"]
+        for _ in range(_REFITS if again and not self._is_balanced(regions) else 0):
+            rho, refitted = np.array([found[number].parameter for number in again]), []
+            for region, basis, own in zip(regions, bases, residuals, strict=True):
+                starts, copies = np.flatnonzero(region.first), rows.copies_of(region.rows)
+                refitted.append(Exchangeable(basis, starts, copies, rho).refitted(own[again])[1])
+            for number, own in zip(again, np.hstack(refitted), strict=True):
+                found[number] = estimate_covariance(["exchangeable"], Pooled(own, *pairing))
+        return found
 
-    @staticmethod
-    def balanced(regions: list[Weighted]) -> bool:
+    def _is_balanced(self, regions: list[Weighted]) -> bool:
         """Whether whitening would leave the fit as it is: where the groups' means of each column
         are either all equal, or are all there is to the column, and the groups are of one size."""
         for region in regions:
-            starts, columns = np.flatnonzero(region.first), region.matrix[:-1]
+            starts, columns = (
+                np.flatnonzero(region.first),
+                region.matrix[: -self.rows.outcome_count],
+            )
             size, remainder = divmod(len(region.rows), len(starts))
             if remainder or (np.diff(starts) != size).any():
                 return False
@@ -206,12 +209,6 @@ class SortedRows:
             ).any():
                 return False
         return True
-
-    def _whiten(self, region: Weighted, covariance: WorkingCovariance, keep: bool = False) -> Array:
-        """The region's matrix, whitened; in place, unless it is to `keep`."""
-        rows, matrix = self.rows, region.matrix.copy() if keep else region.matrix
-        copies = None if rows.copies is None else rows.copies[region.rows]
-        return covariance.whiten(matrix, rows.by[:, region.rows], region.first, copies)
 
     def _units(self, region: Weighted) -> float:
         """A region's part of N, the sample size that scales the prior: its independent units."""
@@ -224,9 +221,7 @@ class SortedRows:
         if not robust and rows.offset is not None and self.family.size_role == "exposure":
             return region.events
         # A robust fit does not take the trials of one row to be independent.
-        copies = None if rows.copies is None else rows.copies[index]
-        counts = copies if robust else rows.observations(index)
-        return len(index) if counts is None else round(counts.sum())
+        return round(rows.copies_of(index).sum()) if robust else rows.count(index)
 
     def _rebuilt(self, grid: Grid, regions: list[Whitened]) -> Iterator[Whitened]:
         """Give each region its matrix again, from its rows' scale and its last column."""
@@ -237,8 +232,8 @@ class SortedRows:
             yield region._replace(matrix=matrix)
 
     def whitened(self, grid: Grid, covariance: WorkingCovariance) -> RegionRows:
-        robust = self.robust
-        rows, products, regions, units = self.rows, empty_products(self.layout, grid), [], 0.0
+        rows, robust, regions, units = self.rows, self.robust, [], 0.0
+        products = empty_products(self.layout, grid, rows.outcome_count)
         events = np.full(grid.size, np.inf)
         separated = np.zeros((2, grid.size, len(self.blocks.widths)), dtype=bool)
         correction = np.zeros(separated.shape[1:])
@@ -251,7 +246,7 @@ class SortedRows:
         for weighted in self.weighted(grid, not robust and independent):
             b, index = weighted.region, weighted.rows
             copies = None if rows.copies is None else rows.copies[index]
-            matrix = self._whiten(weighted, covariance)
+            matrix = covariance.whiten(weighted.matrix, rows.by[:, index], weighted.first, copies)
             products.grams[b][...], products.counts[b] = matrix @ matrix.T, rows.count(index)
             if rebuild and weighted.scale is not None:
                 matrix = np.array([weighted.scale, matrix[-1]])
@@ -260,7 +255,15 @@ class SortedRows:
                 crossed = None if rows.crossed is None else rows.crossed[index]
                 scale = root_weights(self.layout, rows, index)
                 regions.append(
-                    Whitened(b, matrix, starts, scale, weighted.separated[0], crossed, copies)
+                    Whitened(
+                        b,
+                        matrix,
+                        starts,
+                        scale,
+                        weighted.separated[0],
+                        crossed,
+                        rows.copies_of(index),
+                    )
                 )
             units += self._units(weighted)
             events[b], separated[:, b], correction[b] = (

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ...datatypes import Array
-from ...design.statistics import RegionStatistics
+from ...design.statistics import RegionStatistics, side_by_side
 from ...priors import Priors
 from ..effect_prior import ridge
 from ..groupings import term_options
@@ -62,13 +62,6 @@ def _given_tau(prior: TwoLevelSum, logs: Array, active: Array) -> tuple[Array, A
         on, off = log_sum(log_share[has], axis=0), log_sum(log_share[~has], axis=0)
         by_term.append(np.vstack([on, off, nowhere]))
     return total, np.exp(log_share), np.stack(by_term, axis=1)
-
-
-def side_by_side(values: Array, count: int) -> Array:
-    """From (K B, ..., columns), with one outcome's regions after another's, to (B, ..., K
-    columns)."""
-    by_outcome = values.reshape(count, -1, *values.shape[1:])
-    return np.moveaxis(by_outcome, 0, -2).reshape(*by_outcome.shape[1:-1], -1)
 
 
 def exact_posteriors(stats: RegionStatistics, priors: Priors) -> Posterior:
