@@ -147,10 +147,8 @@ def label_connected(grid: Grid, masks: Array) -> Array:
     region = where % grid.size
     labels = np.cumsum((np.diff(where, prepend=-2) > 1) | (region == 0))
     if grid.circular:
-        joined, at = (
-            np.arange(len(where) + 1),
-            np.flatnonzero(masks[:, 0] & masks[:, -1]) * grid.size,
-        )
+        joined = np.arange(len(where) + 1)
+        at = np.flatnonzero(masks[:, 0] & masks[:, -1]) * grid.size
         joined[labels[np.searchsorted(where, at)]] = labels[
             np.searchsorted(where, at + grid.size - 1)
         ]

@@ -68,10 +68,8 @@ def bends(rows: Rows, layout: Layout, schema: Schema) -> Iterator[Bend]:
             design, outcomes = np.split(matrix, [-rows.outcome_count])
             for column in coded:
                 values, scale = rows.tested[column, index], row_weights(layout, rows, index) ** 0.5
-                own_means, slope = (
-                    (values == np.unique(values)[:, None]) * scale,
-                    column - len(term_of),
-                )
+                own_means = (values == np.unique(values)[:, None]) * scale
+                slope = column - len(term_of)
                 tails[column].append(_tails(design, outcomes, slope, own_means, unit[index]))
     for column, by_region in tails.items():
         yield Bend(int(term_of[column]), np.min(by_region, axis=0) * len(by_region) < _LEVEL)

@@ -136,11 +136,9 @@ def warn_of_difference(
     notes: Notes,
 ) -> None:
     """With the fit's `statistics`, the warning also says which of the two it estimates."""
-    column, within, between = (
-        difference.column,
-        difference.within[outcome],
-        difference.between[outcome],
-    )
+    column = difference.column
+    within = difference.within[outcome]
+    between = difference.between[outcome]
     sizes, by_resolution = "", []
     if family.is_linear:  # on another scale, these coefficients are not the effects
         sizes = f" ({within:.3g} and {between:.3g})"

@@ -31,10 +31,8 @@ def _first_periods(start: pd.Series, periods: pd.Index, name: str) -> Array:
     if periods.dtype.kind in "iuf" and values.dtype.kind in "biuf" and 0 not in periods:
         values, known[known] = values[values != 0], (values != 0).to_numpy()
     if isinstance(periods, pd.CategoricalIndex):
-        values, periods = (
-            periods.categories.get_indexer(values.astype(object)),
-            pd.Index(periods.codes),
-        )
+        values = periods.categories.get_indexer(values.astype(object))
+        periods = pd.Index(periods.codes)
         if (values < 0).any():
             raise DataError(f"{name!r} has values that are not among the periods' categories.")
     try:
@@ -53,10 +51,8 @@ def _curves(outcomes: Array, first: Array, base: Array, is_control: Array) -> Ar
     curves = np.full((len(outcomes), 2 * periods), np.nan)
     influence, sizes = np.zeros((len(controls), 2 * periods)), np.zeros(2 * periods)
     for start, before in np.unique(np.c_[first, base][~is_control], axis=0):
-        cohort, since = (
-            (first == start) & (base == before) & ~is_control,
-            slice(periods - start, 2 * periods - start),
-        )
+        cohort = (first == start) & (base == before) & ~is_control
+        since = slice(periods - start, 2 * periods - start)
         changes = controls - controls[:, [before]]
         changes[:, before] = np.nan  # which is zero by construction
         seen = np.isfinite(changes).sum(axis=0)
@@ -88,19 +84,15 @@ def _panel(
             f"{clean.describe_text(times, by)} As by= it must hold numbers, dates or ordered "
             "categories."
         )
-    unit, (period, periods) = (
-        pd.factorize(clean.plain(frame[groups], groups))[0],
-        pd.factorize(times, sort=True),
-    )
+    unit = pd.factorize(clean.plain(frame[groups], groups))[0]
+    period, periods = pd.factorize(times, sort=True)
     if (twice := pd.Index(unit * len(periods) + period).duplicated()).any():
         raise DataError(
             f"{groups} {frame[groups][twice].iloc[0]} has several rows at {by} = "
             f"{frame[by][twice].iloc[0]}. Average them, or give a finer unit in groups=."
         )
-    outcomes, known = (
-        np.full((unit.max(initial=-1) + 1, len(periods)), np.nan),
-        frame[outcome].notna().to_numpy(),
-    )
+    outcomes = np.full((unit.max(initial=-1) + 1, len(periods)), np.nan)
+    known = frame[outcome].notna().to_numpy()
     outcomes[unit[known], period[known]] = clean.numbers(
         clean.plain(frame[outcome][known], outcome), outcome, "the outcome"
     )

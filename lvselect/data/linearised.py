@@ -55,11 +55,9 @@ def _at_one_value(rows: Rows, family: Family) -> Array:
 
 
 def linearised(dataset: Dataset) -> Dataset:
-    rows, family, coordinate = (
-        dataset.rows.in_memory,
-        dataset.recipe.family,
-        dataset.schema.coordinates[0],
-    )
+    rows = dataset.rows.in_memory
+    family = dataset.recipe.family
+    coordinate = dataset.schema.coordinates[0]
     values, counts = np.unique(rows.by[0], return_counts=True)
     if len(rows) < _ROWS_A_VALUE * len(values):
         raise DataError(

@@ -130,10 +130,8 @@ class Partitions(Source):
             held = [each[1] for each in built]
         else:
             paths = [folder / str(number) for number in range(len(built))]
-            tasks, held = (
-                list(map(dask.delayed(_write), paths, built)),
-                list(map(dask.delayed(_read), paths)),
-            )
+            tasks = list(map(dask.delayed(_write), paths, built))
+            held = list(map(dask.delayed(_read), paths))
         fingerprints, has_rows = zip(*dask.compute(*tasks), strict=True)
         self._check_unchanged(np.sum(fingerprints, axis=0))
         return list(itertools.compress(held, has_rows))

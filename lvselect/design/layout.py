@@ -218,10 +218,8 @@ def make_layout(
     circle = schema.coordinates[0]
     if periodic := bool(circle.period) and goes_round(histograms[0], circle.period):
         ends = circle.seam, circle.seam + circle.period
-        (low, high), histograms = (
-            np.c_[list(ends)],
-            [dataclasses.replace(histograms[0], circle=ends)],
-        )
+        low, high = np.c_[list(ends)]
+        histograms = [dataclasses.replace(histograms[0], circle=ends)]
     grids = _place_knots(options, histograms, tolerance, schema.reference)
     for grid in grids:
         _check_breaks(grid, low, high, schema.coordinates)

@@ -55,10 +55,8 @@ def survey_terms(
     size, fixed, blocks = layout.baseline.size, len(schema.fixed), blocks_of(schema.widths)
     tested = fixed + np.arange(len(schema.columns)) * layout.powers
     whole = products.whole(size, np.append(np.arange(fixed), tested))
-    smooth, adjusted = (
-        layout.baseline.regress(whole, size),
-        layout.baseline.regress(whole, size + fixed),
-    )
+    smooth = layout.baseline.regress(whole, size)
+    adjusted = layout.baseline.regress(whole, size + fixed)
     raw = whole.diagonal()[size + fixed :]
     of_coordinates = smooth.residual.diagonal()[fixed:] < 1e-6 * raw
     if isinstance(source, Rows) and not schema.tests_the_mean:

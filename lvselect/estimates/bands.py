@@ -288,10 +288,8 @@ def make_bands(estimates: CellEstimates) -> Bands:
     absent = ~np.column_stack([bands.support(estimable) for estimable in np.isfinite(estimate).T])
     absent &= estimates.rows[:, None] > 0
     if len(columns := np.flatnonzero(absent.any(axis=0))):
-        exact, padded = (
-            _varying_parts(estimates, columns),
-            np.pad(absent[:, columns], [(1, 1), (0, 0)]),
-        )
+        exact = _varying_parts(estimates, columns)
+        padded = np.pad(absent[:, columns], [(1, 1), (0, 0)])
         beside = np.stack([padded[:-2], padded[2:]], axis=2) & np.isfinite(exact)
         if visits_of(estimates.histogram) is None:  # then a single value keeps its cell
             beside &= exact[..., :1] < exact[..., 1:]

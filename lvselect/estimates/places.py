@@ -214,10 +214,8 @@ def _paired_in_places(scores: RowScores, groups: Array) -> RowScores:
         null_residual[rows] -= null_residual[rows] @ others.T @ others
         values, vectors = np.linalg.eigh(left @ left.T)
         inverse_root = (vectors * (values > 1e-8) / np.sqrt(np.maximum(values, 1e-8))) @ vectors.T
-        influence[:, rows], to_user[place] = (
-            inverse_root @ left,
-            scores.to_user[place] @ inverse_root,
-        )
+        influence[:, rows] = inverse_root @ left
+        to_user[place] = scores.to_user[place] @ inverse_root
         aliased[place] += scores.to_user[place] @ (vectors * (values <= 1e-8)) @ vectors.T
         both = np.vstack([others, influence[:, rows]])
         both = (orthonormaliser(both @ both.T).T @ both)[: len(basis)]
@@ -260,10 +258,8 @@ def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
     for cell, members, _, matrix in blocks:
         here, start = slice(start, start + len(members)), start + len(members)
         basis[: len(fit.basis[cell]), here] = fit.basis[cell] @ matrix
-        influence[:, here], residual[here] = (
-            term.influence[cell] @ matrix,
-            fit.residual[cell] @ matrix,
-        )
+        influence[:, here] = term.influence[cell] @ matrix
+        residual[here] = fit.residual[cell] @ matrix
     place = np.repeat([block.region for block in blocks], [len(block.rows) for block in blocks])
     scores = RowScores(
         index=index,

@@ -60,11 +60,9 @@ def make_system(stats: RegionStatistics, prior: EffectPrior) -> tuple[System, sp
             expand[:, start : start + width, term == j] = option_bases
         expand *= usable[:, :, None]
         across = expand.swapaxes(1, 2)
-        gram, score, usable = (
-            across @ gram @ expand,
-            across @ score[:, :, None],
-            np.any(expand, axis=1),
-        )
+        gram = across @ gram @ expand
+        score = across @ score[:, :, None]
+        usable = np.any(expand, axis=1)
         coupling = (across @ coupling.reshape(units, columns, coupling.shape[1])).reshape(
             score.size, coupling.shape[1]
         )

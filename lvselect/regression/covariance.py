@@ -127,10 +127,8 @@ def _of_one_grouping(
     scores, influence = np.zeros((count, fit.root.shape[1])), np.zeros((len(wanted), len(groups)))
     overlap = np.zeros((len(wanted), *scores.shape))
     for index in _whole_groups(groups, max(_BATCH_VALUES // len(fit.root), 1)):
-        basis, total = (
-            fit.root.T @ fit.design.matrix(index) * scale[index],
-            GroupSums(groups[index]),
-        )
+        basis = fit.root.T @ fit.design.matrix(index) * scale[index]
+        total = GroupSums(groups[index])
         tick()
         # The correction is symmetric, so the parts can take it from the residuals.
         both = corrected(basis, np.vstack([residual[index], wanted @ basis]), total)
@@ -181,11 +179,9 @@ def errors_of(fit: GLM, combinations: Array, contrasts: Array) -> Errors:
         scale[block.rows], _, residual[block.rows] = fit.working(block)
         count += len(block.weights) if block.copies is None else block.copies.sum()
 
-    model, rss, residual_df = (
-        on_basis @ on_basis.T,
-        float(residual @ residual),
-        count - len(on_basis.T),
-    )
+    model = on_basis @ on_basis.T
+    rss = float(residual @ residual)
+    residual_df = count - len(on_basis.T)
     if units.strata is not None:
         linear = _of_survey(fit, rows, units.strata, residual * scale) @ on_basis.T
         df = np.full(len(contrasts), len(units.strata) - units.strata.max() - 1.0)

@@ -17,11 +17,9 @@ _MOST_BANDS, _EVEN_BANDS = 5, 4
 
 
 def _default_edges(fit: Fit, by_visit: bool) -> Array:
-    (tiles,), (coarsest,), reference = (
-        fit.layout.tiles.breaks,
-        fit.layout.coarsest.breaks,
-        fit.schema.reference,
-    )
+    (tiles,) = fit.layout.tiles.breaks
+    (coarsest,) = fit.layout.coarsest.breaks
+    reference = fit.schema.reference
     if by_visit and (visits := fit.visits) is not None:
         return np.concatenate([tiles[:1], (visits[1:] + visits[:-1]) / 2, tiles[-1:]])
     edges = np.linspace(tiles[0], tiles[-1], _EVEN_BANDS + 1)

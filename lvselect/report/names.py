@@ -123,10 +123,8 @@ class Names:
 
     def column(self, column: int) -> str:
         """What a column compares; the term's name if it is a single number."""
-        term, name = (
-            int(blocks_of(self._fit.schema.widths).term[column]),
-            self._fit.schema.columns[column],
-        )
+        term = int(blocks_of(self._fit.schema.widths).term[column])
+        name = self._fit.schema.columns[column]
         described, product = self._fit.schema.terms[term], self._products[term]
         if name == described.name:
             return self.term(term)

@@ -63,10 +63,8 @@ def cells_within(fit: Fit, over: Any) -> Array:
     inside = np.ones(grid.size, dtype=bool)
     for axis, (low, high) in _ends(fit, over).items():
         inner, tolerance = grid.breaks[axis][1:-1], grid.tolerance[axis]
-        first, last = (
-            np.searchsorted(inner - tolerance, low),
-            np.searchsorted(inner + tolerance, high),
-        )
+        first = np.searchsorted(inner - tolerance, low)
+        last = np.searchsorted(inner + tolerance, high)
         place = np.unravel_index(np.arange(grid.size), grid.shape)[axis]
         inside &= (
             (place >= min(first, last)) & (place <= last)

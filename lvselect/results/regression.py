@@ -53,10 +53,8 @@ class RegressionResults:
 
     def __init__(self, fit: Fit, effects: BandEffects) -> None:
         self._fit, self._effects, schema = fit, effects, fit.schema
-        self._bands, blocks = (
-            band_names(fit, effects.breaks, as_typed=True),
-            blocks_of(schema.widths),
-        )
+        self._bands = band_names(fit, effects.breaks, as_typed=True)
+        blocks = blocks_of(schema.widths)
         means, places = {}, []
         for column, term in enumerate(blocks.term):
             unit = 1.0 * (np.flatnonzero(blocks.term == term) == column)

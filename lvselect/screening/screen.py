@@ -104,10 +104,8 @@ class _TermScores:
             "Merge some levels.",
         )
         self._places, self._to_t = places, Standardiser(covariance[np.ix_(places, places)], width)
-        self.scores, self.constant = (
-            np.zeros((count, len(places))),
-            np.zeros((count, len(places), width)),
-        )
+        self.scores = np.zeros((count, len(places)))
+        self.constant = np.zeros((count, len(places), width))
         self.ranks = np.zeros(count)
 
     def add(self, numbers: Array, estimate: Array, covariance: Array, sd: Array) -> None:
@@ -155,11 +153,9 @@ def _screened(
     with running.bar(total=len(usable) * (1 + len(terms)), unit=" outcomes") as bar:
         batches = []
         for batch in regression.fits(values):
-            estimate[batch.numbers], rss[batch.numbers], df[batch.numbers] = (
-                batch.estimate,
-                batch.rss,
-                batch.df,
-            )
+            estimate[batch.numbers] = batch.estimate
+            rss[batch.numbers] = batch.rss
+            df[batch.numbers] = batch.df
             batches.append(batch)
             bar.update(len(batch.numbers))
 

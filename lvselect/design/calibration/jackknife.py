@@ -209,18 +209,14 @@ def _moves(group_basis: Array, errors: Array) -> Array:
 def _leave_out(maps: RegionMaps, region: Whitened, groups: Array) -> LeftOut:
     """From the region's rows, which are in these `groups`."""
     design, residuals = maps.design(region.matrix), maps.residuals(region.matrix).T
-    basis, influence, total = (
-        design.T @ maps.basis.T,
-        design.T @ maps.influence.T,
-        GroupSums(groups),
-    )
+    basis = design.T @ maps.basis.T
+    influence = design.T @ maps.influence.T
+    total = GroupSums(groups)
     order, weights = np.arange(len(groups))[total.order], region.root_weights[:, None] ** 2
     count, tests = len(total.starts), slice(-maps.root.shape[1], None)
     moves = np.empty((count, basis.shape[1], residuals.shape[1]))
-    projected, alone = (
-        np.empty((influence.shape[1], basis.shape[1], count)),
-        np.zeros(len(maps.live)),
-    )
+    projected = np.empty((influence.shape[1], basis.shape[1], count))
+    alone = np.zeros(len(maps.live))
     weighted = np.empty((*maps.root.shape, count)) if np.ptp(weights) else None
     for members, places in runs_by_length(total.starts, len(groups)):
         group_basis = basis[rows := order[places]]  # U_g, (groups, rows, k)

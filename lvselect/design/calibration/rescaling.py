@@ -102,10 +102,8 @@ def jackknife_regions(fit: CutFit, regions: Iterable[Whitened], rho: Array) -> J
     stats, blocks, by_region = fit.statistics, fit.statistics.blocks, maps_by_region(fit)
     stacked, alike, apart = _no_jackknife(stats), np.flatnonzero(rho == 0), np.flatnonzero(rho)
     for rows in (rows for rows in regions if rows.region in by_region):
-        maps, places = (
-            by_region[rows.region],
-            np.arange(len(rho)) * len(fit.regressions) + rows.region,
-        )
+        maps = by_region[rows.region]
+        places = np.arange(len(rho)) * len(fit.regressions) + rows.region
         if len(alike):
             _put(stacked, places[alike], _of_region(*_of_outcomes(maps, rows, alike), blocks))
         if len(own := places[apart]):

@@ -195,10 +195,8 @@ class SortedRows:
         """Whether whitening would leave the fit as it is: where the groups' means of each column
         are either all equal, or are all there is to the column, and the groups are of one size."""
         for region in regions:
-            starts, columns = (
-                np.flatnonzero(region.first),
-                region.matrix[: -self.rows.outcome_count],
-            )
+            starts = np.flatnonzero(region.first)
+            columns = region.matrix[: -self.rows.outcome_count]
             size, remainder = divmod(len(region.rows), len(starts))
             if remainder or (np.diff(starts) != size).any():
                 return False
@@ -266,11 +264,9 @@ class SortedRows:
                     )
                 )
             units += self._units(weighted)
-            events[b], separated[:, b], correction[b] = (
-                weighted.events,
-                weighted.separated,
-                weighted.correction,
-            )
+            events[b] = weighted.events
+            separated[:, b] = weighted.separated
+            correction[b] = weighted.correction
             del weighted  # before the next region's matrix is built
         kept = self._rebuilt(grid, regions) if rebuild else regions
         return RegionRows(

@@ -220,10 +220,8 @@ class Regressions:
             )
             chance = adjusted / np.maximum(plain, 1e-300) - 1
             if hausman(shift, chance, 1, CONTRADICTED / len(family)).any():
-                self.average[term], self._drifting[term] = (
-                    Estimates(sloped, combinations, None, self.inference.rounding),
-                    True,
-                )
+                self.average[term] = Estimates(sloped, combinations, None, self.inference.rounding)
+                self._drifting[term] = True
 
     def _coefficients(self, estimates: list[Estimates]) -> list[Coefficients]:
         """Each term's, in order. Those of one fit share a pass over the rows."""

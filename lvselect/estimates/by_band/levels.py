@@ -57,14 +57,10 @@ def _units(rows: Rows, band: Array, count: int, columns: Array, coding: Coding) 
 
 def _sums(layout: Layout, schema: Schema, breaks: Breaks, rows: Rows) -> BandSums:
     band, values = breaks.locate(rows.by), breaks.folded(rows.by[0])
-    weights, term_of = (
-        row_weights(layout, rows, np.arange(len(rows))),
-        blocks_of(schema.widths).term,
-    )
-    ends, splines = (
-        np.full((breaks.size, 2), -np.inf),
-        np.zeros((breaks.size, layout.baseline.size)),
-    )
+    weights = row_weights(layout, rows, np.arange(len(rows)))
+    term_of = blocks_of(schema.widths).term
+    ends = np.full((breaks.size, 2), -np.inf)
+    splines = np.zeros((breaks.size, layout.baseline.size))
     for number in np.unique(band[band >= 0]):
         inside = band == number
         ends[number] = -values[inside].min(), values[inside].max()

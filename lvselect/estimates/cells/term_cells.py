@@ -222,10 +222,8 @@ def cell_estimates(
     terms: dict[int, TermCells] = {}
     for fit in fit_sets(cells, products, term_of, adjusted):
         if groups:
-            fitted, variance = (
-                _grouped(cells, source.in_memory, fit, term_of),
-                fit.residual_variance,
-            )
+            fitted = _grouped(cells, source.in_memory, fit, term_of)
+            variance = fit.residual_variance
         else:
             fitted, variance = _independent(cells, fit, spread, options, floor)
         terms |= fitted

@@ -75,10 +75,8 @@ class Average:
 
     def _combine(self, allowed: Array, logs: Array, information: Array, error: Array) -> Hypotheses:
         """Average the `logs` of on, off, prior on and prior off, each (resolutions, ...)."""
-        weights, equal = (
-            normalised(self.log_bf, allowed),
-            normalised(np.zeros_like(self.log_bf), allowed),
-        )
+        weights = normalised(self.log_bf, allowed)
+        equal = normalised(np.zeros_like(self.log_bf), allowed)
         known = allowed.any(axis=0)
         on, off = np.where(known, log_sum(logs[:2] + weights, axis=1), np.nan)
         prior_on, prior_off = np.where(known, log_sum(logs[2:] + equal, axis=1), np.nan)

@@ -50,11 +50,9 @@ class _AtPoints(NamedTuple):
 
 
 def _slab(resolution: Resolution, contrasts: Contrasts | None) -> _Slab:
-    posterior, blocks, powers = (
-        resolution.posterior,
-        resolution.stats.region_blocks,
-        resolution.stats.powers,
-    )
+    posterior = resolution.posterior
+    blocks = resolution.stats.region_blocks
+    powers = resolution.stats.powers
     places = np.arange(len(blocks.term)).reshape(-1, powers)  # (columns, powers)
     means = [moment[..., places] for moment in (posterior.mean, posterior.component_mean)]
     flat = posterior.covariance, posterior.component_covariance

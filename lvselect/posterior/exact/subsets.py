@@ -85,10 +85,8 @@ def enumerate_subsets(stats: RegionStatistics, ridge: Array, options: list[Optio
             new_solved[done:, :, :, state] = step
             spread = _product(pivot_columns, inverse)
             if entries > done:
-                spread, pivot_columns = (
-                    spread[blocks.row[:entries]],
-                    pivot_columns[blocks.column[:entries]],
-                )
+                spread = spread[blocks.row[:entries]]
+                pivot_columns = pivot_columns[blocks.column[:entries]]
             gain = (
                 (spread * pivot_columns)[:, 0] if d == 1 else (spread * pivot_columns).sum(axis=1)
             )

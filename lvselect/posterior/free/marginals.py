@@ -81,11 +81,9 @@ class FreeMarginals:
         return by_piece.swapaxes(1, 2).reshape(self._pieces.size, -1)
 
     def effects(self, points: Array, alpha: float | None) -> Effects:
-        cell, weights, columns = (
-            self._free.cells.locate(points),
-            interpolation(self._free, points),
-            [],
-        )
+        cell = self._free.cells.locate(points)
+        weights = interpolation(self._free, points)
+        columns = []
         for term in self._terms:
             prob, thin = term.nonzero[cell], term.information[cell] < LEAST_INFORMATION
             for mean, nodes in zip((weights @ term.mean).T, term.draws, strict=True):
@@ -134,10 +132,8 @@ class FreeMarginals:
             cells, length = len(centres), (last - first) % len(centres)
             start = (first - (cells - length - 1) // 2) % cells
             centres, first = np.roll(centres, -start, axis=0), (first - start) % cells
-            edges, last = (
-                np.append(edges[start:-1], edges[: start + 1] + self._free.period),
-                first + length,
-            )
+            edges = np.append(edges[start:-1], edges[: start + 1] + self._free.period)
+            last = first + length
         inside = sign * centres[first : last + 1]
         strongest = first + int((inside.mean(axis=1) / (inside.std(axis=1) + 1e-300)).argmax())
         same = (sign * centres > 0)[:, sign * centres[strongest] > 0]  # (C, draws)

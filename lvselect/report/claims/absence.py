@@ -53,10 +53,8 @@ def overlaps(cells: Grid, grid: Grid, pieces: Array) -> Array:
     covered[pieces] = 1
     covered = covered.reshape(grid.shape)
     for cell_edges, other in zip(cells.breaks, grid.breaks, strict=True):  # each axis in turn
-        low, high = (
-            np.maximum.outer(other[:-1], cell_edges[:-1]),
-            np.minimum.outer(other[1:], cell_edges[1:]),
-        )
+        low = np.maximum.outer(other[:-1], cell_edges[:-1])
+        high = np.minimum.outer(other[1:], cell_edges[1:])
         covered = np.tensordot(
             covered, np.maximum(high - low, 0) / np.diff(cell_edges), axes=(0, 0)
         )
@@ -142,10 +140,8 @@ class Judge:
         for contrast in differences or level_contrasts(
             described, fit.layout.tested_centre[in_term]
         ):
-            mean, unit = (
-                averages.average[term].of(contrast),
-                averages.units[in_term][contrast != 0].max(),
-            )
+            mean = averages.average[term].of(contrast)
+            unit = averages.units[in_term][contrast != 0].max()
             if mean.differs(LEVEL):
                 return Verdict("its average differs from zero")
             if not _reach(mean) * unit <= negligible:

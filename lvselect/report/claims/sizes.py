@@ -66,10 +66,8 @@ class Sizes:
         """Unknown for a file before format 4."""
         if self._averages is None:
             return UNKNOWN
-        term, contrast = (
-            self._estimands.term_of[effect],
-            self._estimands.contrast(self._fit, effect),
-        )
+        term = self._estimands.term_of[effect]
+        contrast = self._estimands.contrast(self._fit, effect)
         return self._averages.average[term].of(contrast)
 
     def _shares(self, grid: Grid, part: Array) -> Array:
@@ -97,10 +95,8 @@ class Sizes:
         """Over a `part` of the pieces, or of a finer `grid`, with each row counting by its
         information. Over the whole range that is the average, if both make the same comparison."""
         tested = self._test.terms[self._estimands.term_of[effect]]
-        contrast, shares = (
-            self._estimands.contrast(self._fit, effect),
-            self._shares(grid or self.grid, part),
-        )
+        contrast = self._estimands.contrast(self._fit, effect)
+        shares = self._shares(grid or self.grid, part)
         information = tested.weights(contrast)
         if tested.unit_variance is None:
             information = information * self._test.grid.volumes

@@ -66,10 +66,8 @@ def _classes(fit: Fit, names: Names, rows: Rows, term: int) -> list[_Class]:
         styles = [panels.level_style(fit, names, term, level) for level in range(len(labels))]
     else:
         values, codes = np.unique(columns, axis=1, return_inverse=True)
-        codes, labels = (
-            codes.ravel(),
-            [", ".join(f"{v:g}" for v in row) for row in values.T[: _MOST_LEVELS + 1]],
-        )
+        codes = codes.ravel()
+        labels = [", ".join(f"{v:g}" for v in row) for row in values.T[: _MOST_LEVELS + 1]]
         styles = [panels.style(number + (len(labels) == 1)) for number in range(len(labels))]
         if len(labels) > _MOST_LEVELS:  # a quantity: its lower and upper half, at their means
             upper = columns[0] > np.median(columns[0])

@@ -34,10 +34,8 @@ class Headlines:
         assert answer.findings is not None and answer.averages is not None
         self._fit, self._names, self._answer = fit, names, answer
         self._test, self._averages = answer.findings.test, answer.averages
-        self._estimands, self._as_ratios = (
-            answer.discoveries.estimands,
-            fit.recipe.family.ratio is not None,
-        )
+        self._estimands = answer.discoveries.estimands
+        self._as_ratios = fit.recipe.family.ratio is not None
         # Groups of a row or two, such as couples, are no panel.
         is_panel = fit.nobs >= CURVE_ROWS * fit.settings.groups and not fit.settings.strata
         self._between = np.where(is_panel, self._averages.between, np.nan)

@@ -77,10 +77,8 @@ class PaperTable(Table):
 
     def as_csv(self) -> str:
         """The table as CSV, without its title, and with all digits of its numbers."""
-        names, values = (
-            ["estimate", "lower", "upper"],
-            np.reshape(self.values, (len(self.rows), -1, 3)),
-        )
+        names = ["estimate", "lower", "upper"]
+        values = np.reshape(self.values, (len(self.rows), -1, 3))
         if self.p_values:
             names, values = [*names, "p_value"], np.dstack([values, self.p_values])
         parts = itertools.product(self.header[1:], names)
@@ -166,10 +164,8 @@ def paper_table(
 ) -> PaperTable:
     check_exponentiate(fit, exponentiate)
     names, estimands = Names(fit, labels), answer.discoveries.estimands
-    sentences, captions = (
-        Sentences(fit, names, answer, exponentiate),
-        estimands.captions(fit, names),
-    )
+    sentences = Sentences(fit, names, answer, exponentiate)
+    captions = estimands.captions(fit, names)
     rows, values, footer, all_tails = [], [], [], []
     for term in choose_terms(fit, terms):
         footer += sentences.of_term(term) or [f"{names.conditional(term)}: no finding."]

@@ -60,10 +60,8 @@ def sensitivity(fit: Fit, bands: Bands | None, g: Any, threshold: float) -> pd.D
         raise OptionError("g= is empty. List the values to try, such as g=[0.01, 1].")
     rows = []
     for other in (with_g(fit, value) for value in values.tolist()):
-        discoveries, anywhere = (
-            discover(other, bands, tested_columns(other), threshold, 0.05),
-            other.answers.terms,
-        )
+        discoveries = discover(other, bands, tested_columns(other), threshold, 0.05)
+        anywhere = other.answers.terms
         for number, term in enumerate(fit.schema.terms):
             places = [
                 _place(other, discoveries, stretch)

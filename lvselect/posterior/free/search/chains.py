@@ -47,10 +47,8 @@ def _kernel_tables(cells: int) -> tuple[Array, Array, Array]:
 
 
 def _target(likelihood: CellLikelihood, rng: np.random.Generator) -> Target:
-    cells, choices = (
-        len(likelihood.score),
-        np.column_stack([prior.PINNED, prior.LENGTH, prior.AMPLITUDE]),
-    )
+    cells = len(likelihood.score)
+    choices = np.column_stack([prior.PINNED, prior.LENGTH, prior.AMPLITUDE])
     number = np.full(prior.WEIGHTS.shape, -1)
     number[prior.PINNED, prior.LENGTH, prior.AMPLITUDE] = np.arange(len(choices))
     return Target(

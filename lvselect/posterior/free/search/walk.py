@@ -186,11 +186,9 @@ def walk(
                 va, vb = _edge_weight(new, a) / after, _edge_weight(new, b) / after
                 odds = (va + vb) / (wa + wb) if kind < _SHORT else va * vb / (wa * wb)
         if kind >= _SHORT + _LONG or rng.random() < _ALSO_SETTING:
-            ends, length, amplitude = (
-                t.choices[setting, 0],
-                t.choices[setting, 1],
-                t.choices[setting, 2],
-            )
+            ends = t.choices[setting, 0]
+            length = t.choices[setting, 1]
+            amplitude = t.choices[setting, 2]
             ends = 1 - ends if rng.random() < 0.3 else ends
             length = int(rng.random() * t.number.shape[1]) if rng.random() < 0.5 else length
             if rng.random() < 0.5:
