@@ -17,6 +17,8 @@ Array = NDArray[Any]
 T = TypeVar("T")
 
 _CHUNK_VALUES = 2**22
+#: A design, or a table over many outcomes, is built in blocks of about this many values.
+BLOCK_VALUES = 2**21
 #: From here on, floats cannot tell neighbouring integers apart.
 EXACT_INTEGERS = 2**53
 
@@ -249,6 +251,7 @@ class Source:
     crossed: Array | None = None
     trials: Array | None = None
     inner: Array | None = None
+    strata: Array | None = None
 
     def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> T:
         raise NotImplementedError
@@ -269,7 +272,7 @@ class Source:
         return len(self.outcomes) if isinstance(self, Rows) else 1
 
     def of_outcomes(self, numbers: Array | int) -> Source:
-        """With only one outcome of a batch, or with some."""
+        """The rows with only one outcome of a batch, or with some."""
         if np.size(numbers) == self.outcome_count:
             return self
         return replace(self.in_memory, outcome=self.in_memory.outcomes[numbers])
@@ -285,15 +288,6 @@ class Source:
         if self.groups is None or self.group_count == len(self.groups):
             return False
         return not varies_within(self.in_memory.outcomes, self.groups).any()
-
-    def groupings(self) -> list[Array]:
-        """The groups, if any; for two crossed groupings, each of them and their intersections."""
-        if self.groups is None or self.crossed is None:
-            return [] if self.groups is None else [self.groups]
-        if self.inner is not None:
-            return [self.groups, self.crossed, self.inner]
-        pairs = self.groups * (self.crossed.max() + 1) + self.crossed
-        return [self.groups, self.crossed, np.unique(pairs, return_inverse=True)[1]]
 
 
 @dataclass(frozen=True)

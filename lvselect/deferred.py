@@ -230,7 +230,7 @@ class Deferred:
         if problem is None and self.saved_averages is None:
             self.saved_averages = averages_of(self.problem, self.fit, regressions)
         elif problem is None and self.saved_averages is not None and not self.problem.repeated:
-            regressions.record = self.saved_averages
+            regressions.records = [self.saved_averages]
         running = Running(seed=seed, progress=self.progress)
         return Tester(Sources(places, regressions, self.fit.schema), draws, running)
 

@@ -6,8 +6,7 @@ With fixed knots the rows may have a batch of outcomes, which takes the same ste
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ import numpy as np
 from . import limits
 from .checks import review
 from .checks.baseline import check_baseline
-from .checks.confounding import Probe, on_linear_scale, probes
+from .checks.confounding import on_linear_scale, probe_of
 from .checks.series import LONE_SERIES, are_lone_series
 from .checks.shortfalls import check_groups, check_separation, note_terms
 from .datatypes import Array, Rows, varies_within
@@ -66,7 +65,7 @@ class Regions(NamedTuple):
     design: Design
     posteriors: list[Posterior]  # of each resolution, with the outcomes' terms side by side
     notes: list[Notes]  # of each outcome
-    finer: list[Layout | None]  # likewise: a layout that it must be fitted again with
+    finer: dict[int, Layout]  # of the outcomes that must be fitted again
 
 
 def solve(problem: Problem, plan: Plan) -> Solution:
@@ -100,9 +99,9 @@ def fit_regions(problem: Problem, plan: Plan) -> Regions:
 
 
 def _with_fixed_knots(problem: Problem, plan: Plan) -> Solution:
-    design, posteriors, (notes,), (finer,) = fit_regions(problem, plan)
+    design, posteriors, (notes,), finer = fit_regions(problem, plan)
     if finer:
-        return _again(problem, plan, finer, notes)
+        return _again(problem, plan, finer[0], notes)
     tests = [(posterior.log_bf, posterior.on) for posterior in posteriors]
     check_separation(design, tests, problem.dataset.schema, notes)
     fit = blank_fit(problem, plan, design, notes)
@@ -125,10 +124,8 @@ def _with_free_knots(problem: Problem, plan: Plan) -> Solution:
     screening = Likelihood(recipe.family, "local", structure, robust, plan.dispersion)
     design = build_design(rows, layout, schema, screening, _untestable(problem))
     note_terms(design.overview, schema, notes)
-    if finer := _check_assumptions(problem, plan, design, np.array([min(design.plain)]), [notes])[
-        0
-    ]:
-        return _again(problem, plan, finer, notes)
+    if finer := _check_assumptions(problem, plan, design, np.array([min(design.plain)]), [notes]):
+        return _again(problem, plan, finer[0], notes)
 
     # 2. Each term's estimates in narrow cells, and their covariance.
     unknowns = _MOST_UNKNOWNS_WITH_GROUPS if "groups" in recipe.roles else _MOST_UNKNOWNS
@@ -223,14 +220,27 @@ def sources_of(problem: Problem, fit: Fit, like: Places | None = None) -> Source
     return Sources(Places(cells, fit.schema, like), regressions_of(problem, fit), fit.schema)
 
 
+def sources_of_batch(problem: Problem, fit: Fit, shared: Sources | None) -> Iterator[Sources]:
+    """What the test reads of each outcome of a batch. They share the regressions, and the places'
+    design too if some `shared` sources have it. The errors of independent rows are each one's
+    own."""
+    layout = dataclasses.replace(fit.layout, outcome_centre=problem.layout.outcome_centre)
+    regressions = regressions_of(problem, fit := dataclasses.replace(fit, layout=layout))
+    if shared is not None:
+        yield from shared.of_outcomes(regressions)
+        return
+    for number in range(problem.rows.outcome_count):
+        rows = problem.dataset.rows.of_outcomes(number)
+        own = dataclasses.replace(problem, dataset=dataclasses.replace(problem.dataset, rows=rows))
+        cells = plain_cells(own, fit, np.ones(len(fit.schema.terms), dtype=bool))
+        yield Sources(Places(cells, fit.schema), regressions, fit.schema, number)
+
+
 def outline(problem: Problem, plan: Plan) -> Fit:
     """The record of a fit, with only what is known before any outcome is read."""
     dataset, values = problem.dataset, problem.histograms[0].values
-    groups, crossed, *_ = [int(grouping.max()) + 1 for grouping in dataset.rows.groupings()] + [
-        0,
-        0,
-    ]
-    on_line, strata = len(problem.histograms) == 1, Units.of(dataset.rows).strata
+    groups, crossed, *_ = *Units(dataset.rows).counts, 0, 0
+    on_line, strata = len(problem.histograms) == 1, dataset.rows.strata
     settings = Settings(
         formula=problem.formula,
         adjust=problem.adjust,
@@ -318,37 +328,30 @@ def _check_enough_groups(problem: Problem, plan: Plan) -> None:
 
 def _check_assumptions(
     problem: Problem, plan: Plan, design: Design, resolutions: Array, notes: list[Notes]
-) -> list[Layout | None]:
-    """Review each outcome's residuals at one of the `resolutions`. Returns, for each, the finer
-    layout that it must be fitted again with, if any."""
+) -> dict[int, Layout]:
+    """Review each outcome's residuals at one of the `resolutions`. Returns the finer layouts that
+    some outcomes must be fitted again with."""
     schema, family, rows = problem.dataset.schema, problem.dataset.recipe.family, problem.rows
     layout, histogram, linear = design.layout, problem.histograms[0], on_linear_scale(rows, family)
-    found: dict[int, Probe] = {}
+    probes, finer = [], dict[int, Layout]()
     for number in np.unique(resolutions):
-        these, grid = np.flatnonzero(resolutions == number), layout.grids[number]
+        own = linear.of_outcomes(these := np.flatnonzero(resolutions == number))
         products = design.plain[number].of_outcomes(these) if linear is rows else None
-        own = probes(linear.of_outcomes(these), layout, grid, histogram, products)
-        found |= zip(these.tolist(), own, strict=True)
-    residuals = [found[outcome] for outcome in range(len(notes))]
-
-    check = functools.partial(
-        check_baseline, histogram=histogram, may_change=problem.options.baseline_knots is None
-    )
-    finer = [
-        check(residuals[outcome], linear, layout, schema, outcome=outcome, notes=said)
-        for outcome, said in enumerate(notes)
-    ]
-    if not all(finer):
-        fixed_knots = not problem.options.free
-        review.review_outcomes(
-            design,
-            rows,
+        probe = probe_of(own, layout, layout.grids[number], histogram, products)
+        probes.append((these, probe))
+        found = check_baseline(
+            probe,
+            own,
+            layout,
             schema,
-            residuals,
-            family=family,
-            robust=plan.robust,
-            fixed_knots=fixed_knots,
-            notes=notes,
+            histogram=histogram,
+            may_change=problem.options.baseline_knots is None,
+            notes=[notes[outcome] for outcome in these],
+        )
+        finer |= {int(these[place]): each for place, each in found.items()}
+    if len(finer) < len(notes):
+        review.review_outcomes(
+            design, rows, schema, probes, family, plan.robust, not problem.options.free, notes
         )
     return finer
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterable, Iterator, Sized
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import lapack
 
 from .datatypes import Array
@@ -80,6 +80,17 @@ def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 
 
+def unit_rows(matrix: Array) -> Array:
+    """Each row at a length of 1, or of 0."""
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=-1, keepdims=True), 1e-300)
+
+
+def slices_of(parts: Iterable[Sized]) -> list[slice]:
+    """Where each of some `parts` lies, once they are stacked."""
+    ends = itertools.accumulate(map(len, parts), initial=0)
+    return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+
 def matrix_power(matrices: Array, power: float) -> Array:
     """A power of each symmetric positive definite matrix in a stack."""
     if matrices.shape[-1] == 1:
@@ -90,8 +101,8 @@ def matrix_power(matrices: Array, power: float) -> Array:
 
 
 def pseudo_power(matrices: Array, power: float, least: float = 1e-9) -> Array:
-    """A power of symmetric matrices with eigenvalues near 1, in the directions that they have.
-    Those are the ones with an eigenvalue above `least`."""
+    """A power of symmetric matrices, in the directions with an eigenvalue above `least`. The
+    default suits eigenvalues near 1."""
     values, vectors = np.linalg.eigh(matrices)
     powers = np.where(values > least, np.maximum(values, least) ** power, 0)
     return (vectors * powers[..., None, :]) @ transpose(vectors)
@@ -99,7 +110,7 @@ def pseudo_power(matrices: Array, power: float, least: float = 1e-9) -> Array:
 
 class GroupSums:
     """Sums over the rows of each group that is `present`. For the few rows of a cell, this costs
-    far less than building the matrix of `membership`."""
+    far less than building a sparse matrix."""
 
     def __init__(self, groups: Array) -> None:
         in_order = (groups[1:] >= groups[:-1]).all()
@@ -113,6 +124,14 @@ class GroupSums:
         return np.add.reduceat(values[..., self.order], self.starts, axis=-1)
 
 
+def group_means(values: Array, groups: Array, weights: Array | None = None) -> Array:
+    """Some (..., n) `values`, with each replaced by the weighted mean of its group."""
+    weighted = np.atleast_2d(values if weights is None else values * weights)
+    size = np.maximum(np.bincount(groups, weights), 1e-300)
+    means = np.array([np.bincount(groups, row) / size for row in weighted])
+    return means.reshape(*values.shape[:-1], len(size)).take(groups, axis=-1)
+
+
 def mid_ranks(values: Array) -> Array:
     """The ranks within each row of (k, n) `values`, scaled to (-1, 1). Ties share their mean."""
     ranks = np.empty(values.shape)
@@ -120,13 +139,6 @@ def mid_ranks(values: Array) -> Array:
         _, place, counts = np.unique(row, return_inverse=True, return_counts=True)
         out[:] = ((2 * np.cumsum(counts) - counts) / len(row) - 1)[place]
     return ranks
-
-
-def membership(groups: Array) -> tuple[Array, sparse.csr_array]:
-    """The groups that are present, and the (present, rows) matrix that sums over each."""
-    sums = GroupSums(groups)
-    bounds, order = np.append(sums.starts, len(groups)), np.arange(len(groups))[sums.order]
-    return sums.present, sparse.csr_array((np.ones(len(groups)), order, bounds))
 
 
 def runs_by_length(starts: Array, total: int) -> Iterator[tuple[Array, Array]]:

@@ -14,7 +14,7 @@ from .checks.knots import check_crowding, check_knots
 from .data.frames import Dataset
 from .data.reference import relative_to
 from .data.same_points import note_same_points, with_same_points
-from .datatypes import Schema, Source
+from .datatypes import Array, Schema, Source
 from .design.build import without_offset
 from .design.coordinate.circle import fold_rows, on_circle
 from .design.coordinate.histogram import Histogram, histogram_of
@@ -67,8 +67,7 @@ class Problem:
         """Whether the rows are of a kind whose variance a model seldom gets right."""
         recipe = self.dataset.recipe
         return (
-            bool({"groups", "weights", "trials"} & set(recipe.roles))
-            or recipe.family.size_role == "exposure"
+            bool({"groups", "weights", "trials"} & set(recipe.roles)) or recipe.family.has_exposure
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -189,7 +188,7 @@ def _check_structure(rows: Source, cov_struct: str | Kernel, notes: Notes) -> No
     if rows.crossed is not None or (rows.in_memory.copies is not None and callable(cov_struct)):
         other = "freq_weights=" if rows.crossed is None else "crossed groups"
         raise OptionError(f"This cov_struct= is not supported with {other}. Leave it out.")
-    if Units.of(rows).levels is None:
+    if Units(rows).levels is None:
         notes.warn(
             "cov_struct= is not used with strata=, or where the weights differ within groups. "
             "Comparing a group's rows with each other would undo the weights."
@@ -316,3 +315,16 @@ def on_some_rows(problem: Problem, choose: Chooser) -> Problem:
     histograms[0] = dataclasses.replace(first, circle=circle if across else None)
     dataset = dataclasses.replace(problem.dataset, rows=rows)
     return dataclasses.replace(problem, dataset=dataset, histograms=histograms)
+
+
+def with_outcomes(problem: Problem, outcomes: Array) -> Problem:
+    """The same model, with (K, n) Gaussian `outcomes` in place of its own. Each is centred here."""
+    dataset = problem.dataset
+    if not dataset.schema.tests_the_mean:
+        outcomes = outcomes - outcomes.mean(axis=1, keepdims=True)
+    rows = dataclasses.replace(dataset.rows.in_memory, outcome=outcomes)
+    return dataclasses.replace(
+        problem,
+        dataset=dataclasses.replace(dataset, rows=rows),
+        layout=dataclasses.replace(problem.layout, outcome_centre=0.0),
+    )

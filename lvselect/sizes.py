@@ -56,11 +56,11 @@ def averages_of(
     schema = fit.schema
     choose = over and functools.partial(_apart_from_reference, schema, over)
     if choose is None:
-        record = (whole or regressions_of(problem, fit)).record
+        record = (whole or regressions_of(problem, fit)).records[0]
     elif (rows := chosen_rows(problem.rows, choose)) is not None:
-        record = Regressions(rows, fit.layout, schema, _assumptions(rows, fit)).record
+        record = Regressions(rows, fit.layout, schema, _assumptions(rows, fit)).records[0]
     elif over and schema.reference and chosen_rows(problem.rows, over) is not None:
-        record, nothing = regressions_of(problem, fit).record, list(map(unknown, schema.widths))
+        record, nothing = regressions_of(problem, fit).records[0], list(map(unknown, schema.widths))
         return dataclasses.replace(record, average=nothing, trends=[nothing] * len(record.trends))
     else:
         raise DataError("The range of over= holds no rows. Choose a range with data.")
@@ -71,7 +71,9 @@ def averages_of(
     )
     if choose is None and schema.reference is not None:
         inside = schema.reference.is_averaged(model.visits)
-    inference = VisitInference(schema, fit.layout, _of_visits(problem, fit), 0.0, model.reml)
+    inference = VisitInference(
+        schema, fit.layout, _of_visits(problem, fit), np.zeros(1), model.reml
+    )
     return model.averages(inference, inside, record)
 
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..datatypes import Array, Rows, Schema
 from ..design.build import Design
 from ..design.layout import Layout
 from ..design.products import region_blocks
+from ..design.statistics import explained
 from ..errors import Notes
-from ..linalg import blocks_of, membership, residuals_of
-from .confounding import Probe, term_names
+from ..linalg import blocks_of, group_means, residuals_of
+from .confounding import Probe, flagged, term_names
 
 DEPENDENT = "neighbouring rows are not independent"
 HEAD = 5_000  # rows that the quick checks look at
@@ -25,30 +28,26 @@ _BEYOND_CHANCE = 5
 _CORRELATED = 3
 
 
-def check_equal_variance(design: Design, outcome: int, notes: Notes) -> None:
+def check_equal_variance(design: Design, notes: Sequence[Notes]) -> None:
     """Warn when the residual variance differs threefold, and beyond chance, between regions. They
     are those of the coarsest resolution that has three."""
     fits = (each.fit for each in design.resolutions if each.fit is not None)
     fit = min(fits, key=lambda fit: (len(fit.regressions) < 3, len(fit.regressions)))
-    stats, own = fit.statistics.of_outcome(outcome), outcome - fit.statistics.outcomes
-    left = np.array([regression.residual[own, own] for regression in fit.regressions])
-    if stats.coupled:
-        explained = np.zeros(len(stats.rows))
-    else:
-        ridged = stats.gram + 1e-9 * np.eye(stats.gram.shape[1])
-        explained = (np.linalg.solve(ridged, stats.score[..., None])[..., 0] * stats.score).sum(1)
-    df = fit.residual_df - stats.identified.sum(axis=1)
-    enough = df >= 20
-    if enough.sum() < 2:
+    stats, count = fit.statistics, len(notes)
+    rss = np.transpose([each.residual.diagonal()[-count:] for each in fit.regressions])  # (K, B)
+    if not stats.coupled:
+        rss -= explained(stats.gram, stats.score, stats.blocks.term >= 0).reshape(rss.shape)
+    df = fit.residual_df - stats.of_outcome(0).identified.sum(axis=1)
+    if (enough := df >= 20).sum() < 2:
         return
-    variance = (left - explained)[enough]
-    variance, df = np.maximum(variance / df[enough], 1e-12 * stats.rss / stats.df), df[enough]
-    low, high = variance.argmin(), variance.argmax()
-    ratio = variance[high] / variance[low]
-    if ratio > 3 and np.log(ratio) > 5 * np.sqrt(2 / df[low] + 2 / df[high]):
-        notes.warn(
-            f"The residual variance is {ratio:.3g} times as large in one region as in another, "
-            'which can give false discoveries. Use fit(cov_type="robust").'
+    df, floor = df[enough], 1e-12 * np.reshape(stats.variance, (-1, 1))
+    variance = np.maximum(rss[:, enough] / df, floor)
+    ratio = variance.max(axis=1) / variance.min(axis=1)
+    error = np.sqrt(2 / df[variance.argmin(axis=1)] + 2 / df[variance.argmax(axis=1)])
+    for outcome in np.flatnonzero((ratio > 3) & (np.log(ratio) > _BEYOND_CHANCE * error)):
+        notes[outcome].warn(
+            f"The residual variance is {ratio[outcome]:.3g} times as large in one region as in "
+            'another, which can give false discoveries. Use fit(cov_type="robust").'
         )
 
 
@@ -72,7 +71,7 @@ def serial_correlations(rows: Rows, layout: Layout) -> Array:
     for _, index, _, matrix in region_blocks(layout, layout.coarsest, head, splines, whole=True):
         errors[index] = residuals_of(*np.split(matrix, [-rows.outcome_count])).T
     if repeated:
-        errors -= (membership(rank)[1] @ errors / counts[:, None])[rank]
+        errors -= group_means(errors.T, rank).T
     one, other = errors[before], errors[after]
     spread = np.sqrt(np.einsum("nk,nk->k", one, one) * np.einsum("nk,nk->k", other, other))
     spread[spread <= 1e-20 * len(head)] = np.inf
@@ -80,19 +79,47 @@ def serial_correlations(rows: Rows, layout: Layout) -> Array:
     return correlation * (correlation > max(0.3, 5 / np.sqrt(len(before))))
 
 
-def check_independence(serial: float, probe: Probe, schema: Schema, notes: Notes) -> None:
-    """Warn of curves if there is a `serial` correlation, and otherwise look at the neighbours."""
-    if not serial:
-        return check_neighbours(probe, schema, notes)
-    notes.doubts |= dict.fromkeys(range(len(schema.terms)), DEPENDENT)
-    notes.warn(
-        f"The rows look like curves: successive residuals have a correlation of "
-        f"{serial:.2f}. Treating them as independent gives false discoveries. Pass "
-        "groups= to say which rows belong to one curve."
-    )
+def _alike_neighbours(probe: Probe, schema: Schema) -> tuple[Array, Array]:
+    """(K, q): where neighbours have alike residuals, and alike values of a tested column; and the
+    (K,) correlation of their residuals.
+
+    It takes both. On a line, correlations r and s that decay geometrically multiply a test's
+    variance by (1 + r s) / (1 - r s). On a map a row has about twice as many near neighbours.
+    """
+    (squares, products), tested = probe.sums.neighbours, len(schema.columns)
+    ratios = products / np.maximum(squares, 1e-300)
+    correlation = ratios[:-1] - ratios[-1]  # beyond what fitting the baseline brings about
+    sides = min(len(schema.coordinates), 2)  # on a map most pairs count twice, once from each end
+    real = correlation * (correlation > _CORRELATED / np.sqrt(max(float(squares[-1]), 1) / sides))
+    both = sides * np.outer(real[tested:], real[:tested])
+    return 1 + both > _NEIGHBOURS_INFLATION * (1 - both), correlation[tested:]
 
 
-def check_variance_by_term(probe: Probe, schema: Schema, notes: Notes) -> None:
+def check_independence(serial: Array, probe: Probe, schema: Schema, notes: Sequence[Notes]) -> None:
+    """Warn of curves where there is a `serial` correlation, and otherwise look at the
+    neighbours."""
+    for outcome in np.flatnonzero(serial):
+        notes[outcome].doubts |= dict.fromkeys(range(len(schema.terms)), DEPENDENT)
+        notes[outcome].warn(
+            f"The rows look like curves: successive residuals have a correlation of "
+            f"{serial[outcome]:.2f}. Treating them as independent gives false discoveries. Pass "
+            "groups= to say which rows belong to one curve."
+        )
+    inflated, correlation = _alike_neighbours(probe, schema)
+    by = " and ".join(repr(coordinate.name) for coordinate in schema.coordinates)
+    for outcome, columns in flagged(inflated & (serial == 0)[:, None]):
+        terms = blocks_of(schema.widths).term[columns].tolist()
+        notes[outcome].doubts |= dict.fromkeys(terms, DEPENDENT)
+        notes[outcome].warn(
+            f"Neighbours along {by} have correlated residuals ({correlation[outcome]:.2f}) and "
+            f"similar values of {term_names(columns, schema)}. Treating them as independent gives "
+            'false discoveries, and cov_type="robust" alone makes that worse. Pass groups= with '
+            "blocks of neighbouring rows, such as years or districts, each wider than the "
+            "correlation reaches."
+        )
+
+
+def check_variance_by_term(probe: Probe, schema: Schema, notes: Sequence[Notes]) -> None:
     """Warn when the error variance differs with a tested term enough to change its test.
 
     The test's true variance over the model's is sum(w^2 e^2) / sum(w^2), with e of variance 1.
@@ -100,40 +127,18 @@ def check_variance_by_term(probe: Probe, schema: Schema, notes: Notes) -> None:
     weighted, fourth = probe.sums.spread
     rows = max(probe.fits.rows[probe.fits.low_leverage].sum(), 1)
     squares = np.maximum(probe.fits.squares[probe.fits.low_leverage].sum(axis=0), 1e-150)
-    ratio = weighted[:-1] / squares
-    variance_of_square = max(fourth[-1] / rows - 1, 2)  # of e^2
-    error = np.sqrt(variance_of_square * np.maximum(fourth[:-1] - squares**2 / rows, 0)) / squares
+    ratio = weighted[:, :-1] / squares
+    variance_of_square = np.maximum(fourth[:, -1:] / rows - 1, 2)  # of e^2
+    error = (
+        np.sqrt(variance_of_square * np.maximum(fourth[:, :-1] - squares**2 / rows, 0)) / squares
+    )
     large = (ratio > _INFLATION) | (ratio < 1 / _INFLATION**2)
-    if (differs := large & (abs(ratio - 1) > _BEYOND_CHANCE * error) & (ratio > 1e-9)).any():
-        worst = ratio[differs].max()
-        notes.warn(
+    real = (abs(ratio - 1) > _BEYOND_CHANCE * error) & (ratio > 1e-9)
+    for outcome, differs in flagged(large & real):
+        worst = ratio[outcome, differs].max()
+        notes[outcome].warn(
             f"The residual variance differs with {term_names(differs, schema)}, so that a test's "
             f"variance is {worst:.2g} times what the model assumes. That can "
             f"{'give false discoveries' if worst > 1 else 'hide real effects'}. "
             'Use fit(cov_type="robust").'
-        )
-
-
-def check_neighbours(probe: Probe, schema: Schema, notes: Notes) -> None:
-    """Warn when neighbours have alike residuals, and alike values of a tested term.
-
-    It takes both. On a line, correlations r and s that decay geometrically multiply a test's
-    variance by (1 + r s) / (1 - r s). On a map a row has about twice as many near neighbours.
-    """
-    squares, products = probe.sums.neighbours
-    ratios = products / np.maximum(squares, 1e-300)
-    correlation = ratios[:-1] - ratios[-1]  # beyond what fitting the baseline brings about
-    sides = min(len(schema.coordinates), 2)  # on a map most pairs count twice, once from each end
-    real = correlation > _CORRELATED / np.sqrt(max(float(squares[-1]), 1) / sides)
-    both = sides * correlation[:-1] * correlation[-1] * real[:-1] * real[-1]
-    if (inflated := 1 + both > _NEIGHBOURS_INFLATION * (1 - both)).any():
-        for term in blocks_of(schema.widths).term[inflated].tolist():
-            notes.doubts[term] = DEPENDENT
-        by = " and ".join(repr(coordinate.name) for coordinate in schema.coordinates)
-        notes.warn(
-            f"Neighbours along {by} have correlated residuals ({correlation[-1]:.2f}) and similar "
-            f"values of {term_names(inflated, schema)}. Treating them as independent gives false "
-            'discoveries, and cov_type="robust" alone makes that worse. Pass groups= with blocks '
-            "of neighbouring rows, such as years or districts, each wider than the correlation "
-            "reaches."
         )

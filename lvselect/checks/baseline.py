@@ -3,51 +3,57 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 
 from ..datatypes import Rows, Schema, Source
 from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout
 from ..errors import Notes
-from .confounding import Probe, baseline_misses, finer_baseline, probes, term_names
+from .confounding import (
+    Probe,
+    baseline_misses,
+    finer_baseline,
+    flagged,
+    probe_of,
+    term_names,
+)
 
 
 def check_baseline(
-    residuals: Probe,
+    probe: Probe,
     source: Source,
     layout: Layout,
     schema: Schema,
     *,
-    outcome: int,
     histogram: Histogram,
     may_change: bool,
-    notes: Notes,
-) -> Layout | None:
-    """A finer layout to fit again with, if one is needed and allowed. The last note then says
-    so. The `residuals` are those of the `source`'s `outcome`."""
+    notes: Sequence[Notes],
+) -> dict[int, Layout]:
+    """The finer layouts that some outcomes must be fitted again with, if that is allowed. Their
+    last notes then say so."""
     if len(layout.tiles.shape) > 1 or not layout.baseline.size or not layout.cut:
-        return None
-    if not (missed := baseline_misses(residuals)).any():
-        return None
-    source = source.of_outcomes(outcome)
-    if schema.weights and isinstance(source, Rows):
+        return {}
+    missed, layouts = baseline_misses(probe), {}
+    if missed.any() and schema.weights and isinstance(source, Rows):
         # A heavy row would count as a pattern in its bin, so the rows must show it unweighted too.
         unweighted = dataclasses.replace(source, weights=None)
         evenly = dataclasses.replace(layout, mean_weight=1.0)
-        missed &= baseline_misses(probes(unweighted, evenly, residuals.grid, histogram, None)[0])
-        if not missed.any():
-            return None
-    shared = (
-        f"misses a pattern along {schema.coordinates[0].name!r} that the outcome shares with "
-        f"{term_names(missed, schema)}"
-    )
-    if finer := finer_baseline(source, layout, residuals.grid, histogram) if may_change else None:
-        notes.add(
-            f"The default baseline {shared}, which would give false discoveries. A finer one "
-            f"is used, with {finer.baseline.knots} knots that follow the rows."
+        missed &= baseline_misses(probe_of(unweighted, evenly, probe.grid, histogram))
+    for outcome, columns in flagged(missed):
+        shared = (
+            f"misses a pattern along {schema.coordinates[0].name!r} that the outcome shares with "
+            f"{term_names(columns, schema)}"
         )
-    else:
-        notes.warn(
-            f"The baseline {shared}, which can give false discoveries. Give baseline() more knots, "
-            'try spacing="quantile", or add the pattern, such as the month, to fixed().'
-        )
-    return finer
+        own = source.of_outcomes(outcome)
+        if may_change and (finer := finer_baseline(own, layout, probe.grid, histogram)):
+            layouts[outcome] = finer
+            notes[outcome].add(
+                f"The default baseline {shared}, which would give false discoveries. A finer one "
+                f"is used, with {finer.baseline.knots} knots that follow the rows."
+            )
+        else:
+            notes[outcome].warn(
+                f"The baseline {shared}, which can give false discoveries. Give baseline() more "
+                'knots, try spacing="quantile", or add the pattern, such as the month, to fixed().'
+            )
+    return layouts

@@ -7,8 +7,7 @@ region, this is a robust score test of the values' own means against that line.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,11 +27,6 @@ _MATTERS = 0.5
 _MOST_ROWS = 100_000
 
 
-class Bend(NamedTuple):
-    term: int
-    departs: Array  # (outcomes,)
-
-
 def _tails(matrix: Array, outcomes: Array, column: int, own_means: Array, unit: Array) -> Array:
     """(K,): one region's p-value for each outcome; 1 where the departure is too small to matter.
     `matrix` has the model's scaled columns, and the slope's is the row `column`."""
@@ -43,18 +37,16 @@ def _tails(matrix: Array, outcomes: Array, column: int, own_means: Array, unit: 
     return np.where(score.explained > _MATTERS * line, score.p_value, 1)
 
 
-def bends(rows: Rows, layout: Layout, schema: Schema) -> Iterator[Bend]:
-    """For each tested number that may be codes."""
-    term_of, coded = blocks_of(schema.widths).term, []
-    for column, term in enumerate(term_of.tolist()):
-        if (
-            schema.widths[term] == 1
-            and not schema.terms[term].levels
-            and len(schema.terms[term].factors) < 2
-        ):
-            if len(few_whole_values(rows.tested[column]) or ()) in CODES:
-                coded.append(column)
-    if not coded:
+def check_codes(rows: Rows, layout: Layout, schema: Schema, notes: Sequence[Notes]) -> None:
+    """Warn of each tested number that may be codes, if its values' means depart from a line."""
+    term_of = blocks_of(schema.widths).term
+    tails: dict[int, list[Array]] = {
+        column: []
+        for column, term in enumerate(schema.terms[number] for number in term_of)
+        if len(term.columns) == 1 and not term.levels and len(term.factors) < 2
+        if len(few_whole_values(rows.tested[column]) or ()) in CODES
+    }
+    if not tails:
         return
     layout = dataclasses.replace(layout, degree=0)
     unit = np.arange(len(rows)) if rows.groups is None else rows.groups
@@ -62,29 +54,28 @@ def bends(rows: Rows, layout: Layout, schema: Schema) -> Iterator[Bend]:
         share = _MOST_ROWS / len(rows)
         kept = np.flatnonzero(np.random.default_rng(0).random(unit.max() + 1)[unit] < share)
         rows, unit = rows.take(kept), unit[kept]
-    splines, tails = layout.baseline.evaluate(rows.by), {column: [] for column in coded}  # type: ignore[var-annotated]
+    splines = layout.baseline.evaluate(rows.by)
     for grid in {grid.size: grid for grid in (layout.coarsest, layout.grids[-1])}.values():
         for _, index, _, matrix in scaled_blocks(layout, grid, rows, splines, whole=True):
             design, outcomes = np.split(matrix, [-rows.outcome_count])
-            for column in coded:
+            for column, by_region in tails.items():
                 values, scale = rows.tested[column, index], row_weights(layout, rows, index) ** 0.5
-                own_means = (values == np.unique(values)[:, None]) * scale
-                slope = column - len(term_of)
-                tails[column].append(_tails(design, outcomes, slope, own_means, unit[index]))
+                own_means, slope = (
+                    (values == np.unique(values)[:, None]) * scale,
+                    column - len(term_of),
+                )
+                by_region.append(_tails(design, outcomes, slope, own_means, unit[index]))
     for column, by_region in tails.items():
-        yield Bend(int(term_of[column]), np.min(by_region, axis=0) * len(by_region) < _LEVEL)
+        name = schema.terms[term := int(term_of[column])].name
+        for outcome in np.flatnonzero(np.min(by_region, axis=0) * len(by_region) < _LEVEL):
+            notes[outcome].doubts[term] = "the means of its values depart from a line"
+            notes[outcome].warn(
+                f"{name!r} is tested as a number, with one slope, but the means of its few values "
+                "depart from a line. A slope can miss that effect. To compare the values, write "
+                f"C({in_formula(name, schema)})."
+            )
 
 
 def in_formula(name: str, schema: Schema) -> str:
     """A number as a formula must have it. A column whose name is no identifier needs backticks."""
     return schema.numbers.get(name, name)
-
-
-def warn_of_bend(bend: Bend, schema: Schema, notes: Notes) -> None:
-    name = schema.terms[bend.term].name
-    notes.doubts[bend.term] = "the means of its values depart from a line"
-    notes.warn(
-        f"{name!r} is tested as a number, with one slope, but the means of its few values depart "
-        f"from a line. A slope can miss that effect. To compare the values, write "
-        f"C({in_formula(name, schema)})."
-    )

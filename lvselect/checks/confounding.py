@@ -13,19 +13,21 @@ coordinate, which stand for a finer baseline, and each fixed term times the coor
 from __future__ import annotations
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .. import limits
-from ..datatypes import Array, Schema, Source
+from ..datatypes import Array, Schema, Source, add_arrays
 from ..design.coordinate.histogram import Histogram
 from ..design.layout import Layout, check_size, mean_at_each_value
 from ..design.products import Products, plain_products
 from ..errors import LimitError, Notes, listing
 from ..grid import Grid, refine
-from ..linalg import blocks_of, orthonormaliser
+from ..linalg import GroupSums, blocks_of, orthonormaliser, transpose
 from ..regression.families import Family
 from ..regression.score import hausman
 from .residuals import RegionFits, ResidualSums, fit_regions, residual_sums
@@ -42,7 +44,7 @@ _BINS_A_KNOT = 2
 
 
 class Probe(NamedTuple):
-    """The residuals of one resolution."""
+    """The residuals of K outcomes at one resolution."""
 
     fits: RegionFits
     sums: ResidualSums
@@ -53,7 +55,7 @@ class Probe(NamedTuple):
 
 def on_linear_scale(source: Source, family: Family) -> Source:
     """The rows as least squares can judge them: counts with an offset become rates."""
-    if family.size_role == "exposure" and source.offset is not None:
+    if family.has_exposure and source.offset is not None:
         rows, exposure = source.in_memory, np.exp(source.offset - source.offset.mean())
         weights = exposure if rows.weights is None else exposure * rows.weights
         return dataclasses.replace(rows, outcome=rows.outcome / exposure, weights=weights)
@@ -71,55 +73,55 @@ def _has_points(layout: Layout, histogram: Histogram) -> bool:
     return bool(enough) and mean_at_each_value(layout, histogram) is not None
 
 
-def probes(
-    source: Source, layout: Layout, grid: Grid, histogram: Histogram, products: Products | None
-) -> list[Probe]:
-    """Each outcome's. The regions of `grid` are fitted from their plain `products`, if those are at
-    hand."""
+def probe_of(
+    source: Source,
+    layout: Layout,
+    grid: Grid,
+    histogram: Histogram,
+    products: Products | None = None,
+) -> Probe:
+    """The regions of `grid` are fitted from their plain `products`, if those are at hand."""
     products = products or plain_products(source, layout, [grid])[0][0]
     fits, bins = fit_regions(products, layout), _bins(layout, histogram)
     bins = refine([bins, grid]) if len(grid.shape) == 1 else bins  # each within one region
-    sums = residual_sums(source, layout, grid, fits, bins, products.blocks)
-    shared = grid, bins, source.groups is not None and _has_points(layout, histogram)
-    return [
-        Probe(fits._replace(variance=own), sums.of_outcome(number, len(fits.squares.T)), *shared)
-        for number, own in enumerate(fits.variance.T)
-    ]
+    visit = functools.partial(residual_sums, layout, grid, fits, bins, products.blocks)
+    of_curves = source.groups is not None and _has_points(layout, histogram)
+    return Probe(fits, ResidualSums(*source.reduce(visit, add_arrays)), grid, bins, of_curves)
 
 
 def _biased(
     shift: Array, overlap: Array, misfit: Array, fits: RegionFits, margin: float = 1.0
 ) -> Array:
-    """Which tested columns are biased, from each region's (B, q) `shift` and `overlap`, and its
-    (B,) `misfit`, which is to e what the overlap is to w.
+    """(K, q): which tested columns are biased, from each region's (K, B, q) `shift`, its (B, q)
+    `overlap`, and its (K, B) `misfit`, which is to e what the overlap is to w.
 
     Each region is judged alone, and then all together, since a small bias of one sign adds up.
     """
-    variance = np.where(fits.low_leverage & (fits.variance > 0), fits.variance, np.inf)[:, None]
+    variance = np.where(fits.low_leverage & (fits.variance.T > 0), fits.variance.T, np.inf)
     # The shift is also chance if the outcome has much along D and w has nothing.
-    if_w_is_noise = misfit[:, None] / variance * fits.squares / np.maximum(fits.rows, 1)[:, None]
-    parts = np.array([shift / np.sqrt(variance), overlap, if_w_is_noise, fits.squares])
-    parts = np.concatenate([parts, parts.sum(axis=1, keepdims=True)], axis=1)
-    shift, overlap, if_w_is_noise, squares = parts
+    if_w_is_noise = (misfit / variance / np.maximum(fits.rows, 1))[..., None] * fits.squares
+    shift, overlap, if_w_is_noise, squares = (
+        np.concatenate([part, part.sum(axis=-2, keepdims=True)], axis=-2)
+        for part in (shift / np.sqrt(variance)[..., None], overlap, if_w_is_noise, fits.squares)
+    )
     kept = np.maximum(1 - overlap / np.maximum(squares, 1e-300), 1e-3)  # of w' w, beside D
     chance = np.maximum(overlap, if_w_is_noise) * kept
     level = 2 * special.ndtr(-_BEYOND_CHANCE * margin)
     biased = hausman(shift, chance, squares * (kept * margin) ** 2, level) & (squares > 0)
-    return biased.any(axis=0)
+    return biased.any(axis=1)
 
 
-def baseline_misses(residuals: Probe, margin: float = 1.0) -> Array:
-    """The tested columns that share with the outcome something too fine for the baseline."""
-    tested, (error, weight) = residuals.sums.by_bin[:, :-2], residuals.sums.by_bin[:, -2:].T
-    means = tested / np.maximum(weight, 1e-300)[:, None]  # inv(S) D' w
-    region = residuals.grid.locate(residuals.bins.centres)
-    shift, overlap = np.zeros((2, *residuals.fits.squares.shape))
-    np.add.at(shift, region, means * error[:, None])
-    np.add.at(overlap, region, means * tested)
-    misfit = np.bincount(region, error**2 / np.maximum(weight, 1e-300), residuals.grid.size)
-    biased = _biased(shift, overlap, misfit, residuals.fits, margin)
-    if residuals.of_curves:
-        biased |= _lack_of_fit(shift, misfit, int(np.count_nonzero(weight)) or 1, residuals.fits)
+def baseline_misses(probe: Probe, margin: float = 1.0) -> Array:
+    """(K, q): the tested columns that share with an outcome something too fine for the baseline."""
+    tested, errors, (weight,) = np.split(probe.sums.by_bin.T, [probe.fits.squares.shape[1], -1])
+    means = tested / np.maximum(weight, 1e-300)  # inv(S) D' w
+    by_region = GroupSums(probe.grid.locate(probe.bins.centres))  # each region has a bin
+    shift, overlap = transpose(by_region(errors[:, None] * means)), by_region(means * tested).T
+    misfit = by_region(errors**2 / np.maximum(weight, 1e-300))
+    biased = _biased(shift, overlap, misfit, probe.fits, margin)
+    if probe.of_curves:
+        points = int(np.count_nonzero(weight)) or 1
+        biased |= _lack_of_fit(shift.sum(axis=1), misfit.sum(axis=1), points, probe.fits)
     return biased
 
 
@@ -130,11 +132,11 @@ def _lack_of_fit(shift: Array, misfit: Array, points: int, fits: RegionFits) -> 
     which is what a mean for each point would leave.
     """
     df = max(fits.rows.sum() - points, 1)
-    pure = max((fits.variance @ fits.rows - misfit.sum()) / df, 1e-9 * fits.variance.max(), 1e-300)
-    is_real = special.fdtrc(points, df, misfit.sum() / points / pure) < special.ndtr(
-        -_BEYOND_CHANCE
+    pure = np.maximum(
+        (fits.rows @ fits.variance - misfit) / df, 1e-9 * fits.variance.max(axis=0) + 1e-300
     )
-    return is_real & (shift.sum(axis=0) ** 2 > _MOVES**2 * pure * fits.squares.sum(axis=0))
+    is_real = special.fdtrc(points, df, misfit / points / pure) < special.ndtr(-_BEYOND_CHANCE)
+    return is_real[:, None] & (shift**2 > _MOVES**2 * np.outer(pure, fits.squares.sum(axis=0)))
 
 
 def finer_baseline(
@@ -155,10 +157,10 @@ def finer_baseline(
             check_size(finer)
         except LimitError:
             break
-        (residuals,) = probes(source, finer, grid, histogram, None)
-        if not baseline_misses(residuals, margin=0.5).any():
+        probe = probe_of(source, finer, grid, histogram)
+        if not baseline_misses(probe, margin=0.5).any():
             return finer
-        best = None if baseline_misses(residuals).any() else finer
+        best = None if baseline_misses(probe).any() else finer
     return best
 
 
@@ -168,29 +170,34 @@ def term_names(columns: Array, schema: Schema) -> str:
     return listing(schema.terms[term].name for term in terms)
 
 
-def check_drift(residuals: Probe, schema: Schema, notes: Notes) -> None:
+def flagged(masks: Array) -> list[tuple[int, Array]]:
+    """The numbers and the masks of the outcomes that have a True among the (K, q) `masks`."""
+    return [(outcome, masks[outcome]) for outcome in np.flatnonzero(masks.any(axis=1)).tolist()]
+
+
+def check_drift(probe: Probe, schema: Schema, notes: Sequence[Notes]) -> None:
     """Warn when a fixed term's effect and its tie to a tested term both change within regions."""
-    fits, sums = residuals.fits, residuals.sums
-    shift, overlap = np.zeros((2, *fits.squares.shape))
-    misfit = np.zeros(len(shift))
-    blame = np.zeros((len(schema.coordinates), len(schema.fixed), len(schema.columns)))
-    for region in np.flatnonzero(fits.variance):
+    fits, sums, tested = probe.fits, probe.sums, len(schema.columns)
+    shift, overlap = np.zeros((len(notes), *fits.squares.shape)), np.zeros(fits.squares.shape)
+    misfit = np.zeros(shift.shape[:2])
+    blame = np.zeros((len(notes), len(schema.coordinates), len(schema.fixed), tested))
+    for region in np.flatnonzero(fits.variance.any(axis=1)):
         root = orthonormaliser(fits.smooth[region].residual)
         for axis, (weight, first, second) in enumerate(sums.moments[region]):
             # S is nearly the fixed columns' cross-products times the variance of t.
             if (spread := second / weight - (first / weight) ** 2) > 1e-9 * second / weight:
-                cross = sums.drift[region, axis]  # D' w and D' e
-                solved = root @ (root.T @ cross[:, :-1]) / spread
-                misfit[region] += ((root.T @ cross[:, -1]) ** 2).sum() / spread
-                blame[axis] += solved * cross[:, -1:]
-                shift[region] += cross[:, -1] @ solved
-                overlap[region] += (cross[:, :-1] * solved).sum(axis=0)
-    if (biased := _biased(shift, overlap, misfit, fits)).any():
-        worst = abs(blame[:, :, biased]).sum(axis=2)
-        axis, column = np.unravel_index(worst.argmax(), worst.shape)  # type: ignore[assignment]
+                of_w, of_e = np.split(sums.drift[region, axis], [tested], axis=1)  # D' w and D' e
+                solved = root @ (root.T @ of_w) / spread
+                misfit[:, region] += ((root.T @ of_e) ** 2).sum(axis=0) / spread
+                blame[:, axis] += solved * of_e.T[..., None]
+                shift[:, region] += of_e.T @ solved
+                overlap[region] += (of_w * solved).sum(axis=0)
+    for outcome, biased in flagged(_biased(shift, overlap, misfit, fits)):
+        worst = abs(blame[outcome][:, :, biased]).sum(axis=2)
+        axis, column = divmod(int(worst.argmax()), len(schema.fixed))
         by, name = schema.coordinates[axis].name, schema.fixed[column]
         source = name.partition("[")[0]
-        notes.warn(
+        notes[outcome].warn(
             f"The effect of the fixed column {name!r} drifts along {by!r} within the regions, and "
             f"so does its tie to {term_names(biased, schema)}. That can give false discoveries. "
             f"Add the interaction {source}:{by} to fixed(), or use more knots."

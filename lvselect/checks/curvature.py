@@ -11,19 +11,22 @@ by a' C D' e, where C is the cubic itself in the coordinates of D.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..data.clean import CODES, few_whole_values
 from ..datatypes import Array, Rows, Schema
 from ..design.layout import Layout
-from ..errors import Notes, listing
+from ..errors import Notes
 from ..estimates.averages.design import WholeRange, fit_whole_range
-from ..linalg import GroupSums, blocks_of, mid_ranks
+from ..linalg import GroupSums, blocks_of, mid_ranks, unit_rows
 from ..regression.families import Family
+from ..regression.leverage import unit_errors
 from ..regression.score import hausman, score_test
+from .assumptions import DEPENDENT
 from .codes import in_formula
+from .confounding import flagged, term_names
 
 #: The chance of a false warning of either kind, over all the columns.
 _LEVEL = 0.002
@@ -32,13 +35,6 @@ _LEVEL = 0.002
 _OF_THE_LINE, _OF_THE_NOISE = 0.5, 0.02
 #: Of more rows, the groups or the rows are thinned to about this many, which bounds the time.
 _MOST_ROWS = 2000
-
-
-class Curve(NamedTuple):
-    name: str  # of the number
-    term: int | None  # if it is tested
-    is_missed: Array  # (K,): whether a slope misses its own effect
-    moves: Array  # (K, terms): whether it would move another term's effect by a standard error
 
 
 def _numbers(rows: Rows, schema: Schema) -> list[tuple[str, int | None, Array]]:
@@ -69,74 +65,65 @@ def _thinned(rows: Rows) -> Array:
 
 
 class _Regression:
-    """On some rows, with each row scaled as least squares or the last step of a GLM scales it."""
+    """The regression with trends, with each row scaled as least squares or a GLM's last step has
+    it."""
 
     def __init__(self, rows: Rows, layout: Layout, family: Family) -> None:
         spread = rows.by.std(axis=1)
-        unit = np.where(spread > 0, spread, np.inf)
-        design = WholeRange(rows.of_outcomes(0), layout, rows.by.mean(axis=1), unit)
+        design = WholeRange(
+            rows, layout, rows.by.mean(axis=1), np.where(spread > 0, spread, np.inf)
+        )
         fit = fit_whole_range(design, family)
-        self.scale, residual = np.zeros((2, len(rows)))
-        self.basis = np.zeros((fit.root.shape[1], len(rows)))  # (rank, n), orthonormal
-        for block in design.blocks():
-            self.scale[block.rows], columns, residual[block.rows] = fit.working(block)
-            self.basis[:, block.rows] = fit.root[block.columns].T @ columns
-        centred = rows.outcomes - layout.outcome_centre
-        scaled = centred * self.scale if family.is_linear else residual[None]
-        self.residuals = scaled - scaled @ self.basis.T @ self.basis  # (K, n)
+        self.scale, residuals, _ = fit.by_row()
+        self.basis = fit.root.T @ design.matrix(np.arange(len(rows))) * self.scale  # (rank, n)
+        self.residuals = residuals - residuals @ self.basis.T @ self.basis  # (K, n)
         on_basis = fit.root[design.tested[0]]
         length = np.maximum(np.linalg.norm(on_basis, axis=1), 1e-300)
-        self.influence = (on_basis / length[:, None]) @ self.basis  # (q, n), each of length 1
-        self.standardised = scaled @ self.influence.T  # (K, q): each coefficient, in those units
-        if not family.is_linear:
-            self.standardised = (fit.coefficients[design.tested[0]] / length)[None]
+        self.influence = unit_rows(on_basis) @ self.basis  # (q, n), each of length 1
+        #: (K, q): each coefficient in those units, and its variance.
+        self.standardised = np.atleast_2d(fit.coefficients)[:, design.tested[0]] / length
+        units = GroupSums(np.arange(len(rows)) if rows.groups is None else rows.groups)
+        errors = unit_errors(self.basis, self.influence, self.residuals, units, judged=[])
+        self.variance = (errors.parts**2).sum(axis=2)
 
 
-def curves(rows: Rows, layout: Layout, schema: Schema, family: Family) -> list[Curve]:
-    """For each number."""
+def check_curves(
+    rows: Rows, layout: Layout, schema: Schema, family: Family, notes: Sequence[Notes]
+) -> None:
+    """Warn of each number whose slope misses its own curve, or whose curve moves another term."""
     if not (numbers := _numbers(rows, schema)) or schema.tests_the_mean:
-        return []
+        return
     kept, blocks = _thinned(rows), blocks_of(schema.widths)
     thinning, rows = len(rows) / len(kept), rows.take(kept)
-    fit = _Regression(rows, layout, family)
-    total = GroupSums(rows.groups) if rows.groups is not None else lambda values: values
-
-    found, tests = [], len(numbers) * len(schema.columns)
-    errors = np.array([np.linalg.norm(total(fit.influence * e), axis=1) for e in fit.residuals])
+    fit, tests = _Regression(rows, layout, family), len(numbers) * len(schema.columns)
+    # Errors that are not independent look like curves.
+    checked = np.array([DEPENDENT not in said.doubts.values() for said in notes])
     for name, term, values in numbers:
         # 1. The score D' e of each outcome, and its robust covariance.
         cubic = mid_ranks(values[None, kept]) ** np.arange(1, 4)[:, None] * fit.scale
         score = score_test(fit.basis, cubic, fit.residuals, rows.groups)
 
-        # 2. Hausman's test of each tested column's shift.
-        slopes = score.to_directions @ (cubic @ fit.influence.T)
-        chance = np.einsum("iq,kij,jq->kq", slopes, score.variance, slopes)
-        moves = hausman(score.value @ slopes, chance, errors**2 / thinning, _LEVEL / tests)
-        moves = (blocks.total(moves) > 0) & (np.arange(len(schema.terms)) != term)
-
-        # 3. A tested number's own curve. Codes have a check of their own.
-        is_missed = np.zeros(len(moves), dtype=bool)
+        # 2. A tested number's own curve. Codes have a check of their own.
         if term is not None and len(few_whole_values(values[kept]) or ()) not in CODES:
-            line = fit.standardised[:, blocks.term == term][:, 0] ** 2
+            line = fit.standardised[:, blocks.starts[term]] ** 2
             least = np.maximum(_OF_THE_LINE * line, _OF_THE_NOISE * (fit.residuals**2).sum(axis=1))
             is_missed = (score.p_value < _LEVEL / len(numbers)) & (score.explained > least)
-        found.append(Curve(name, term, is_missed, moves))
-    return found
+            for outcome in np.flatnonzero(is_missed & checked):
+                notes[outcome].doubts[term] = "its effect is not a line"
+                notes[outcome].warn(
+                    f"The effect of {name!r} is not a line, and its slope can miss it. To test a "
+                    f"curve, write bs({in_formula(name, schema)}, df=4) in its place."
+                )
 
-
-def warn_of_curve(curve: Curve, outcome: int, schema: Schema, notes: Notes) -> None:
-    name, moved = curve.name, np.flatnonzero(curve.moves[outcome]).tolist()
-    if curve.term is not None and curve.is_missed[outcome]:
-        notes.doubts[curve.term] = "its effect is not a line"
-        notes.warn(
-            f"The effect of {name!r} is not a line, and its slope can miss it. To test a curve, "
-            f"write bs({in_formula(name, schema)}, df=4) in its place."
-        )
-    if moved:
-        notes.doubts |= dict.fromkeys(moved, f"the effect of {name} is not a line")
-        notes.warn(
-            f"The effect of {name!r} is not a line, and its curve would move the effect of "
-            f"{listing(schema.terms[term].name for term in moved)} by more than a standard error. "
-            f"Write its logarithm in its place if it is skewed, or else "
-            f"bs({in_formula(name, schema)}, df=6)."
-        )
+        # 3. Hausman's test of each other tested column's shift.
+        slopes = score.to_directions @ (cubic @ fit.influence.T)
+        chance = np.einsum("iq,kij,jq->kq", slopes, score.variance, slopes)
+        moves = hausman(score.value @ slopes, chance, fit.variance / thinning, _LEVEL / tests)
+        for outcome, moved in flagged(moves & (blocks.term != term) & checked[:, None]):
+            doubt = f"the effect of {name} is not a line"
+            notes[outcome].doubts |= dict.fromkeys(blocks.term[moved].tolist(), doubt)
+            notes[outcome].warn(
+                f"The effect of {name!r} is not a line, and its curve would move the effect of "
+                f"{term_names(moved, schema)} by more than a standard error. Write its logarithm "
+                f"in its place if it is skewed, or else bs({in_formula(name, schema)}, df=6)."
+            )

@@ -11,7 +11,7 @@ has the variance m (n - m) / (n (n - 1)) times the ranks' sum of squares, for m 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -20,8 +20,7 @@ from ..datatypes import Array, Rows, Schema, varies_within
 from ..errors import LVSelectError, Notes
 from ..estimates.repeated import VisitDesign
 from ..linalg import GroupSums, mid_ranks
-from ..regression.families import GAUSSIAN, Family
-from ..regression.units import Units
+from ..regression.families import Family
 from .minority import levels_of
 
 #: The chance of a false warning, over all the arms.
@@ -66,33 +65,25 @@ def _scores(arm: Array, visit: Array, leaves: Array, ranks: Array) -> tuple[Arra
     return by_arm(score) / np.sqrt(np.maximum(by_arm(variance), 1e-12)), by_arm(leavers)
 
 
-def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
-    """For each of the (n, K) `outcomes`: 1 if high values leave, -1 if low ones do, and else 0."""
-    nothing = np.zeros(outcomes.shape[1], dtype=int)
-    if (
-        rows.groups is None
-        or rows.strata is not None
-        or len(rows.by) > 1
-        or schema.coordinates[0].period
-    ):
-        return nothing
-    groups = rows.subjects
+def _leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
+    """For each of the (K, n) `outcomes`: 1 if high values leave, -1 if low ones do, and else 0."""
+    nothing, groups = np.zeros(len(outcomes), dtype=int), rows.subjects
     last = np.full(groups.max() + 1, -np.inf)
     np.maximum.at(last, groups, z := rows.by[0])
-    if np.ptp(last) == 0 or len(rows) < _FEWEST_VISITS * len(last):
+    if schema.coordinates[0].period or np.ptp(last) == 0 or len(rows) < _FEWEST_VISITS * len(last):
         return nothing
     if not family.is_linear and not rows.outcome[z < last[groups]].any():
         return nothing  # time to an event, which ends the rows by design
 
-    if family.size_role == "exposure":  # compare rates, and not counts
-        outcomes = outcomes / np.exp(rows.offset_or_zeros)[:, None]
+    if family.has_exposure:  # compare rates, and not counts
+        outcomes = outcomes / np.exp(rows.offset_or_zeros)
 
     # One row for each group at each visit, in that order.
     visit = _visits(z)
     order = np.lexsort((z, groups))
     chosen = order[np.diff((groups * _MOST_VISITS + visit)[order], prepend=-1) > 0]
     leaves = np.append(np.diff(groups[chosen]) > 0, True) & (visit[chosen] < visit.max())
-    ranks, scores, shares = mid_ranks(outcomes[chosen].T), [], []
+    ranks, scores, shares = mid_ranks(outcomes[:, chosen]), [], []
     for arm in _arms(rows, schema):
         score, leavers = _scores(arm[chosen], visit[chosen], leaves, ranks)
         starters = np.bincount(arm[chosen][np.diff(groups[chosen], prepend=-1) > 0])
@@ -106,54 +97,52 @@ def leaving_depends(rows: Rows, schema: Schema, outcomes: Array, family: Family)
     return np.sign(strongest[:, 0]).astype(int)
 
 
-def warn_of_dropout(sign: int, schema: Schema, notes: Notes) -> None:
-    for term in range(len(schema.terms)):
-        notes.doubts[term] = "leaving the study depends on the outcome"
-    notes.warn(
-        f"Dropout depends on the outcome: groups with a {'high' if sign > 0 else 'low'} value "
-        f"are more often not seen again. Effects at a late "
-        f"{schema.coordinates[0].name!r} compare only those who remain, and can be false or "
-        f"hidden. {_REMEDY} Otherwise relative_to= the first visit helps, if leaving follows a "
-        "group's level and not its slope."
-    )
-
-
-def moved_by_dropout(rows: Rows, schema: Schema, outcomes: Array, family: Family) -> Array:
-    """For each of the (n, K) `outcomes`: by how many standard errors the model of repeated measures
+def _moved_by_dropout(rows: Rows, schema: Schema, outcomes: Array) -> Array:
+    """For each of the (K, n) `outcomes`: by how many standard errors the model of repeated measures
     would move a visit's estimate at most. It is 0 if few leave, or if that cannot be fitted."""
-    moved, others = np.zeros(outcomes.shape[1]), (rows.weights, rows.copies, rows.inner)
-    if Units.of(rows).levels is None or family is not GAUSSIAN or len(rows.by) > 1:
-        return moved
-    stayed = np.unique(rows.subjects[rows.by[0] == rows.by[0].max()])
-    if (
-        any(each is not None for each in others)
-        or len(stayed) > (1 - _MANY_LEAVE) * rows.group_count
-    ):
+    moved, others = np.zeros(len(outcomes)), (rows.weights, rows.copies, rows.inner, rows.crossed)
+    stayed = len(np.unique(rows.subjects[rows.by[0] == rows.by[0].max()]))
+    if any(each is not None for each in others) or stayed > (1 - _MANY_LEAVE) * rows.group_count:
         return moved
     try:
         design = VisitDesign(rows, schema, "local")
     except LVSelectError:
         return moved
     tested = design.columns[:, -len(rows.tested) :].ravel()
-    tested = tested[
-        np.linalg.norm(design.open[tested], axis=1)
-        < 1e-6 * np.linalg.norm(design.root[tested], axis=1)
-    ]
+    root, reach = design.root[tested], np.linalg.norm(design.open[tested], axis=1)
+    root = root[reach < 1e-6 * np.linalg.norm(root, axis=1)]
     # The design's columns are orthonormal, so these are the plain estimates' influences.
-    influence = (design.matrix * design.seen[..., None]) @ design.root[tested].T
-    for number, outcome in enumerate(outcomes.T):
+    influence = (design.matrix * design.seen[..., None]) @ root.T
+    for number, outcome in enumerate(outcomes):
         if (fit := design.fit(outcome)) is not None:
-            shift = design.root[tested] @ fit.coefficients - np.tensordot(
-                design.curves(outcome), influence, 2
-            )
+            shift = root @ fit.coefficients - np.tensordot(design.curves(outcome), influence, 2)
             variance = (influence * (fit.covariance @ influence)).sum(axis=(0, 1))
             moved[number] = (abs(shift) / np.sqrt(variance)).max(initial=0)
     return moved
 
 
-def warn_of_move(errors: float, schema: Schema, notes: Notes) -> None:
-    notes.doubts |= dict.fromkeys(range(len(schema.terms)), "dropout bears on the estimates")
-    notes.warn(
-        f"Dropout bears on the results: allowing for it would move the estimate at one "
-        f"{schema.coordinates[0].name!r} by {errors:.1f} standard errors. {_REMEDY}"
-    )
+def check_dropout(
+    rows: Rows, schema: Schema, outcomes: Array, family: Family, notes: Sequence[Notes]
+) -> None:
+    """Warn where leaving depends on one of the (K, n) `outcomes`, or else moves its estimates."""
+    if rows.groups is None or rows.strata is not None or len(rows.by) > 1:
+        return
+    leaving, moved = _leaving_depends(rows, schema, outcomes, family), np.zeros(len(notes))
+    if not family.ratio:
+        moved[leaving == 0] = _moved_by_dropout(rows, schema, outcomes[leaving == 0])
+    by, terms = schema.coordinates[0].name, range(len(schema.terms))
+    for sign, errors, said in zip(leaving, moved, notes, strict=True):
+        if sign:
+            said.doubts |= dict.fromkeys(terms, "leaving the study depends on the outcome")
+            said.warn(
+                f"Dropout depends on the outcome: groups with a {'high' if sign > 0 else 'low'} "
+                f"value are more often not seen again. Effects at a late {by!r} compare only those "
+                f"who remain, and can be false or hidden. {_REMEDY} Otherwise relative_to= the "
+                "first visit helps, if leaving follows a group's level and not its slope."
+            )
+        elif errors > 1:
+            said.doubts |= dict.fromkeys(terms, "dropout bears on the estimates")
+            said.warn(
+                "Dropout bears on the results: allowing for it would move the estimate at one "
+                f"{by!r} by {errors:.1f} standard errors. {_REMEDY}"
+            )

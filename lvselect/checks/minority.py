@@ -6,14 +6,13 @@ few signs to flip. No other way of drawing does better, so the fit says so.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..datatypes import Array, Rows, Schema, varies_within
 from ..errors import Notes, counted
-from ..linalg import blocks_of, membership
+from ..linalg import GroupSums, blocks_of, group_means
 
 #: A level is a minority with at most this many groups, and at most half as many as the others.
 _FEW_GROUPS = 6
@@ -21,13 +20,6 @@ _FEW_GROUPS = 6
 _NOISIER = 2.0
 #: The spread is taken about each level's own means in this many parts of the range.
 _PARTS = 50
-
-
-class Minority(NamedTuple):
-    term: int
-    level: str
-    groups: int
-    ratio: Array  # (outcomes,): its variance over that of the other levels
 
 
 def levels_of(rows: Rows, schema: Schema, term: int) -> tuple[Array, list[str]]:
@@ -40,9 +32,8 @@ def levels_of(rows: Rows, schema: Schema, term: int) -> tuple[Array, list[str]]:
     return 1 * (columns[0] == high), [f"{low:g}", f"{high:g}"] if two_values else []
 
 
-def minorities(rows: Rows, schema: Schema, outcomes: Array) -> Iterator[Minority]:
-    """The small levels of the terms that are the same throughout each group. `outcomes` is (n,
-    K)."""
+def check_minorities(rows: Rows, schema: Schema, outcomes: Array, notes: Sequence[Notes]) -> None:
+    """Warn of the small and noisy levels of the terms that are the same throughout each group."""
     assert rows.groups is not None
     for term in range(len(schema.terms)):
         level, labels = levels_of(rows, schema, term)
@@ -58,28 +49,18 @@ def minorities(rows: Rows, schema: Schema, outcomes: Array) -> Iterator[Minority
         place = np.unique(rows.by[0], return_inverse=True)[1]
         part = place * min(_PARTS, place.max() + 1) // (place.max() + 1)
         pairs, pair = np.unique(rows.groups * _PARTS + part, return_inverse=True)
-        means = membership(pair)[1] @ outcomes / np.bincount(pair)[:, None]
-        cells, cell = np.unique(
-            of_group[pairs // _PARTS] * _PARTS + pairs % _PARTS, return_inverse=True
-        )
-        count, in_cell = np.bincount(cell), membership(cell)[1]
-        squares = in_cell @ (means - (in_cell @ means / count[:, None])[cell]) ** 2
+        means, levels = GroupSums(pair)(outcomes) / np.bincount(pair), of_group[pairs // _PARTS]
+        cell = levels * _PARTS + pairs % _PARTS
+        squares, left = (means - group_means(means, cell)) ** 2, 1 - 1 / np.bincount(cell)[cell]
         for number in np.flatnonzero(small):
-            inside = cells // _PARTS == number
             few, others = (
-                squares[mask].sum(axis=0) / max((count[mask] - 1).sum(), 1)
-                for mask in (inside, ~inside)
+                squares @ mask / max(left @ mask, 1)
+                for mask in (levels == number, levels != number)
             )
-            ratio = np.divide(few, others, out=np.zeros(len(few)), where=others > 0)
-            yield Minority(term, labels[number], int(sizes[number]), ratio)
-
-
-def check_minority(minority: Minority, outcome: int, schema: Schema, notes: Notes) -> None:
-    if (ratio := minority.ratio[outcome]) > _NOISIER:
-        notes.warn(
-            f"The level {minority.level} of {schema.terms[minority.term].name!r} has only "
-            f"{counted(minority.groups, 'group')}, with {ratio:.2g} times the variance of the "
-            "others. "
-            "The permutation test's p-value can then be too small. Trust it only "
-            "if it is well below your level."
-        )
+            for outcome in np.flatnonzero((few > _NOISIER * others) & (others > 0)):
+                notes[outcome].warn(
+                    f"The level {labels[number]} of {schema.terms[term].name!r} has only "
+                    f"{counted(sizes[number], 'group')}, with {few[outcome] / others[outcome]:.2g} "
+                    "times the variance of the others. The permutation test's p-value can then be "
+                    "too small. Trust it only if it is well below your level."
+                )

@@ -2,12 +2,11 @@
 
 In each region, w is a tested column after the baseline and the fixed terms, and e is what all the
 columns leave of an outcome. Everything here adds over chunks of rows. The sums are found for all K
-outcomes at once, and then taken apart, so that each check reads those of one outcome.
+outcomes at once.
 """
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..datatypes import Array, Rows, Source, add_arrays
+from ..datatypes import Array, Rows
 from ..design.cut import ESTIMABLE_SHARE
 from ..design.layout import Layout
 from ..design.products import Block, Products, row_scale, scaled_blocks
@@ -35,7 +34,7 @@ class RegionFits(NamedTuple):
     splines: Sequence[Array]  # those that reach each region
     to_residuals: list[Array]  # (q + K, the region's columns): gives each w, and then each e
     squares: Array  # (B, q): w' w; 0 where a column does not vary
-    variance: Array  # (B, K), and then (B,) for one outcome: of e
+    variance: Array  # (B, K): of e
     rows: Array  # (B,)
     df: Array  # (B,): the rows that are left over. Without any, the sums leave the region out.
     low_leverage: Array  # (B,): whether the fit leaves the rows nearly all of their errors
@@ -43,25 +42,18 @@ class RegionFits(NamedTuple):
 
 
 class ResidualSums(NamedTuple):
-    """An axis of length q + 1 runs over each w and then e. t is the place within the region."""
+    """An axis of length q + K runs over each w and then each e. t is the place within the
+    region."""
 
     moments: Array  # (B, coordinates, 3): sums of 1, t and t^2
-    drift: Array  # (B, coordinates, f, q + 1): sums of a fixed column times t times w or e
-    by_bin: Array  # (bins, q + 2): sums in narrow bins of the coordinate; last, the bin's weight
-    # (2, q + 1): over regions of low leverage, sums of w^2 e^2 and w^4, with e standardised
+    drift: Array  # (B, coordinates, f, q + K): sums of a fixed column times t times w or e
+    by_bin: Array  # (bins, q + K + 1): sums in narrow bins of the coordinate; last, their weights
+    # (2, K, q + 1): over regions of low leverage, sums of w^2 e^2 and w^4, with e standardised;
+    # last, with e in place of w
     spread: Array
-    # (2, q + 2): sums of a row's square, and of its product with its neighbour's. Last, what the
-    # baseline's fit would leave of those sums if the rows were independent, with variance 1.
+    # (2, q + K + 1): sums of a row's square, and of its product with its neighbour's. Last, what
+    # the baseline's fit would leave of those sums if the rows were independent, with variance 1.
     neighbours: Array
-
-    def of_outcome(self, number: int, tested: int) -> ResidualSums:
-        """From the sums of K outcomes, which have each e in the place of the one. Their `spread`
-        has a first axis for the outcomes instead."""
-        own = [*range(tested), tested + number, -1]
-        drift, spread = self.drift[..., own[:-1]], self.spread[number]
-        return ResidualSums(
-            self.moments, drift, self.by_bin[:, own], spread, self.neighbours[:, own]
-        )
 
 
 def fit_regions(products: Products, layout: Layout) -> RegionFits:
@@ -116,14 +108,15 @@ def _neighbour_sums(left: Array, smooth: Array, places: Array, total: int) -> Ar
     return np.array([squares, products])
 
 
-def _chunk_sums(
-    rows: Rows, layout: Layout, grid: Grid, fits: RegionFits, bins: Grid, blocks: Sequence[Block]
+def residual_sums(
+    layout: Layout, grid: Grid, fits: RegionFits, bins: Grid, blocks: Sequence[Block], rows: Rows
 ) -> list[Array]:
+    """One chunk's `ResidualSums`. `blocks` are those of the only chunk, if they are at hand."""
     fixed, tested, dimensions = len(rows.fixed), len(rows.tested), len(rows.by)
     width = tested + rows.outcome_count
     moments, neighbours = np.zeros((grid.size, dimensions, 3)), np.zeros((2, width + 1))
     drift = np.zeros((grid.size, dimensions, fixed, width))
-    by_bin, spread = np.zeros((bins.size, width + 1)), np.zeros((rows.outcome_count, 2, tested + 1))
+    by_bin, spread = np.zeros((bins.size, width + 1)), np.zeros((2, rows.outcome_count, tested + 1))
     span = (layout.baseline.high - layout.baseline.low)[:, None]
     pieces = blocks or scaled_blocks(layout, grid, rows, layout.baseline.evaluate(rows.by))
     # A region may come in several blocks, each with only the splines that reach it.
@@ -167,22 +160,7 @@ def _chunk_sums(
         if fits.low_leverage[region]:
             each = left if rows.copies is None else left / rows.copies[index]
             fourth = np.einsum("qn,qn->q", each, left)
-            spread[:, 0, :-1] += left[tested:] @ each[:tested].T
-            spread[:, 1, :-1] += fourth[:tested]
-            spread[:, :, -1] += fourth[tested:, None]
+            spread[0, :, :-1] += left[tested:] @ each[:tested].T
+            spread[1, :, :-1] += fourth[:tested]
+            spread[:, :, -1] += fourth[tested:]
     return [moments, drift, by_bin, spread, neighbours]
-
-
-def residual_sums(
-    source: Source,
-    layout: Layout,
-    grid: Grid,
-    fits: RegionFits,
-    bins: Grid,
-    blocks: Sequence[Block],
-) -> ResidualSums:
-    """The sums over all rows. `blocks` are those of the only chunk, if they are at hand."""
-    visit = functools.partial(
-        _chunk_sums, layout=layout, grid=grid, fits=fits, bins=bins, blocks=blocks
-    )
-    return ResidualSums(*source.reduce(visit, add_arrays))

@@ -18,12 +18,12 @@ from ..estimates.cells.likelihood import CellLikelihood
 from ..estimates.cells.term_cells import CellEstimates
 from ..regression.families import Family
 from . import assumptions, shortfalls
-from .codes import bends, warn_of_bend
+from .codes import check_codes
 from .confounding import Probe, check_drift
-from .curvature import curves, warn_of_curve
-from .dropout import leaving_depends, moved_by_dropout, warn_of_dropout, warn_of_move
-from .minority import check_minority, minorities
-from .within_between import differences, warn_of_difference
+from .curvature import check_curves
+from .dropout import check_dropout
+from .minority import check_minorities
+from .within_between import check_within_between
 
 
 def review_design(design: Design, source: Source, schema: Schema, notes: Notes) -> list[Notes]:
@@ -65,36 +65,29 @@ def review_outcomes(
     design: Design,
     source: Source,
     schema: Schema,
-    probes: Sequence[Probe],
-    *,
+    probes: Sequence[tuple[Array, Probe]],
     family: Family,
     robust: bool,
     fixed_knots: bool,
     notes: Sequence[Notes],
 ) -> None:
-    """Check each outcome, from its probe at the resolution that its results rest on most."""
+    """Check each outcome. The `probes` come with the numbers of their outcomes."""
     rows, layout = source if isinstance(source, Rows) else None, design.layout
-    # A row that stands for several copies has no single neighbour.
-    has_neighbours = rows is None or (rows.groups is None and rows.copies is None)
-    one_variance = not robust and design.resolutions[0].fit is not None
-    serial, within_between = np.zeros(len(probes)), []
-    if rows is not None and rows.groups is not None:
-        within_between = list(differences(design, rows))
-    elif rows is not None and has_neighbours:
-        serial = assumptions.serial_correlations(rows, layout)
-
-    for number, (probe, said) in enumerate(zip(probes, notes, strict=True)):
-        if one_variance and not design.overview.excluded.all():
-            assumptions.check_equal_variance(design, number, said)
+    by_probe = [(these, probe, [notes[number] for number in these]) for these, probe in probes]
+    if not robust and design.resolutions[0].fit is not None and not design.overview.excluded.all():
+        assumptions.check_equal_variance(design, notes)
+        for _, probe, said in by_probe:
             assumptions.check_variance_by_term(probe, schema, said)
-        if has_neighbours:
-            assumptions.check_independence(serial[number], probe, schema, said)
-        for difference in (each for each in within_between if each.beyond_chance[number]):
-            cited = design.of_outcome(number).statistics if fixed_knots and layout.cut else []
-            warn_of_difference(difference, number, cited, schema, family, said)
-        # Under a link, an effect that is constant there drifts on the scale of these residuals.
-        # The cells of free knots are too narrow for a drift.
-        if family.is_linear and schema.fixed and fixed_knots:
+    if rows is not None and rows.groups is not None:
+        check_within_between(design, rows, schema, family, fixed_knots and layout.cut, notes)
+    elif rows is None or rows.copies is None:  # a row of several copies has no single neighbour
+        serial = np.zeros(1) if rows is None else assumptions.serial_correlations(rows, layout)
+        for these, probe, said in by_probe:
+            assumptions.check_independence(serial[these], probe, schema, said)
+    # Under a link, an effect that is constant there drifts on the scale of these residuals. The
+    # cells of free knots are too narrow for a drift.
+    if family.is_linear and schema.fixed and fixed_knots:
+        for _, probe, said in by_probe:
             check_drift(probe, schema, said)
     if rows is not None:
         review_rows(rows, layout, schema, family, notes)
@@ -104,27 +97,12 @@ def review_rows(
     rows: Rows, layout: Layout, schema: Schema, family: Family, notes: Sequence[Notes]
 ) -> None:
     """The checks of the outcomes that need only the rows, and no fit."""
-    outcomes = (rows.outcomes - layout.outcome_centre).T
-    by_level = family.is_linear and rows.groups is not None
-    small_levels = list(minorities(rows, schema, outcomes)) if by_level else []
-    bent = list(bends(rows, layout, schema))
-    curved = curves(rows, layout, schema, family)
-    leaving = leaving_depends(rows, schema, outcomes, family)
-    moved = np.zeros(len(leaving))
-    moved[leaving == 0] = moved_by_dropout(rows, schema, outcomes[:, leaving == 0], family)
-    for number, said in enumerate(notes):
-        if assumptions.DEPENDENT not in said.doubts.values():  # such errors look like curves
-            for curve in curved:
-                warn_of_curve(curve, number, schema, said)
-        for bend in bent:
-            if bend.departs[number]:
-                warn_of_bend(bend, schema, said)
-        if leaving[number]:
-            warn_of_dropout(leaving[number], schema, said)
-        elif moved[number] > 1:
-            warn_of_move(moved[number], schema, said)
-        for minority in small_levels:
-            check_minority(minority, number, schema, said)
+    outcomes = rows.outcomes - layout.outcome_centre
+    check_curves(rows, layout, schema, family, notes)
+    check_codes(rows, layout, schema, notes)
+    check_dropout(rows, schema, outcomes, family, notes)
+    if family.is_linear and rows.groups is not None:
+        check_minorities(rows, schema, outcomes, notes)
 
 
 def review_cells(

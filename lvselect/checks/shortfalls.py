@@ -17,6 +17,7 @@ from ..design.overview import Overview
 from ..design.statistics import RegionStatistics
 from ..errors import DataError, Notes, counted, listing
 from ..linalg import blocks_of
+from ..regression.units import Units
 
 #: The posterior probability of a separated estimate, above which it shows in the results.
 _BEARS_ON_RESULTS = 0.1
@@ -140,7 +141,7 @@ def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None
     """Refuse what neither the posterior nor the permutation test can answer. A column that varies
     within groups needs no group of its own. With `nothing_left`, no posterior could be
     calibrated."""
-    groups = min((grouping.max() + 1 for grouping in rows.groupings()[:2]), default=len(rows))
+    groups = min(Units(rows).counts, default=len(rows))
     columns, noun = len(schema.columns), "row" if rows.groups is None else "group"
     if rows.groups is not None:
         columns = int(np.count_nonzero(~varies_within(rows.tested, rows.groups)))
@@ -158,11 +159,10 @@ def check_groups(rows: Rows, schema: Schema, nothing_left: bool = False) -> None
 def warn_uncalibrated(terms: Array, rows: Rows, schema: Schema, notes: Notes) -> None:
     """Warn of the `terms` in the mask, which have no posterior anywhere."""
     names = listing(schema.terms[term].name for term in np.flatnonzero(terms))
-    groups = min(grouping.max() + 1 for grouping in rows.groupings()[:2])
+    groups = min(Units(rows).counts)
     notes.warn(
         f"The posterior of {names} cannot be calibrated: {counted(groups, 'group')} are too few "
-        "for "
-        "its columns. It has no probabilities or effects(), and its findings rest on the "
+        "for its columns. It has no probabilities or effects(), and its findings rest on the "
         f"permutation test alone. {_lone_level(rows, schema)}".strip()
     )
 

@@ -9,8 +9,7 @@ is then the effect within groups, and that of its means is the difference.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -21,31 +20,20 @@ from ..design.cut import ESTIMABLE_SHARE
 from ..design.products import scaled_blocks
 from ..design.statistics import RegionStatistics
 from ..errors import Notes
+from ..estimates.averages.record import WITHIN_ONLY
 from ..linalg import (
-    GroupSums,
     blocks_of,
-    membership,
-    orthonormaliser,
+    group_means,
     regress,
     residuals_of,
 )
-from ..regression.families import Family
-from ..regression.leverage import corrected, satterthwaite
+from ..regression.covariance import errors_of
+from ..regression.families import GAUSSIAN, Family
+from ..regression.glm import GivenMatrix, start_glm
 
 _LEVEL = 0.005
-#: With less of its variance between groups, a column's estimate is as good as within them.
-_LEAST_BETWEEN = 0.02
 #: An estimate this near to one of the two, in shares of their distance, is said to be that one.
 _NEARLY = 0.1
-
-
-class Difference(NamedTuple):
-    """One column's effects on each of K outcomes."""
-
-    column: int
-    within: Array
-    between: Array
-    beyond_chance: Array
 
 
 def _adjusted(design: Design, rows: Rows, means: Array) -> Array:
@@ -88,65 +76,48 @@ def _what_was_estimated(by_resolution: list[float], within: float, between: floa
     )
 
 
-def differences(design: Design, rows: Rows) -> Iterator[Difference]:
-    """For each column that varies within and between groups."""
-    assert rows.groups is not None
-    columns = np.flatnonzero(varies_within(rows.tested, rows.groups))
-    if not len(columns) or rows.has_one_outcome_each:
-        return
-    _, member = membership(rows.groups)
-    means = ((member @ rows.tested[columns].T).T / member.sum(axis=1))[:, rows.groups]
-    mixed = means.var(axis=1) > _LEAST_BETWEEN * design.overview.variance[columns]
-    if not mixed.any():
-        return
-    columns, means, count = columns[mixed], means[mixed], len(rows.tested)
-    matrix, outcomes = np.split(_adjusted(design, rows, means), [count + len(means)])
-    # The means may be among the terms already, or a fixed term may hold a level for each group.
-    new = regress(matrix @ matrix.T, count).residual.diagonal() > 1e-3 * len(rows) * means.var(
-        axis=1
-    )
-    columns, matrix = columns[new], matrix[np.append(np.ones(count, bool), new)]
-    root = orthonormaliser(matrix @ matrix.T)
-    basis = root.T @ matrix
-    coefficients = root @ (basis @ outcomes.T)
-    residuals = outcomes.T - matrix.T @ coefficients
-    if rows.group_count - len(columns) - 2 < 3:
-        return
-
-    total = GroupSums(rows.groups)
-    influence = root[count:] @ basis
-    for number, (column, own) in enumerate(
-        zip(columns, corrected(basis, influence, total), strict=True)
-    ):
-        error = np.linalg.norm(total(own * residuals.T), axis=1)
-        variance = influence[number] @ influence[number]
-        # The constant is no longer among the columns, and has used up one more group.
-        df = satterthwaite(total(own**2), total(basis * own).T, variance) - 1
-        within, gap = coefficients[[column, count + number]]
-        limit = special.stdtrit(max(df, 1), 1 - _LEVEL / 2 / len(columns)) * error
-        yield Difference(column, within, within + gap, abs(gap) > limit)
-
-
-def warn_of_difference(
-    difference: Difference,
-    outcome: int,
-    statistics: list[RegionStatistics],
+def check_within_between(
+    design: Design,
+    rows: Rows,
     schema: Schema,
     family: Family,
-    notes: Notes,
+    cites_fit: bool,
+    notes: Sequence[Notes],
 ) -> None:
-    """With the fit's `statistics`, the warning also says which of the two it estimates."""
-    column = difference.column
-    within = difference.within[outcome]
-    between = difference.between[outcome]
-    sizes, by_resolution = "", []
-    if family.is_linear:  # on another scale, these coefficients are not the effects
-        sizes = f" ({within:.3g} and {between:.3g})"
-        by_resolution = _pooled_estimates(statistics, column)
-    notes.warn(
-        f"The effects of {schema.columns[column]!r} within groups and between groups "
-        f"differ{sizes}. {_what_was_estimated(by_resolution, within, between)} To ask for each, "
-        'make a column m of its means by group, with groupby(...).transform("mean"). Then '
-        "local(x, ...) + fixed(m) gives the effect within groups, and local(I(x - m) + m, ...) "
-        "gives both."
-    )
+    """Warn of each column that varies within and between groups, if its two effects differ. The
+    warning also says which of them the `design`'s statistics estimate, if it `cites_fit`."""
+    assert rows.groups is not None
+    columns, count = np.flatnonzero(varies_within(rows.tested, rows.groups)), len(rows.tested)
+    means = group_means(rows.tested[columns], rows.groups)
+    mixed = means.var(axis=1) > WITHIN_ONLY * design.overview.variance[columns]
+    if not mixed.any() or rows.has_one_outcome_each:
+        return
+    columns, means = columns[mixed], means[mixed]
+    matrix, outcomes = np.split(_adjusted(design, rows, means), [count + len(means)])
+    # The means may be among the terms already, or a fixed term may hold a level for each group.
+    left = regress(matrix @ matrix.T, count).residual.diagonal()
+    new = left > 1e-3 * len(rows) * means.var(axis=1)
+    columns, matrix = columns[new], matrix[np.append(np.ones(count, bool), new)]
+    if not len(columns) or rows.group_count - len(columns) - 2 < 3:
+        return
+    fit = start_glm(
+        GivenMatrix(dataclasses.replace(rows, outcome=outcomes), matrix), GAUSSIAN
+    ).solved()
+    by_outcome = errors_of(fit, np.eye(len(matrix))[count:], np.eye(len(columns)))
+    # The constant is no longer among the columns, and has used up one more group.
+    critical = special.stdtrit(np.maximum(by_outcome[0].df - 1, 1), 1 - _LEVEL / 2 / len(columns))
+    limits = critical * np.sqrt([errors.robust().diagonal() for errors in by_outcome])
+    for outcome, number in np.argwhere(abs(fit.coefficients[:, count:]) > limits):
+        within = fit.coefficients[outcome, column := columns[number]]
+        between, sizes, pooled = within + fit.coefficients[outcome, count + number], "", []
+        if family.is_linear:  # on another scale, these coefficients are not the effects
+            sizes = f" ({within:.3g} and {between:.3g})"
+            statistics = design.of_outcome(outcome).statistics
+            pooled = _pooled_estimates(statistics, column) if cites_fit else []
+        notes[outcome].warn(
+            f"The effects of {schema.columns[column]!r} within groups and between groups "
+            f"differ{sizes}. {_what_was_estimated(pooled, within, between)} To ask for each, make "
+            'a column m of its means by group, with groupby(...).transform("mean"). Then local(x, '
+            "...) + fixed(m) gives the effect within groups, and local(I(x - m) + m, ...) gives "
+            "both."
+        )

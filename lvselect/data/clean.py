@@ -376,7 +376,7 @@ def outcome_values(
         raise DataError(f"The outcome {name!r} has several columns. Use lv.fit_many for those.")
     if known:
         return recode(*factorize(values, name, declared=True), known, name).astype(float), known
-    if family.size_role == "trials" and known is None and is_text(values):
+    if family.has_trials and known is None and is_text(values):
         codes, levels = factorize(values, name, declared=True)
         if len(levels) > 2:
             raise DataError(

@@ -234,8 +234,7 @@ def _coordinate(headers: pd.Index) -> pd.Index:
         numbers = _in_one_unit(headers)
     unplaced = (
         f"The headers {listing(headers)} do not say where the points lie. Give their places in "
-        "at=, "
-        "and pass any column that is no point in covariates."
+        "at=, and pass any column that is no point in covariates."
     )
     if not _series(headers) and numbers.hasnans:  # names, which the caller may go on to replace
         if len(headers) > 1:

@@ -61,9 +61,8 @@ def linearised(dataset: Dataset) -> Dataset:
     values, counts = np.unique(rows.by[0], return_counts=True)
     if len(rows) < _ROWS_A_VALUE * len(values):
         raise DataError(
-            f'With family="{family.name}", relative_to= needs values of {coordinate.name!r} '
-            "that the "
-            "groups share. Round them to periods."
+            f'With family="{family.name}", relative_to= needs values of {coordinate.name!r} that '
+            "the groups share. Round them to periods."
         )
     outcome, order = np.zeros(len(rows)), np.argsort(rows.by[0], kind="stable")
     for value, index in zip(values, np.split(order, np.cumsum(counts)[:-1]), strict=True):

@@ -20,7 +20,7 @@ from ..formula import contrasts, language
 from ..formula.contrasts import Categories
 from ..formula.expressions import Compiled, Factor, compile_factor
 from ..formula.language import Product
-from ..regression.families import FAMILIES, GAUSSIAN, LINEARISED, Family
+from ..regression.families import GAUSSIAN, Family, family_named
 from . import clean
 
 #: Columns by name. The value of an expression that was found on repeated rows is under its
@@ -71,7 +71,7 @@ class Recipe:
 
     @property
     def family(self) -> Family:
-        return (FAMILIES | LINEARISED)[self.family_name]
+        return family_named(self.family_name)
 
     def __getstate__(self) -> dict[str, Any]:
         # Modules and lambdas are beyond plain pickle.

@@ -102,8 +102,7 @@ def _check_supported(dataset: Dataset) -> Rows:
             if recipe.columns_of(list(product)) == [recipe.roles["groups"]]:
                 raise FormulaError(
                     f"relative_to= already takes out each group's level, and {product[0].text} "
-                    "would "
-                    "leave no effect estimable. Leave that term out."
+                    "would leave no effect estimable. Leave that term out."
                 )
     return rows
 
@@ -186,8 +185,7 @@ def relative_to(dataset: Dataset, given: Any, notes: Notes) -> Dataset:
     if lost:
         notes.warn(
             f"Dropped {counted(lost, 'curve')} ({counted(len(rows) - len(kept), 'row')}) with no "
-            "row "
-            f"at relative_to={given!r}."
+            f"row at relative_to={given!r}."
         )
     if reference.moving.any():
         names = listing(np.array(schema.fixed)[reference.moving].tolist())

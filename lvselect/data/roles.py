@@ -44,9 +44,10 @@ def _groupings(given: Any, rows: int) -> list[Any]:
 def role_columns(recipe: Recipe, table: Table, roles: Mapping[str, Any]) -> dict[str, Any]:
     """The values of the roles that are given; the recipe records which those are."""
     given = {role: value for role, value in roles.items() if value is not None}
-    for family in FAMILIES.values():
-        if family.size_role in given and family is not recipe.family:
-            raise OptionError(f'{family.size_role}= needs family="{family.name}".')
+    for role in filter(given.__contains__, ("trials", "exposure")):
+        takers = [name for name, family in FAMILIES.items() if getattr(family, f"has_{role}")]
+        if recipe.family_name not in takers:
+            raise OptionError(f'{role}= needs family="{takers[0]}".')
     if "groups" in given:
         if len(groupings := _groupings(given["groups"], len(table))) > 2:
             raise OptionError(f"groups= takes one grouping or two, not {len(groupings)}.")

@@ -224,7 +224,7 @@ def make_layout(
     for grid in grids:
         _check_breaks(grid, low, high, schema.coordinates)
     # Rows with an exposure may be the sums of many, and their events say how many.
-    units = max(rows, round(sums[0])) if family.size_role == "exposure" and schema.offset else rows
+    units = max(rows, round(sums[0])) if family.has_exposure and schema.offset else rows
     knots = options.baseline_knots or default_knots(units, dimensions, options.baseline_degree)
     uneven = tuple(
         histogram.quantiles(knots) for histogram in histograms if options.spacing == "quantile"

@@ -15,6 +15,8 @@ from ..linalg import Blocks, blocks_of
 _BY_REGION = (
     "gram score basis inverse identified correction rows estimable estimable_columns information"
 ).split()
+#: Added to G, whose diagonal is 1, so that it always has an inverse.
+RIDGE = 1e-8
 
 
 def side_by_side(values: Array, count: int) -> Array:
@@ -22,6 +24,18 @@ def side_by_side(values: Array, count: int) -> Array:
     columns)."""
     by_outcome = values.reshape(count, -1, *values.shape[1:])
     return np.moveaxis(by_outcome, 0, -2).reshape(*by_outcome.shape[1:-1], -1)
+
+
+def explained(gram: Array, score: Array, columns: Array) -> Array:
+    """For each of a stack of (G, c): the squares c' inv(G) c of the `columns` in a mask."""
+    block = gram[:, columns][:, :, columns] + RIDGE * np.eye(columns.sum())
+    return (np.linalg.solve(block, score[:, columns, None])[..., 0] * score[:, columns]).sum(axis=1)
+
+
+def wald(gram: Array, score: Array, tested: Array, others: Array) -> Array:
+    """What the `tested` columns have `explained` beside the `others`."""
+    both, without = (explained(gram, score, each) for each in (tested | others, others & ~tested))
+    return np.maximum(both - without, 0)
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,17 @@ class RegionStatistics:
     @property
     def known_variance(self) -> bool:
         return math.isinf(self.df)
+
+    @property
+    def variance(self) -> Any:
+        """The errors' variance, were there no effects; (K,) in a batch."""
+        return np.ones(np.shape(self.rss)) if self.known_variance else self.rss / self.df
+
+    def in_users_columns(self) -> tuple[Array, Array]:
+        """Each region's G and c, for the coefficients that the user has."""
+        blocks = self.blocks
+        score = blocks.apply(self.inverse[:, blocks.transposed], self.score)
+        return blocks.congruence(self.inverse, self.gram), score
 
     @property
     def coupled(self) -> bool:

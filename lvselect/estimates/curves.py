@@ -15,6 +15,7 @@ from ..datatypes import Array
 from ..linalg import transpose
 from ..regression.covariance import MOST_GROUPS
 from ..regression.leverage import LEAST_DF
+from ..regression.units import Units
 from .bands import Mean
 from .cells.term_cells import TermCells
 from .places import Places, RowScores, UnitPlaces, contrast_influence, mean_places, parts_and_df
@@ -158,7 +159,7 @@ def curves_of_groups(places: Places) -> tuple[list[PlainCurve], Array]:
         points = points[occupied]
         cell = estimates.cells.grid.locate(points[None])
         for number in range(len(estimates.terms)):
-            at_places = parts_at_places(places.scores(number), rows.groupings()[:2])
+            at_places = parts_at_places(places.scores(number), Units(rows).independent)
             fine[number] = [values[..., occupied, :] for values in at_places]
 
     curves, whole = [], estimates.cells.grid

@@ -16,7 +16,7 @@ from .. import limits
 from ..datatypes import Array, Rows, Schema, Source
 from ..grid import Grid
 from ..linalg import GroupSums, blocks_of, orthonormal_rows, orthonormaliser, transpose
-from ..regression.leverage import corrected, satterthwaite
+from ..regression.leverage import satterthwaite, unit_errors
 from ..regression.units import Units, total_events
 from .cells.edges import line_cells
 from .cells.least_squares import CellFit, CellRows, cell_blocks, cell_products, fit_cells
@@ -271,7 +271,7 @@ def row_scores(cells: CellRows, fit: CellFit, number: int) -> RowScores:
         to_user=term.to_user,
         aliased=term.aliased,
     )
-    if (groups := Units.of(rows).levels) is None:
+    if (groups := Units(rows).levels) is None:
         return scores
     paired = _paired_in_places(scores, groups[index])
     if paired is not scores or rows.has_one_outcome_each or not cells.layout.baseline.size:
@@ -345,8 +345,8 @@ class UnitPlaces:
         return np.bincount(self.place, values, self.places)
 
     def dense(self, values: Array) -> Array:
-        """The pairs' `values` as a (units, P) matrix."""
-        table = np.zeros((self.count, self.places))
+        """The pairs' `values` as a (units, P, ...) table."""
+        table = np.zeros((self.count, self.places, *values.shape[1:]))
         table[self.unit, self.place] = values
         return table
 
@@ -363,9 +363,12 @@ def contrast_influence(scores: RowScores, contrast: Array) -> tuple[Array, Array
 def parts_and_df(scores: RowScores, units: UnitPlaces, influence: Array) -> tuple[Array, Array]:
     """The units' (units, P) parts of the error of a standardised estimate in each place, and its
     (P,) degrees of freedom."""
-    own = corrected(scores.basis, influence[None], GroupSums(units.pair))[0]
-    squares, parts, *overlap = (
-        units.dense(units.sums(own * row)).T for row in (own, scores.residual, *scores.basis)
+    errors = unit_errors(
+        scores.basis, influence[None], scores.residual[None], GroupSums(units.pair)
+    )
+    squares, overlap = (
+        units.dense(each[0]).swapaxes(0, 1) for each in (errors.squares, errors.overlap)
     )
     variance = np.bincount(scores.place, influence**2, scores.size)
-    return parts.T, satterthwaite(squares, np.stack(overlap, axis=2), variance) * (variance > 1e-12)
+    df = satterthwaite(squares, overlap, variance) * (variance > 1e-12)
+    return units.dense(errors.parts[0, 0]), df

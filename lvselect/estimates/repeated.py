@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,13 +20,12 @@ from .. import limits
 from ..datatypes import Array, Rows, Schema
 from ..errors import DataError, counted
 from ..linalg import GroupSums, blocks_of, orthonormaliser, transpose
-from ..regression.covariance import Errors
 from ..regression.families import GAUSSIAN
-from ..regression.glm import GLM, Block, Design, split_by_rank, start_glm
+from ..regression.glm import GLM, GivenMatrix, split_by_rank, start_glm
 from ..regression.leverage import corrected
 from ..regression.unstructured import Unstructured, fit_unstructured
-from .averages.inference import Inference
-from .averages.record import Averages, Coefficients, unknown
+from .averages.inference import Inference, Inferred
+from .averages.record import Averages, unknown
 
 _FEWER = "Leave out the thinnest visits, or leave cov_struct= out."
 
@@ -39,22 +37,6 @@ def shared_columns(count: int, shared: Array) -> Array:
     columns[:, ~shared] = np.arange(count * own).reshape(count, own)
     columns[:, shared] = count * own + np.arange(len(shared) - own)
     return columns
-
-
-@dataclass(frozen=True)
-class _Whitened(Design):
-    source: Rows  # with the whitened outcome
-    columns: Array  # (p, rows)
-
-    @property
-    def size(self) -> int:  # type: ignore[override]
-        return len(self.columns)
-
-    def blocks(self) -> Iterator[Block]:
-        yield Block(slice(None), self.columns, self.source.outcome, np.ones(len(self.source)))
-
-    def matrix(self, index: Array) -> Array:
-        return self.columns[:, index]
 
 
 class VisitDesign:
@@ -161,7 +143,7 @@ class RepeatedMeasures:
         rows = design.rows.take(design.row[design.seen])
         rows = dataclasses.replace(rows, outcome=reml.white_outcome[design.seen])
         columns = np.pad(reml.white_design[design.seen].T, [(0, design.open.shape[1]), (0, 0)])
-        return start_glm(_Whitened(rows, columns), GAUSSIAN).solved()
+        return start_glm(GivenMatrix(rows, columns), GAUSSIAN).solved()
 
     def combinations(self, shares: Array, rows: Array) -> Array:
         """Some (m, columns) `rows` of a band's design, summed over the visits with their (V,)
@@ -216,7 +198,7 @@ class RepeatedMeasures:
             shares = used / max(used.sum(), 1), centred / (centred @ centred or 1)
             found = inference.of_terms(
                 self.fit, [self.combinations(each, own) for each in shares], [term] * 2
-            )[0]
+            )[0].terms
             by_term.append(
                 [
                     one if each.any() else unknown(len(own))
@@ -243,21 +225,14 @@ class VisitInference(Inference):
     def df(self, combinations: Array) -> Array:
         return self.reml.df(combinations[:, : len(self.reml.inverse)])
 
-    def of_terms(
-        self, fit: GLM, combinations: list[Array], terms: list[int]
-    ) -> tuple[list[Coefficients], Errors]:
-        found, errors = super().of_terms(fit, combinations, terms)
-        if self.assumed.robust:
-            return found, errors
-        return [
-            dataclasses.replace(
-                term,
-                variance=own @ fit.root @ fit.root.T @ own.T,
-                df=self.df(term.contrasts @ own),
-                robust=False,
+    def of_terms(self, fit: GLM, combinations: list[Array], terms: list[int]) -> list[Inferred]:
+        (found,) = super().of_terms(fit, combinations, terms)
+        for number, own in enumerate(() if self.assumed.robust else combinations):
+            variance, df = own @ fit.inverse @ own.T, self.df(found.terms[number].contrasts @ own)
+            found.terms[number] = dataclasses.replace(
+                found.terms[number], variance=variance, df=df, robust=False
             )
-            for term, own in zip(found, combinations, strict=True)
-        ], errors
+        return [found]
 
     def of_each(self, fit: GLM, combinations: Array, robust: bool) -> tuple[Array, Array]:
         if robust:

@@ -151,8 +151,7 @@ def _period(period: Any, coordinates: Sequence[Coordinate], cut: bool) -> float:
     if kind == "date":
         raise FormulaError(
             f"period= needs a number or a duration, and {name!r} holds dates. Take the place in "
-            "the "
-            f"cycle from it, as in by={name}.dt.hour, period=24."
+            f"the cycle from it, as in by={name}.dt.hour, period=24."
         )
     try:
         (length,) = [np.nan] if isinstance(period, bool) else coordinates[0].to_numbers([period])

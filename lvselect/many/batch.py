@@ -13,7 +13,7 @@ from ..errors import Notes
 from ..fit import Fit
 from ..fitting import blank_fit, fit_regions
 from ..priors import Normal, TwoLevel
-from ..problem import Plan, Problem
+from ..problem import Plan, Problem, with_outcomes
 from .q_values import simes_p_values
 
 #: A batch has as many outcomes as keep its largest table within this many values, and a design
@@ -66,6 +66,8 @@ def are_usual(problem: Problem, outcomes: Array) -> Array:
 
 
 class Batch(NamedTuple):
+    problem: Problem  # with all the outcomes
+    outline: Fit  # what their fits have in common
     fit: Fit  # with the outcomes' terms side by side
     warnings: list[list[str] | None]  # None for an outcome that needs a finer baseline
     p_values: Array | None  # with groups, as `simes_p_values` gives them
@@ -73,22 +75,16 @@ class Batch(NamedTuple):
 
 def solve_batch(problem: Problem, plan: Plan, outcomes: Array) -> Batch:
     """Fit the (K, n) `outcomes` in place of the `problem`'s own."""
-    dataset, schema, count = problem.dataset, problem.dataset.schema, len(outcomes)
-    centred = outcomes - (0 if schema.tests_the_mean else outcomes.mean(axis=1, keepdims=True))
-    rows = dataclasses.replace(dataset.rows.in_memory, outcome=centred)
-    problem = dataclasses.replace(
-        problem,
-        dataset=dataclasses.replace(dataset, rows=rows),
-        layout=dataclasses.replace(problem.layout, outcome_centre=0.0),
-    )
+    problem, count = with_outcomes(problem, outcomes), len(outcomes)
     design, posteriors, notes, finer = fit_regions(problem, plan)
-    fit = blank_fit(problem, plan, design, Notes())
+    blank = blank_fit(problem, plan, design, Notes())
     fit = dataclasses.replace(
-        fit,
-        schema=dataclasses.replace(schema, terms=schema.terms * count),
+        blank,
+        schema=dataclasses.replace(blank.schema, terms=blank.schema.terms * count),
         statistics=[stats.as_further_terms() for stats in design.statistics],
         posteriors=posteriors,
-        incomparable=None if fit.incomparable is None else np.tile(fit.incomparable, count),
+        incomparable=None if blank.incomparable is None else np.tile(blank.incomparable, count),
     )
-    warnings = [None if again else said.pending for said, again in zip(notes, finer, strict=True)]
-    return Batch(fit, warnings, simes_p_values(design.statistics) if rows.group_count else None)
+    warnings = [None if number in finer else said.pending for number, said in enumerate(notes)]
+    p_values = simes_p_values(design.statistics) if blank.settings.groups else None
+    return Batch(problem, blank, fit, warnings, p_values)

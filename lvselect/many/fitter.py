@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,24 +14,24 @@ from ..deferred import DEFAULT_DRAWS, DEFAULT_SEED, Deferred
 from ..errors import LVSelectError, Notes
 from ..estimates.averages.record import Averages
 from ..fit import Fit
-from ..fitting import can_hold_all_terms, solve, sources_of
+from ..fitting import can_hold_all_terms, solve, sources_of, sources_of_batch
+from ..linalg import blocks_of
 from ..permutation.record import skewness_warning
 from ..permutation.tester import Tester
 from ..problem import Problem, make_plan
-from ..report.estimands import tested_columns
 from ..report.points import apart_from, read_points
 from ..report.tables import tidy
-from ..report.tables.averages import average_effects
 from ..running import Running
-from .batch import FEWEST, are_usual, batch_size, solve_batch
+from ..sizes import regressions_of
+from .batch import FEWEST, Batch, are_usual, batch_size, solve_batch
 from .q_values import simes_p_values
-from .reading import Outcome, less_offset, pose_outcome
+from .reading import Outcome, pose_outcome
 
 #: Of the stand-in outcome, which no column may explain. A simulated column with the same seed
 #: would.
 _SEED = 0x9C4F_61D2_7AB3_08E5_D1F6_42C7
-#: What ``averages=True`` adds, and its name in ``average_effects()``.
-AVERAGE_COLUMNS = {"average": "estimate", "average_se": "se", "p_average": "p_value"}
+#: What ``averages=True`` adds.
+_AVERAGE_COLUMNS = ("average", "average_se", "p_average")
 
 
 #: What the q-values read, and where they go.
@@ -70,7 +70,7 @@ class Fitter:
         self._plan = plan = make_plan(problem, **fitting)
         self._at, self._alpha, self._p_values = at, alpha, p_values
         self._averages, self.batch_size = averages, 1
-        self.added = [*(AVERAGE_COLUMNS if averages else ()), *(["p_value"] if p_values else ())]
+        self.added = [*(_AVERAGE_COLUMNS if averages else ()), *(["p_value"] if p_values else ())]
         can_share = can_hold_all_terms(problem) or not p_values
         if count >= FEWEST and can_share and (size := batch_size(problem, plan)):
             rows, notes = problem.dataset.rows.in_memory, Notes()
@@ -84,7 +84,9 @@ class Fitter:
     def _pose(self, outcome: Outcome, notes: Notes) -> Problem:
         return pose_outcome(self._problem, self._basis, outcome, notes)
 
-    def _table(self, fit: Fit, p_values: Array | None = None) -> pd.DataFrame:
+    def _table(self, fit: Fit, p_values: Array | None, added: Array) -> pd.DataFrame:
+        """`p_values` are Simes's, if they are at hand, and `added` has a row for each tested
+        column."""
         if p_values is None and fit.settings.groups and fit.free is None and fit.layout.cut:
             p_values = simes_p_values(fit.statistics)
         points, answers = read_points(fit.schema, fit.layout, self._at), fit.answers
@@ -98,49 +100,41 @@ class Fitter:
             term_p=np.nan if p_values is None else p_values[term],
             term_prob=answers.terms.prob[term],
             term_log10_bf=answers.terms.log10_bf[term],
+            **dict(zip(self.added, added[column].T, strict=True)),
         )
 
-    def _with_tests(
-        self, table: pd.DataFrame, fit: Fit, p_values: Array | None, averages: Averages | None
-    ) -> pd.DataFrame:
-        """One outcome's table with the columns that were asked for. `fit` gives only the names."""
-        added = {}
-        if p_values is not None:
-            names = [term.name for term in fit.schema.terms]
-            added["p_value"] = table["term"].map(dict(zip(names, p_values, strict=True)))
+    def _added(self, fit: Fit, p_values: Array | None, averages: Averages | None) -> Array:
+        """(tested columns, added): one outcome's values of the columns that were asked for."""
+        term_of, added = blocks_of(fit.schema.widths).term, []
         if averages is not None:
-            found = average_effects(
-                fit, averages, [tested_columns(fit)], self._alpha, False
-            ).set_index("column")
-            added |= {
-                name: table["column"].map(found[own]) for name, own in AVERAGE_COLUMNS.items()
-            }
-        return table.assign(**added)
+            means = [
+                term.of(column)
+                for term in averages.average
+                for column in np.eye(len(term.estimate))
+            ]
+            added += np.transpose(
+                [(mean.estimate, mean.se, mean.p_value) for mean in means]
+            ).tolist()
+        if p_values is not None:
+            added.append(p_values[term_of])
+        return np.reshape(added, (len(self.added), len(term_of))).T
 
-    def _add_tests(
-        self, table: pd.DataFrame, outcomes: list[Outcome], reports: dict[int, Report]
-    ) -> pd.DataFrame:
-        """To the table of a batch. Groups share all of the test's design, and rows the
-        regressions'."""
-        fit, parts = solve(self._stand_in, self._plan).fit, []
-        shared, terms = sources_of(self._stand_in, fit), range(len(fit.schema.terms))
-        for position, (number, report) in enumerate(reports.items()):
-            values, p_values = outcomes[number].values, None
-            assert values is not None
-            if shared.groupings or not self._p_values:
-                sources = shared.of_outcome(less_offset(self._stand_in, values))
-            else:
-                own = self._pose(outcomes[number], Notes())
-                sources = sources_of(own, dataclasses.replace(fit, layout=own.layout))
-            if self._p_values:
-                tester = Tester(sources, DEFAULT_DRAWS, Running(seed=DEFAULT_SEED, progress=False))
-                p_values, too_skewed = np.array([tester.anywhere(term) for term in terms]).T
-                warnings = _joined([report.warnings, skewness_warning(fit.schema, too_skewed)])
-                reports[number] = report._replace(warnings=warnings)
-            rows = table[position * report.rows : (position + 1) * report.rows]
-            averages = sources.regressions.record if self._averages else None
-            parts.append(self._with_tests(rows, fit, p_values, averages))
-        return pd.concat(parts)
+    def _tests(self, batch: Batch) -> Iterator[tuple[Array, str]]:
+        """For each outcome of a batch, its `_added` values and the test's warning."""
+        fit = batch.outline
+        if not self._p_values:
+            records = regressions_of(batch.problem, fit).records if self._averages else None
+            for number in range(len(batch.warnings)):
+                yield self._added(fit, None, records[number] if records else None), ""
+            return
+        shared = sources_of(self._stand_in, fit) if fit.settings.groups else None
+        for number, sources in enumerate(sources_of_batch(batch.problem, fit, shared)):
+            tester = Tester(sources, DEFAULT_DRAWS, Running(seed=DEFAULT_SEED, progress=False))
+            p_values, too_skewed = np.transpose(
+                list(map(tester.anywhere, range(len(fit.excluded))))
+            )
+            record = sources.regressions.records[number] if self._averages else None
+            yield self._added(fit, p_values, record), skewness_warning(fit.schema, too_skewed)
 
     def _alone(self, outcome: Outcome) -> tuple[pd.DataFrame, Report]:
         message, reading_notes = outcome.error, outcome.notes or Notes()
@@ -153,9 +147,8 @@ class Fitter:
                 )
                 test = deferred.test() if self._p_values else None
                 averages = deferred.averages() if self._averages else None
-                table = self._with_tests(
-                    self._table(fit), fit, None if test is None else test.p_values, averages
-                )
+                added = self._added(fit, None if test is None else test.p_values, averages)
+                table = self._table(fit, None, added)
                 skewed = skewness_warning(fit.schema, test.too_skewed) if test else ""
                 warnings = _joined([*reading_notes.pending, *notes.pending, skewed])
                 return table, Report(len(table), warnings, None)
@@ -172,21 +165,21 @@ class Fitter:
         if usual.sum() < 2:
             return [], {}
         try:
-            fit, warnings, p_values = solve_batch(self._stand_in, self._plan, matrix[usual])
+            batch = solve_batch(self._stand_in, self._plan, matrix[usual])
+            added, skewed = zip(*self._tests(batch), strict=True)
         except (LVSelectError, np.linalg.LinAlgError):  # one's trouble must not be the others'
             return [], {}
-        if not (good := np.array([own is not None for own in warnings])).any():
+        if not (good := np.array([own is not None for own in batch.warnings])).any():
             return [], {}
-        table, reports = self._table(fit, p_values), {}
-        size = len(table) // len(good)
-        for k, own in zip(itertools.compress(values, usual), warnings, strict=True):
+        table, reports = self._table(batch.fit, batch.p_values, np.vstack(added)), {}
+        size, numbers = len(table) // len(good), itertools.compress(values, usual)
+        for k, own, last in zip(numbers, batch.warnings, skewed, strict=True):
             if own is not None:
                 read = (outcomes[k].notes or Notes()).pending
-                reports[k] = Report(size, _joined([*read, *self._shared_warnings, *own]), None)
-        table = table if good.all() else table[np.repeat(good, size)]
-        if self._p_values or self._averages:
-            table = self._add_tests(table, outcomes, reports)
-        return [table], reports
+                reports[k] = Report(
+                    size, _joined([*read, *self._shared_warnings, *own, last]), None
+                )
+        return [table if good.all() else table[np.repeat(good, size)]], reports
 
     def __call__(self, outcomes: list[Outcome]) -> tuple[pd.DataFrame, list[Report]]:
         tables, reports = self._together(outcomes)

@@ -21,18 +21,18 @@ from ..design.likelihood.correlation import UNSTRUCTURED
 from ..errors import DataError, Notes, OptionError, counted, kind_of, listing, reject_unknown
 from ..estimates.places import extents_of
 from ..fit import Fit
-from ..fitting import can_hold_all_terms, solve, sources_of
+from ..fitting import can_hold_all_terms, solve, sources_of, sources_of_batch
 from ..model import LocalSelection
 from ..permutation.groups import BUNDLES
 from ..permutation.joint import JointTester, OneOutcome
 from ..permutation.record import skewness_warning
 from ..permutation.sources import Sources
-from ..problem import Problem, make_plan
+from ..problem import Problem, make_plan, with_outcomes
 from ..report.joint.record import JointFit
 from ..running import Running
 from .joint_results import JointResults
 from .neighbours import adjacency
-from .reading import Outcome, Reader, less_offset, outcome_names, pose_outcome, with_defaults
+from .reading import Outcome, Reader, outcome_names, pose_outcome, with_defaults
 
 
 def _rows(problem: Problem) -> Rows:
@@ -136,13 +136,11 @@ class _Design:
         on_points = self.sources.places.points is not None or self.fit.values is not None
         shares = self.fit.recipe.family.is_linear and self.fit.settings.groups and on_points
         shares = shares and (self._can_share or len(self.fit.schema.coordinates) > 1)
-        members, shared = [], {}
+        members, shared = {}, {}
         for outcome in running.bar(iterable=outcomes, unit=" outcomes", desc="Reading"):
             self._note(outcome.name, outcome.notes or Notes())
             if shares and (values := self._own_values(outcome)) is not None:
-                values = less_offset(self.problem, values)
-                members.append(OneOutcome(self.sources.of_outcome(values), slice(None)))
-                shared[outcome.name] = values - values.mean() + self.fit.layout.outcome_centre
+                shared[outcome.name] = values
                 continue
             problem, fit, notes = self._solve(outcome)
             if fit.schema.columns != self.fit.schema.columns:
@@ -152,16 +150,19 @@ class _Design:
                 )
             self._note(outcome.name, notes)
             rows = np.searchsorted(self._positions(self.problem), self._positions(problem))
-            members.append(OneOutcome(self._sources(problem, fit, self.sources), rows))
+            members[outcome.name] = OneOutcome(self._sources(problem, fit, self.sources), rows)
         if shared:
-            said, fit = [Notes() for _ in shared], self.fit
-            batch = dataclasses.replace(
-                _rows(self.problem), outcome=np.squeeze(list(shared.values())), offset=None
+            batch, fit = with_outcomes(self.problem, np.array(list(shared.values()))), self.fit
+            layout, said = (
+                dataclasses.replace(fit.layout, outcome_centre=0.0),
+                [Notes() for _ in shared],
             )
-            review_rows(batch, fit.layout, fit.schema, fit.recipe.family, said)
-            for name, notes in zip(shared, said, strict=True):
+            review_rows(batch.rows.in_memory, layout, fit.schema, fit.recipe.family, said)
+            each = sources_of_batch(batch, fit, self.sources)
+            for name, sources, notes in zip(shared, each, said, strict=True):
+                members[name] = OneOutcome(sources, slice(None))
                 self._note(name, notes)
-        return members
+        return [members[outcome.name] for outcome in outcomes]
 
 
 def _merged(alike: list[tuple[str, str]]) -> str:

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.special import chdtrc, expit, log_expit, softmax
 
 from ..datatypes import Array
-from ..design.statistics import RegionStatistics
+from ..design.statistics import RegionStatistics, wald
 
 #: The grid on the logit of pi. Its step is a third of pi's standard error at 20,000 outcomes of
 #: which 5% are active.
@@ -52,22 +52,16 @@ def simes_p_values(statistics: list[RegionStatistics]) -> Array:
     """(outcomes * terms,): Simes's p-value of an effect in any region, from Wald's test in each."""
     tails = []
     for stats in statistics:
-        rss = np.reshape(stats.rss, (-1, 1, 1))
-        variance = np.ones(rss.shape) if stats.known_variance else rss / stats.df
-        inverse = np.linalg.inv(stats.gram + 1e-9 * np.eye(stats.gram.shape[1]))
-        estimate, by_term = (inverse @ stats.score[..., None])[..., 0], []
-        for term in range(len(stats.widths)):
-            own = np.flatnonzero(stats.blocks.term == term)
-            solved = np.linalg.solve(inverse[:, own][:, :, own], estimate[:, own, None])[..., 0]
-            by_term.append((solved * estimate[:, own]).sum(axis=1))
-        wald = np.where(stats.estimable, np.column_stack(by_term), np.nan)
-        wald = wald.reshape(len(variance), -1, len(by_term)) / variance
-        tails.append(chdtrc(stats.blocks.widths, wald))
-    ordered = np.sort(np.concatenate(tails, axis=1), axis=1)  # with the untested last
-    shares = np.arange(1, 1 + ordered.shape[1])[:, None] / np.isfinite(ordered).sum(1)[
-        :, None
-    ].clip(1)
-    return np.fmin.reduce(ordered / shares, axis=1, initial=1).ravel()
+        term_of, terms = stats.blocks.term, range(len(stats.widths))
+        squares = [wald(stats.gram, stats.score, term_of == j, term_of != j) for j in terms]
+        by_region = np.where(stats.estimable.T, squares, np.nan)
+        by_region = by_region.reshape(len(terms), stats.outcomes, -1)
+        tails.append(chdtrc(stats.blocks.widths, by_region.T / np.reshape(stats.variance, (-1, 1))))
+    ordered = np.sort(
+        np.concatenate(tails), axis=0
+    )  # (regions, outcomes, terms), the untested last
+    ranks = np.arange(1, 1 + len(ordered))[:, None, None]
+    return np.fmin.reduce(ordered * np.isfinite(ordered).sum(axis=0) / ranks, initial=1).ravel()
 
 
 def q_values(table: pd.DataFrame) -> Array:

@@ -51,12 +51,6 @@ def outcome_names(outcomes: Iterable[str]) -> list[str]:
     return names
 
 
-def less_offset(problem: Problem, outcomes: Array) -> Array:
-    """Gaussian (..., n) `outcomes` on a problem's rows, as every regression takes them."""
-    offset = problem.dataset.rows.offset
-    return outcomes if offset is None else outcomes - offset
-
-
 def pose_outcome(shared: Problem, basis: dict[str, Any], outcome: Outcome, notes: Notes) -> Problem:
     """The problem of one outcome, from the `shared` one that has none."""
     if (dataset := outcome.dataset) is None:

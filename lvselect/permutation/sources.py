@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from ..datatypes import Array, Rows, Schema, varies_within
 from ..estimates.averages.regressions import Regressions
 from ..estimates.curves import PlainCurve, in_cells, of_parts, parts_at_places, unseen_variance
 from ..estimates.places import Places, RowScores, mean_places
-from ..linalg import blocks_of, transpose
+from ..linalg import blocks_of, transpose, unit_rows
+from ..regression.units import Units
 from .groups import GroupDraws, Term, UnitDesign
 from .normal import NormalDraws
 from .statistic import Columns, windows
@@ -40,7 +42,10 @@ class Curve(NamedTuple):
 class Sources:
     """What the test reads of one model's rows."""
 
-    def __init__(self, places: Places, regressions: Regressions, schema: Schema) -> None:
+    def __init__(
+        self, places: Places, regressions: Regressions, schema: Schema, number: int = 0
+    ) -> None:
+        """`number` is the outcome's, among those of the `regressions`."""
         self.places, self.regressions, self.schema = places, regressions, schema
         self.grid, self.windows = places.grid, windows(places.grid.shape, places.grid.circular)
         self.columns = Columns.of(
@@ -48,7 +53,8 @@ class Sources:
         )
         self._estimates, self._term_of = places.estimates, blocks_of(schema.widths).term
         #: What is rearranged. Independent rows have none, and get Normal draws.
-        self.groupings = places.estimates.source.groupings()[:2]
+        self.groupings = Units(places.estimates.source).independent
+        self._number = number
         self._outcome: Array | None = None  # in place of the rows' own, less the baseline
         self._shared_scores = functools.cache(places.null_scores)
 
@@ -64,13 +70,12 @@ class Sources:
     def is_excluded(self, number: int) -> bool:
         return bool(self._estimates.options.excluded[number])
 
-    def of_outcome(self, outcome: Array) -> Sources:
-        """Share the whole design with another Gaussian `outcome`, less its offset."""
-        other = copy.copy(self)
-        outcome = outcome - (0 if self.schema.tests_the_mean else outcome.mean())
-        other.regressions = self.regressions.of_outcome(outcome)
-        other._outcome = outcome - other.regressions.baseline()
-        return other
+    def of_outcomes(self, regressions: Regressions) -> Iterator[Sources]:
+        """Share the places' design with each of the Gaussian outcomes of other `regressions`."""
+        for number, outcome in enumerate(regressions.less_baseline()):
+            other = copy.copy(self)
+            other.regressions, other._number, other._outcome = regressions, number, outcome
+            yield other
 
     def _levels(self, number: int) -> Array:
         """The `level_contrasts`. A spline has no levels, and its columns are so correlated that
@@ -89,8 +94,7 @@ class Sources:
     def contrasts(self, number: int) -> TermContrasts:
         shown = tested_contrasts(self.schema.terms[number])
         every = np.vstack([shown, self._levels(number)])
-        unit = every / np.maximum(np.linalg.norm(every, axis=1, keepdims=True), 1e-300)
-        cosine = unit @ unit.T
+        cosine = unit_rows(every) @ unit_rows(every).T
         first = (abs(cosine) > 1 - 1e-12).argmax(axis=1)
         kept, which = np.unique(first, return_inverse=True)
         facing = np.sign(cosine[range(len(shown)), first[: len(shown)]]).astype(int)
@@ -106,7 +110,7 @@ class Sources:
             scores = self.places.null_scores(number)
         else:
             scores = self._shared_scores(number).of_outcome(self._outcome)
-        whole = [each[number] for each in (self.regressions.average, *self.regressions.trends)]
+        whole = self.regressions.estimates(self._number, number)
         columns = self._term_of == number
         others = self._estimates.adjusted[self._term_of] & ~columns
         averaged = np.ones(self.grid.size, dtype=bool)
@@ -131,7 +135,7 @@ class Sources:
                 GroupDraws(design, design.tables(term, contrasts, self.windows, departures))
                 for design in self.designs(term, contrasts)
             ]
-        record, cells = self.regressions.record, self._estimates.terms[number]
+        record, cells = self.regressions.records[self._number], self._estimates.terms[number]
         whole = [each[number] for each in (record.average, *record.trends)]
         return [
             NormalDraws(

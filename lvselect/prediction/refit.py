@@ -179,7 +179,7 @@ def _sandwich(fit: GLM, design: _GivenEffects) -> Errors:
     beside = replace(fit, design=wide, coefficients=start).solved(1)
     beside = replace(beside, coefficients=start, step=beside.coefficients - start)
     combinations = fit.root @ fit.root.T @ beside.gram[: design.size]
-    return errors_of(beside, combinations, np.eye(design.size)[design.layout.baseline.size :])
+    return errors_of(beside, combinations, np.eye(design.size)[design.layout.baseline.size :])[0]
 
 
 def refit(

@@ -21,7 +21,8 @@ class Family:
     name, link_name = "gaussian", "identity"
     title, regression = "Gaussian", "linear"  # as a summary names it, and its regression
     ratio: str | None = None  # what an effect is the logarithm of
-    size_role: str | None = None  # the option that says how many events a row could have had
+    has_trials = False  # whether the outcome is the share of a row's yes/no results
+    has_exposure = False  # whether it is a total, whose mean is in proportion to exp(offset)
     is_linear = True  # otherwise the outcome is of events, and its variance follows from its mean
 
     def link(self, mean: Any) -> Array:
@@ -35,7 +36,7 @@ class Family:
 
     def log_likelihood(self, predictor: Array, outcome: Array, weights: Array) -> float:
         """Without the terms that do not depend on the `predictor`."""
-        return -float(weights @ (outcome - predictor) ** 2) / 2
+        return -float(((outcome - predictor) ** 2 @ weights).sum()) / 2
 
     def null_predictor(self, outcome: Array, weights: Array, offset: Array) -> Array:
         """The predictor of a model with only an intercept (nearly, for a binomial offset)."""
@@ -58,7 +59,7 @@ class Family:
 class Binomial(Family):
     name, link_name = "binomial", "logit"
     title, regression = "binomial (logit)", "logistic"
-    ratio, size_role, is_linear = "odds ratio", "trials", False
+    ratio, has_trials, is_linear = "odds ratio", True, False
 
     def link(self, mean: Any) -> Array:
         return special.logit(np.clip(mean, 1e-16, 1 - 1e-16))
@@ -93,7 +94,7 @@ class Binomial(Family):
 class Poisson(Family):
     name, link_name = "poisson", "log"
     title, regression = "Poisson (log)", "Poisson"
-    ratio, size_role, is_linear = "rate ratio", "exposure", False
+    ratio, has_exposure, is_linear = "rate ratio", True, False
 
     def link(self, mean: Any) -> Array:
         return np.log(np.maximum(mean, 1e-130))
@@ -132,7 +133,12 @@ class OnLinkScale(Family):
 
 GAUSSIAN = Family()
 FAMILIES = {family.name: family for family in (GAUSSIAN, Binomial(), Poisson())}
-LINEARISED = {each.name: each for each in (OnLinkScale(Binomial()), OnLinkScale(Poisson()))}
+
+
+def family_named(name: str) -> Family:
+    """The family that a saved `Family.name` stands for."""
+    observed = FAMILIES[name.removeprefix("linearised ")]
+    return observed if observed.name == name else OnLinkScale(observed)
 
 
 def family_name(given: Any) -> str:

@@ -4,15 +4,16 @@ With X the design, w the weights, mu the mean and v its variance, a step is
 
     inv(X diag(w v) X') X diag(w) (y - mu).
 
-For a Gaussian outcome one step is least squares. Below, k is the number of the design's columns and
-n the rows of a block.
+For a Gaussian outcome one step is least squares. Its information does not depend on the outcome, so
+K outcomes can be fitted at once: they, and their coefficients, then have a first axis of length K.
+Below, k is the number of the design's columns and n the rows of a block.
 """
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Block(NamedTuple):
 
     rows: slice | Array  # which, among those that the block was made from
     matrix: Array  # (k, n), or only the `columns`
-    outcome: Array
+    outcome: Array  # (n,) or (K, n)
     weights: Array
     copies: Array | None = None  # how many identical rows each one stands for
     columns: slice | Array = slice(None)  # those that are not zero in these rows
@@ -53,8 +54,8 @@ class Design:
         return self.blocks_of(self.source.in_memory)
 
     def total(self, visit: Callable[[Block], list[Array]]) -> list[Array]:
-        """The sums of what `visit` makes of each block. The first is a square matrix on the block's
-        columns."""
+        """The sums of what `visit` makes of each block. The first has square matrices on the
+        block's columns."""
         if isinstance(self.source, Rows):
             return self._added(visit, self.blocks())
         return self.source.reduce(lambda rows: self._added(visit, self.blocks_of(rows)), add_arrays)
@@ -63,13 +64,12 @@ class Design:
         totals: list[Array] = []
         for block in blocks:
             gram, *others = visit(block)
-            totals = totals or [np.zeros((self.size,) * 2), *map(np.zeros_like, others)]
-            places = (
-                block.columns
-                if isinstance(block.columns, slice)
-                else np.ix_(block.columns, block.columns)
-            )
-            totals[0][places] += gram
+            shape = (*gram.shape[:-2], self.size, self.size)
+            totals = totals or [np.zeros(shape), *map(np.zeros_like, others)]
+            if isinstance(block.columns, slice):
+                totals[0] += gram
+            else:
+                totals[0][..., block.columns[:, None], block.columns] += gram
             totals[1:] = add_arrays(totals[1:], others)
             tick()
         return totals
@@ -98,6 +98,19 @@ class GivenBlocks(Design):
 
     def total(self, visit: Callable[[Block], list[Array]]) -> list[Array]:
         return self._added(visit, self._blocks)
+
+
+class GivenMatrix(GivenBlocks):
+    """A (k, n) `matrix` for rows in memory. It and their outcome are already scaled and
+    whitened."""
+
+    def __init__(self, source: Rows, matrix: Array) -> None:
+        block = Block(slice(None), matrix, source.outcome, np.ones(len(source)), source.copies)
+        super().__init__([block], len(matrix))
+        self.source = source
+
+    def matrix(self, index: Array) -> Array:
+        return self._blocks[0].matrix[:, index]
 
 
 class _Basis(GivenBlocks):
@@ -141,7 +154,7 @@ class GLM:
 
     design: Design
     family: Family
-    coefficients: Array  # (k,)
+    coefficients: Array  # (k,) or (K, k)
     gram: Array  # (k, k): the information
     root: Array  # (k, rank): times its transpose, the inverse of that
     offset: Array | None = None  # by row: the predictor where all coefficients are zero
@@ -149,17 +162,18 @@ class GLM:
     prior: Array | None = None  # by row: its share of prior data, whose mean is that of the offset
     #: For a score test, the step from the `coefficients` of a null fit to the estimates.
     step: Array | None = None
+    chosen: int | slice = field(default_factory=lambda: slice(None))  # among the design's outcomes
 
     @property
     def estimates(self) -> Array:
         return self.coefficients if self.step is None else self.coefficients + self.step
 
     def predictor(self, block: Block) -> Array:
-        fitted = self.coefficients[block.columns] @ block.matrix
+        fitted = self.coefficients[..., block.columns] @ block.matrix
         return fitted if self.offset is None else fitted + self.offset[block.rows]
 
     def _data(self, block: Block) -> tuple[Array, Array]:
-        outcome = block.outcome if self.outcome is None else self.outcome[block.rows]
+        outcome = block.outcome[self.chosen] if self.outcome is None else self.outcome[block.rows]
         if self.prior is None or self.offset is None:
             return outcome, block.weights
         mean = self.family.mean(self.offset[block.rows])
@@ -183,19 +197,29 @@ class GLM:
         scale = np.sqrt(weights)
         return scale, block.matrix * scale, residual * scale
 
+    def by_row(self) -> tuple[Array, Array, float]:
+        """`working` for all the rows in memory: their (n,) scale and (K, n) residuals. Last, the
+        number of rows that they stand for."""
+        scale, count = np.zeros(len(self.design.source.in_memory)), 0.0
+        residuals = np.zeros((len(np.atleast_2d(self.coefficients)), len(scale)))
+        for block in self.design.blocks():
+            scale[block.rows], _, residuals[:, block.rows] = self.working(block)
+            count += len(block.weights) if block.copies is None else block.copies.sum()
+        return scale, residuals, count
+
     def _normal_equations(self, block: Block) -> list[Array]:
         """The information, the score and the log likelihood."""
         predictor = self.predictor(block)
         weights, residual = self._weighted_residuals(block, predictor)
-        score = np.zeros(len(self.coefficients))
-        score[block.columns] = block.matrix @ (weights * residual)
+        score = np.zeros((*residual.shape[:-1], self.design.size))
+        score[..., block.columns] = (weights * residual) @ block.matrix.T
         value = self.family.log_likelihood(predictor, *self._data(block))
         return [weighted_gram(block.matrix, weights), score, np.array(value)]
 
     def solved(self, most_steps: int = _MOST_STEPS, held: Array | None = None) -> GLM:
         """The maximum of the likelihood. A step that lowers it is halved. Some (m, k) combinations
         of the coefficients may be `held` at their values."""
-        fit, step, best = self, np.zeros(len(self.coefficients)), -np.inf
+        fit, step, best = self, np.zeros(self.design.size), -np.inf
         for _ in range(1 if self.family.is_linear else most_steps):
             gram, score, value = fit.design.total(fit._normal_equations)
             if not value >= best - 1e-10 * abs(best):
@@ -203,20 +227,19 @@ class GLM:
                 fit = replace(fit, coefficients=fit.coefficients - step)
                 continue
             root, best = fit.design.root(gram), float(value)
-            step = root @ (root.T @ score)
+            step = score @ root @ root.T
             if held is not None:
                 step = _without(step, held, root)
             fit = replace(fit, coefficients=fit.coefficients + step, gram=gram, root=root)
-            if step @ score < _CONVERGED:
+            if np.vdot(step, score) < _CONVERGED:
                 break
         return fit
 
-    def of_outcome(self, outcome: Array) -> GLM:
-        """The same least squares, of another Gaussian `outcome` on the same rows."""
-        products = np.zeros(len(self.root))
-        for block in self.design.blocks():
-            products[block.columns] += block.matrix @ (block.weights * outcome[block.rows])
-        return replace(self, coefficients=self.root @ (self.root.T @ products), outcome=outcome)
+    def of_outcome(self, number: int) -> GLM:
+        """The fit of one outcome, among any that were fitted at once."""
+        if self.coefficients.ndim == 1:
+            return self
+        return replace(self, coefficients=self.coefficients[number], chosen=number)
 
     def about_null(self, combinations: Array) -> GLM:
         """For events, the least squares that expands the likelihood about the fit in which some

@@ -11,10 +11,13 @@ row is a unit. Under independent errors of variance 1, the parts have the covari
     P_gh = [g = h] b_g' b_g - t_g' t_h,    with t_g = U_g b_g,
 
 and Satterthwaite's degrees of freedom are (sum of P_gg)^2 / (sum of P_gh^2). This is what R's
-clubSandwich computes (Pustejovsky and Tipton, 2018). Below, r is the rank and G the units.
+clubSandwich computes (Pustejovsky and Tipton, 2018). Below, r is the rank, G the number of
+units, m of the estimates and K of the outcomes.
 """
 
 from __future__ import annotations
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +26,8 @@ from ..linalg import GroupSums, runs_by_length, transpose
 
 #: With fewer degrees of freedom, an estimate rests on one unit and has no standard error.
 LEAST_DF = 0.75
+#: A unit that holds this share of the information on some direction holds all of it.
+ALL = 1 - 1e-6
 #: A direction in which a unit leaves its residuals less than this share shows nothing of its error.
 _NO_RESIDUAL = 1e-7
 #: An estimate with more than this share of its variance in such directions rests on one unit.
@@ -84,3 +89,26 @@ def satterthwaite(squares: Array, overlap: Array, variance: Array | float) -> Ar
     shared = ((transpose(tall) @ tall) ** 2).sum(axis=(-1, -2)) - (fitted**2).sum(axis=-1)
     seen, noise = own.sum(axis=-1), (own**2).sum(axis=-1) + np.maximum(shared, 0)
     return np.where(seen > 1 - _UNSEEN, seen**2 / np.maximum(noise, 1e-300), 0)
+
+
+class UnitErrors(NamedTuple):
+    """What the units that are present have of some estimates."""
+
+    parts: Array  # (K, m, G): b_g' e_g
+    influence: Array  # (judged, n): b
+    squares: Array  # (judged, G): b_g' b_g
+    overlap: Array  # (judged, G, r): t
+
+
+def unit_errors(
+    basis: Array, influence: Array, residuals: Array, total: GroupSums, judged: Any = ...
+) -> UnitErrors:
+    """CR2's sums, from the (r, n) `basis`, the (m, n) `influence` and the (K, n) `residuals`. Only
+    the estimates at the index `judged`, by default all, get what degrees of freedom need."""
+    # The correction is symmetric, so the parts can take it from the residuals.
+    both = np.vstack([residuals, influence[judged]])
+    residuals, own = np.split(corrected(basis, both, total), [len(residuals)])
+    parts = np.array([total(influence * residual) for residual in residuals])
+    overlap = np.array([total(basis * row).T for row in own])
+    overlap = overlap.reshape(len(own), len(total.present), len(basis))
+    return UnitErrors(parts, own, total(own**2), overlap)

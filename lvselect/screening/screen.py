@@ -43,7 +43,9 @@ def _check_supported(problem: Problem) -> None:
         "two groupings": "second groups" in recipe.roles,
         "several coordinates": len(schema.coordinates) > 1,
         "relative_to=": schema.reference is not None,
-        'family="binomial"': recipe.family.size_role == "trials",
+        f'family="{recipe.family_name}"': not (
+            recipe.family.is_linear or recipe.family.has_exposure
+        ),
         "this cov_struct=": problem.cov_struct not in ("auto", "exchangeable", "independent"),
         "partition()": any(schema.partition_levels),
     }
@@ -77,9 +79,8 @@ def _least_squares(
     problem: Problem, breaks: Breaks, centred: Array
 ) -> tuple[SharedLeastSquares, float | None]:
     """The regression of ``regression()``, and the correlation within groups."""
-    rows, none = problem.dataset.rows.in_memory, np.zeros(0)
-    shares = problem.adjust == "global"
-    design = Banded(rows, problem.layout, none, none, breaks=breaks, shares_fixed=shares)
+    rows, shares = problem.dataset.rows.in_memory, problem.adjust == "global"
+    design = Banded(rows, problem.layout, breaks=breaks, shares_fixed=shares)
     matrix, groups, correlation = design.matrix(np.arange(len(rows))).T, np.arange(len(rows)), None
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights / rows.weights.mean()
     if rows.groups is not None and problem.cov_struct != "independent":

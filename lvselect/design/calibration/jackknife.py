@@ -32,10 +32,9 @@ import numpy as np
 from ...datatypes import Array
 from ...linalg import Blocks, GroupSums, matrix_power, runs_by_length, transpose
 from ...regression.covariance import two_way
+from ...regression.leverage import ALL
 from ..cut import ESTIMABLE_SHARE, CutFit
 
-#: A group that holds this share of the information on some direction holds all of it.
-ALL = 1 - 1e-6
 #: A test rests on one group when such directions carry more than this share of its variance.
 _RESTS_ON_ONE = 1e-6
 _TINY = 1e-300  # keeps 0 / 0 at 0

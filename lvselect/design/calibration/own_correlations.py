@@ -16,8 +16,9 @@ import numpy as np
 
 from ...datatypes import Array
 from ...linalg import Blocks, transpose
+from ...regression.leverage import ALL
 from ..likelihood.correlation import Exchangeable
-from .jackknife import ALL, Jackknife, LeftOut, RegionMaps, Whitened, jackknife_of, standardiser
+from .jackknife import Jackknife, LeftOut, RegionMaps, Whitened, jackknife_of, standardiser
 
 #: The systems of so many outcomes are solved at once as have about this many values.
 _SYSTEM_VALUES = 2**19

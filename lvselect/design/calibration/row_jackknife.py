@@ -18,10 +18,11 @@ import numpy as np
 
 from ...datatypes import Array, Rows, Source, add_arrays
 from ...linalg import Blocks, transpose
+from ...regression.leverage import ALL
 from ..cut import CutFit
 from ..layout import Layout
 from ..products import Products, plain_products, root_weights, scaled_blocks, share_tiles
-from .jackknife import ALL, Jackknife, RegionMaps, Whitened, degrees_of_freedom, standardiser
+from .jackknife import Jackknife, RegionMaps, Whitened, degrees_of_freedom, standardiser
 
 #: Values of the largest table that one slice of rows makes, so that it stays in the cache.
 _SLICE_VALUES = 2**17

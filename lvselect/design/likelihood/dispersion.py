@@ -64,7 +64,7 @@ def _may_be_table(rows: Rows, family: Family) -> bool:
     if len(rows) >= wanted * _REGIONS:
         return False
     values = np.unique(rows.by, axis=1).shape[1]
-    totals = rows.trials is not None if family.size_role == "trials" else len(rows) >= 2 * values
+    totals = rows.trials is not None if family.has_trials else len(rows) >= 2 * values
     return totals and len(rows) < wanted * values
 
 
@@ -120,12 +120,7 @@ def table_dispersion(rows: Rows, layout: Layout, family: Family) -> Dispersion |
         if (df := float(unfitted.sum())) > (0.5 if number else _ENOUGH_DF):
             factor = _huber_variance(squares, unfitted) if number else float(squares.sum()) / df
             excess = (factor - 1) / rows.outcome.mean()  # the variance of the rows' own log rates
-            if (
-                family.size_role == "exposure"
-                and not number
-                and excess > MOST_SPREAD**2
-                and _has_pairs(rows)
-            ):
+            if family.has_exposure and not number and excess > MOST_SPREAD**2 and _has_pairs(rows):
                 return None
             if factor > 1:
                 return Dispersion(factor, df * (factor / (factor - 1)) ** 2)

@@ -156,7 +156,7 @@ class SortedRows:
         rows, count = self.rows, self.rows.outcome_count
         if rows.groups is None or structure == "independent":
             return [WorkingCovariance()] * count
-        if Units.of(rows).levels is None:
+        if Units(rows).levels is None:
             obstacle = "the weights differ within groups"
             if rows.crossed is not None or rows.strata is not None:
                 obstacle = "the groups are crossed" if rows.strata is None else "it is a survey"
@@ -216,7 +216,7 @@ class SortedRows:
         if rows.groups is not None:
             return int(region.first.sum())
         # Rows with an exposure can be split or summed at will, so their events are counted.
-        if not robust and rows.offset is not None and self.family.size_role == "exposure":
+        if not robust and rows.offset is not None and self.family.has_exposure:
             return region.events
         # A robust fit does not take the trials of one row to be independent.
         return round(rows.copies_of(index).sum()) if robust else rows.count(index)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...datatypes import Array, Rows, Source
+from ...datatypes import BLOCK_VALUES, Array, Rows, Source
 from ...design.coordinate.subsets import Chooser
 from ...design.layout import Layout
 from ...design.products import row_weights
@@ -22,8 +22,8 @@ from ...linalg import GroupSums
 from ...regression.families import Family
 from ...regression.glm import GLM, Block, Design, start_glm
 
-#: A block of the design has about this many values. The whole is kept if it is at most 8 blocks.
-_BLOCK_VALUES, _KEPT_BLOCKS = 2**21, 8
+#: The whole design is kept if it is at most so many blocks.
+_KEPT_BLOCKS = 8
 #: A baseline with this many splines is taken in patches, each of so many spans along a coordinate.
 _MANY_SPLINES, _SPANS_A_PATCH = 100, 2
 #: An estimate is separated when the fit leaves it this many times the variance that it had with no
@@ -38,8 +38,9 @@ class WholeRange(Design):
 
     source: Source
     layout: Layout
-    middle: Array  # of each coordinate that has a trend; empty for none
-    spread: Array  # likewise: the unit in which the design has it
+    #: Of each coordinate that has a trend: its middle, and the unit in which the design has it.
+    middle: Array | tuple[()] = ()
+    spread: Array | tuple[()] = ()
     counted: Chooser | None = None  # the rows that have weight, if that is not all
     within: bool = False  # whether each of the finest groups has its own means taken off
 
@@ -76,25 +77,14 @@ class WholeRange(Design):
 
     @functools.cached_property
     def _group_means(self) -> Array:
-        """(k + 1, groups): of the design and the outcome."""
-        groups = self.source.in_memory.subjects
-        sums = np.zeros((self.size + 2, groups.max() + 1))
-        for block in replace(self, within=False).blocks_of(self.source.in_memory):
-            total = GroupSums(groups[block.rows])
-            sums[:-1, total.present] += total(
-                np.vstack([block.matrix, block.outcome]) * block.weights
-            )
-            sums[-1, total.present] += total(block.weights)
-        return sums[:-1] / np.maximum(sums[-1], 1e-300)
-
-    def centred(self, outcome: Array) -> Array:
-        """Another outcome of rows in memory, as the design has its own."""
-        if not self.within:
-            return outcome
+        """(k + K, groups): the means of the design and of the outcomes."""
         rows = self.source.in_memory
-        weights, groups = self._weights(rows), rows.subjects
-        total = np.maximum(np.bincount(groups, weights), 1e-300)
-        return outcome - (np.bincount(groups, weights * outcome) / total)[groups]
+        sums = np.zeros((self.size + rows.outcome_count + 1, rows.subjects.max() + 1))
+        for block in replace(self, within=False).blocks_of(rows):
+            total = GroupSums(rows.subjects[block.rows])
+            values = np.vstack([block.matrix, block.outcome, np.ones(len(block.weights))])
+            sums[:, total.present] += total(values * block.weights)
+        return sums[:-1] / np.maximum(sums[-1], 1e-300)
 
     def _weights(self, rows: Rows) -> Array:
         weights = row_weights(self.layout, rows, np.arange(len(rows)))
@@ -126,13 +116,14 @@ class WholeRange(Design):
         if self._patches is not None:
             yield from self._in_patches(rows, self._patches)
             return
-        step = max(_BLOCK_VALUES // self.size, 256)
+        step = max(BLOCK_VALUES // self.size, 256)
         for index in (slice(start, start + step) for start in range(0, len(rows), step)):
             some = rows.take(index)
             matrix, outcome = self._pooled_matrix(some), some.outcome - self.layout.outcome_centre
             if self.within:
                 means, before = self._group_means.take(some.subjects, axis=1), _squares(matrix)
-                matrix, outcome = np.subtract(matrix, means[:-1], out=matrix), outcome - means[-1]
+                matrix -= means[: self.size]
+                outcome -= means[self.size :].reshape(outcome.shape)
                 # A column that is the same throughout each group leaves only rounding error.
                 matrix[_squares(matrix) <= 1e-24 * before] = 0
             weights, copies = self._weights(some), some.copies
@@ -144,7 +135,7 @@ class WholeRange(Design):
     def _kept(self) -> list[Block] | None:
         rows = self.source.in_memory
         width = self.size if self._patches is None else 8 ** len(self.layout.baseline.low)
-        small = len(rows) * width <= _BLOCK_VALUES * _KEPT_BLOCKS
+        small = len(rows) * width <= BLOCK_VALUES * _KEPT_BLOCKS
         return list(self.blocks_of(rows)) if small else None
 
     def blocks(self) -> Iterator[Block]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -11,8 +12,8 @@ from ...comparisons import level_contrasts, tested_contrasts
 from ...datatypes import Array, Schema
 from ...design.layout import Layout
 from ...design.likelihood.dispersion import Dispersion
-from ...linalg import blocks_of
-from ...regression.covariance import KNOWN_DF, Errors, errors_of
+from ...linalg import blocks_of, slices_of, unit_rows
+from ...regression.covariance import KNOWN_DF, Errors, at_least, errors_of
 from ...regression.families import Family
 from ...regression.glm import GLM
 from .record import Coefficients
@@ -34,13 +35,11 @@ class Assumptions:
     excluded: Array  # (terms,): those that are known not to be estimable
 
 
-def _at_least(variance: Array, floor: Array) -> Array:
-    """A covariance, raised to the `floor` in each direction in which it is below it."""
-    values, vectors = np.linalg.eigh(floor)
-    root = vectors * np.sqrt(np.maximum(values, 0))
-    inverse_root = np.linalg.pinv(root, 1e-7)
-    ratios, directions = np.linalg.eigh(inverse_root @ variance @ inverse_root.T)
-    return variance + (root @ directions * np.maximum(1 - ratios, 0)) @ (root @ directions).T
+class Inferred(NamedTuple):
+    """What a regression says of one outcome."""
+
+    terms: list[Coefficients]
+    errors: Errors  # of all of those together
 
 
 @dataclass(frozen=True)
@@ -48,20 +47,14 @@ class Inference:
     schema: Schema
     layout: Layout
     assumed: Assumptions
-    rounding: float  # the variance that rounding alone may leave
+    rounding: Array  # (K,): for each outcome, the variance that rounding alone may leave
 
     def contrasts(self, number: int) -> Array:
-        """Those of a term that get degrees of freedom of their own."""
+        """The contrasts of a term that get degrees of freedom of their own."""
         term = self.schema.terms[number]
         centre = self.layout.tested_centre[blocks_of(self.schema.widths).term == number]
-        contrasts = np.vstack(
-            [
-                tested_contrasts(term),
-                level_contrasts(term, centre),
-                level_contrasts(term, centre, MOST_PAIRED),
-            ]
-        )
-        return contrasts / np.maximum(np.linalg.norm(contrasts, axis=1, keepdims=True), 1e-300)
+        of_levels = level_contrasts(term, centre), level_contrasts(term, centre, MOST_PAIRED)
+        return unit_rows(np.vstack([tested_contrasts(term), *of_levels]))
 
     def _model_variance(self, errors: Errors) -> tuple[float, float]:
         """The dispersion, and its degrees of freedom."""
@@ -70,52 +63,57 @@ class Inference:
         dispersion = self.assumed.dispersion or Dispersion(1.0, np.inf)
         return dispersion.factor, min(dispersion.df, KNOWN_DF)
 
-    def _one(
-        self, fit: GLM, combinations: Array, term: int, errors: Errors, own: Array, df: Array
-    ) -> Coefficients:
-        """`own` is a mask of the term's estimates among the `errors`."""
-        contrasts = self.contrasts(term)
+    def _covariance(
+        self, fit: GLM, errors: Errors, own: slice, contrasts: Array, df: Array
+    ) -> tuple[Array, Array, bool]:
+        """The covariance of a term's `own` estimates, its `contrasts`' degrees of freedom, and
+        whether it is the sandwich, which has `df`."""
         dispersion, model_df = self._model_variance(errors)
-        unscaled, variance = errors.model[own][:, own], errors.robust(own)
-        model, robust = dispersion * unscaled, self.assumed.robust
+        model, sandwich = dispersion * errors.model[own, own], errors.robust(own)
+        robust = self.assumed.robust
         if not robust and fit.family.is_linear:  # unless the data contradict the model
             of_sandwich, of_model = (
                 np.maximum(((contrasts @ each) * contrasts).sum(axis=1), 1e-300)
-                for each in (variance, model)
+                for each in (sandwich, model)
             )
             # The sandwich's noise is taken at the model's variance, which is what is doubted.
             by_chance = special.chdtri(np.maximum(df, 1), CONTRADICTED) / np.maximum(df, 1)
             robust = bool((of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model).any())
         if not robust:
-            variance, df = model, np.full(len(contrasts), model_df)
-        elif fit.prior is not None:  # separated residuals say nothing of the variance
-            variance = _at_least(variance, model)
-        variance = variance + self.rounding * unscaled
-        reach, size = fit.aliasing(combinations)
-        aliased = (
-            np.eye(len(size)) if self.assumed.excluded[term] else reach / max(size.max(), 1e-300)
-        )
-        return Coefficients(
-            combinations @ fit.coefficients, variance, aliased, contrasts, df, robust
-        )
+            return model, np.full(len(contrasts), model_df), False
+        # Separated residuals say nothing of the variance.
+        return sandwich if fit.prior is None else at_least(sandwich, model), df, True
 
-    def of_terms(
-        self, fit: GLM, combinations: list[Array], terms: list[int]
-    ) -> tuple[list[Coefficients], Errors]:
-        """Some `terms`, each with its (d, k) `combinations` of the coefficients; and the errors of
-        all of those together. It takes one pass over the rows."""
+    def of_terms(self, fit: GLM, combinations: list[Array], terms: list[int]) -> list[Inferred]:
+        """Each outcome's coefficients of some `terms`, which each have their (d, k) `combinations`.
+        It takes one pass over the rows."""
         contrasts = list(map(self.contrasts, terms))
-        errors = errors_of(fit, np.vstack(combinations), linalg.block_diag(*contrasts))
-        dfs = np.split(errors.df, np.cumsum(list(map(len, contrasts))))
-        owner = np.repeat(range(len(terms)), list(map(len, combinations)))
-        return [
-            self._one(fit, own, term, errors, owner == number, df)
-            for number, (own, term, df) in enumerate(zip(combinations, terms, dfs, strict=False))
-        ], errors
+        all_errors = errors_of(fit, np.vstack(combinations), linalg.block_diag(*contrasts))
+        found = [Inferred([], errors) for errors in all_errors]
+        for term, rows, own, judged, own_df in zip(
+            terms,
+            combinations,
+            slices_of(combinations),
+            contrasts,
+            slices_of(contrasts),
+            strict=True,
+        ):
+            reach, size = fit.aliasing(rows)
+            aliased = reach / max(size.max(), 1e-300)
+            aliased = np.eye(len(size)) if self.assumed.excluded[term] else aliased
+            estimates = np.atleast_2d(fit.coefficients) @ rows.T
+            for (so_far, errors), estimate, rounding in zip(
+                found, estimates, self.rounding, strict=True
+            ):
+                variance, df, robust = self._covariance(fit, errors, own, judged, errors.df[own_df])
+                variance = variance + rounding * errors.model[own, own]
+                so_far.append(Coefficients(estimate, variance, aliased, judged, df, robust))
+        return found
 
     def of_each(self, fit: GLM, combinations: Array, robust: bool) -> tuple[Array, Array]:
-        """The variances of some (m, k) `combinations`, and their degrees of freedom."""
-        errors = errors_of(fit, combinations, np.eye(len(combinations)))
+        """The variances of some (m, k) `combinations` for one outcome, and their degrees of
+        freedom."""
+        (errors,) = errors_of(fit, combinations, np.eye(len(combinations)))
         if robust:
             each = [errors.robust(np.array([number]))[0, 0] for number in range(len(combinations))]
             return np.array(each), errors.df

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,14 +15,14 @@ from ...datatypes import Array, Rows, Schema, Source, add_arrays, varies_within
 from ...design.coordinate.subsets import Chooser, chosen_rows
 from ...design.layout import Layout
 from ...design.products import root_weights
-from ...linalg import GroupSums, blocks_of
-from ...regression.covariance import ROUNDING, Errors
+from ...linalg import GroupSums, blocks_of, group_means, slices_of
+from ...regression.covariance import ROUNDING
 from ...regression.families import Family
 from ...regression.glm import GLM
 from ...regression.score import hausman
 from ...regression.units import Units
 from .design import WholeRange, fit_whole_range
-from .inference import CONTRADICTED, Assumptions, Inference
+from .inference import CONTRADICTED, Assumptions, Inference, Inferred
 from .record import Averages, Coefficients
 
 #: Trends are compared within groups if those hold this share of each coordinate's variance.
@@ -35,8 +36,8 @@ class Estimates:
 
     fit: GLM
     combinations: Array  # (d, k): of its coefficients
-    axis: int | None  # of a trend
-    rounding: float  # the variance that rounding alone may leave
+    axis: int | None = None  # of a trend
+    rounding: float = 0.0  # the variance that rounding alone may leave
 
     @functools.cached_property
     def about_null(self) -> GLM:
@@ -48,41 +49,63 @@ def design_of(fit: GLM) -> WholeRange:
     return fit.design
 
 
-def _moments(layout: Layout, rows: Rows) -> list[Array]:
-    """The count and the sum of the weights; and the sums of the first four powers of the
-    coordinates, of the tested columns and of the outcome."""
-    values = np.vstack(
-        [
-            rows.by - layout.baseline.low[:, None],
-            rows.tested - layout.tested_centre[:, None],
-            rows.outcome - layout.outcome_centre,
-        ]
-    )
-    copies, squares = rows.copies_of(), values**2
+def _sums(layout: Layout, rows: Rows) -> list[Array]:
+    """The sums of the weights and of each outcome's squares, and those of the powers 0 to 4 of the
+    coordinates and the tested columns."""
+    origin = np.append(layout.baseline.low, layout.tested_centre)[:, None]
+    values, copies = np.vstack([rows.by, rows.tested]) - origin, rows.copies_of()
+    powers = itertools.accumulate([values] * 4, np.multiply, initial=np.ones(values.shape))
     return [
-        copies.sum(),
         root_weights(layout, rows, np.arange(len(rows))) ** 2 @ copies,
-        values @ copies,
-        squares @ copies,
-        (squares * values) @ copies,
-        squares**2 @ copies,
+        (rows.outcomes - layout.outcome_centre) ** 2 @ copies,
+        np.array([power @ copies for power in powers]),
     ]
+
+
+def _steps(moments: Array) -> Array:
+    """Each column's standard deviation, or the step between its values if it has only two.
+    `moments` has the means of its powers 0 to 4."""
+    _, mean, second, third, _ = moments
+    variance = np.maximum(second - mean**2, 0)
+    # Only a column of two values has a kurtosis of 1 plus its squared skewness.
+    two_values = (
+        np.linalg.det(np.array([moments[:3], moments[1:4], moments[2:]]).T) <= 1e-9 * variance**3
+    )
+    skew = (third - 3 * mean * second + 2 * mean**3) / np.maximum(variance, 1e-12 * second + 1e-300)
+    return np.sqrt(np.where(two_values, 4 * variance + skew**2, variance))
 
 
 def _follows_groups(source: Source, family: Family) -> bool:
     """Whether trends are compared within groups. Under a link, a level for each group would bias
     them."""
-    if Units.of(source).levels is None or not family.is_linear:
+    if Units(source).levels is None or not family.is_linear:
         return False
-    rows, groups = source.in_memory, source.in_memory.subjects
-    left = [z - np.bincount(groups, z)[groups] / np.bincount(groups)[groups] for z in rows.by]
-    enough = (np.var(left, axis=1) >= _WITHIN_SHARE * rows.by.var(axis=1)).all()
+    rows = source.in_memory
+    within = (rows.by - group_means(rows.by, rows.subjects)).var(axis=1)
+    enough = (within >= _WITHIN_SHARE * rows.by.var(axis=1)).all()
     return bool(enough) and not rows.has_one_outcome_each
 
 
+def _share_between_groups(estimates: Estimates, columns: Array) -> float:
+    """`Averages.between` of the term that has these tested `columns`."""
+    fit, rows = estimates.fit, estimates.fit.design.source
+    if rows.groups is None or rows.has_one_outcome_each:
+        return np.nan
+    if not varies_within(rows.in_memory.tested[columns], rows.groups).any():
+        return np.nan
+    to_influence, squares = estimates.combinations @ fit.inverse, 0.0
+    sums = np.zeros((1 + len(to_influence), rows.group_count))
+    for block in fit.design.blocks():
+        (scale, design, _), total = fit.working(block), GroupSums(rows.groups[block.rows])
+        influence = to_influence @ design
+        sums[:, total.present] += total(np.vstack([scale, influence]) * scale)
+        squares += (influence**2).sum()
+    return float((sums[1:] ** 2 / np.maximum(sums[0], 1e-300)).sum() / max(squares, 1e-300))
+
+
 class Regressions:
-    """The regressions of one model's rows. The permutation test reads their fits, and the reports
-    their record."""
+    """The regressions of one model's rows, for each of their K outcomes. The permutation test reads
+    the `estimates`, and the reports the `records`."""
 
     def __init__(
         self,
@@ -95,171 +118,151 @@ class Regressions:
         with_trends: bool = True,
     ) -> None:
         """Only the `counted` rows have weight, if that is not all of them."""
-        self._schema, self._layout = schema, layout
+        self._schema, self._layout, self._terms = schema, layout, list(range(len(schema.terms)))
+        self._columns = [blocks_of(schema.widths).term == term for term in self._terms]
+
+        # 1. The sizes of the weights, the outcomes, the tested columns and the coordinates.
         used = source if counted is None else chosen_rows(source, counted) or source
-        count, weight, *sums = used.reduce(functools.partial(_moments, layout), add_arrays)
-        mean, second, third, fourth = np.array(sums)[:, :-1] / count
+        weight, squares, sums = used.reduce(functools.partial(_sums, layout), add_arrays)
+        count, axes = sums[0, 0], len(schema.coordinates)
         self._mean_weight = weight / count
-        self.inference = Inference(schema, layout, assumed, ROUNDING * sums[1][-1] / count)
-        variance, axes = np.maximum(second - mean**2, 0), len(schema.coordinates)
-        # Only a column of two values has a kurtosis of 1 plus its squared skewness.
-        moments = np.array(
-            [[mean**0, mean, second], [mean, second, third], [second, third, fourth]]
-        )
-        two_values = np.linalg.det(moments.transpose(2, 0, 1)) <= 1e-9 * variance**3
+        self.inference = Inference(schema, layout, assumed, ROUNDING * squares / count)
         of_factor = np.repeat([bool(term.levels) for term in schema.terms], schema.widths)
-        skew = (third - 3 * mean * second + 2 * mean**3) / np.maximum(
-            variance, 1e-12 * second + 1e-300
-        )
-        step = np.sqrt(np.where(two_values, 4 * variance + skew**2, variance))
-        self._units = np.where(of_factor | schema.tests_the_mean, 1, step[axes:])
-
+        self._units = np.where(of_factor | schema.tests_the_mean, 1, _steps(sums[:, axes:] / count))
         trends = 0 if layout.baseline.periodic else axes
-        middle, spread = (layout.baseline.low + mean[:axes])[:trends], np.sqrt(variance[:trends])
-        span = (layout.baseline.high - layout.baseline.low)[:trends]
-        unit = np.where(spread > 1e-6 * span, spread, np.inf)
-        design = WholeRange(source, layout, middle, unit, counted)
-        self._spreads = spread
-        self.within = with_trends and trends > 0 and _follows_groups(used, assumed.family)
-        self._columns = [blocks_of(schema.widths).term == j for j in range(len(schema.terms))]
+        mean, second = sums[1:3, :trends] / count
+        self._spreads = np.sqrt(np.maximum(second - mean**2, 0))
+        low, high = layout.baseline.low[:trends], layout.baseline.high[:trends]
+        unit = np.where(self._spreads > 1e-6 * (high - low), self._spreads, np.inf)
 
-        # The ordinary regression; and that in which every term has a trend, within the groups if
+        # 2. The ordinary regression; and that in which every term has a trend, within the groups if
         # they are followed. Another term's trend may pass for an average, so it may be needed
         # pooled.
-        flat = WholeRange(source, layout, middle[:0], spread[:0], counted)
-        self.flat = fit_whole_range(flat, assumed.family)
-        self._sloped: GLM | None = None
-        self._pooled: GLM | None = None
-        may_drift = (len(schema.terms) > 1 or schema.fixed) and np.isfinite(unit).any()
-        if trends and (may_drift or (with_trends and not self.within)):
-            self._sloped = self._pooled = fit_whole_range(design, assumed.family)
-        if self.within:
-            self._sloped = fit_whole_range(dataclasses.replace(design, within=True), assumed.family)
-        self._read_fits()
-
-    def _read_fits(self) -> None:
-        terms, sloped = range(len(self._columns)), self._sloped
-        self.average = [self._estimates(self.flat, term, None) for term in terms]
-        self.trends: list[list[Estimates]] = []
-        if sloped is not None:
-            axes = range(len(self._spreads))
-            self.trends = [[self._estimates(sloped, term, axis) for term in terms] for axis in axes]
-        self._drifting = np.zeros(len(terms), dtype=bool)
-        if self._pooled is not None and (len(terms) > 1 or self._schema.fixed):
-            self._allow_for_drift(self._pooled)
-
-    @functools.cached_property
-    def ordinary(self) -> tuple[list[Coefficients], Errors]:
-        """Each term's coefficients in the regression without trends, and all of their errors."""
-        terms = list(range(len(self._columns)))
-        combinations = [self._estimates(self.flat, term, None).combinations for term in terms]
-        return self.inference.of_terms(self.flat, combinations, terms)
-
-    @property
-    def averages(self) -> list[Coefficients]:
-        return self._coefficients(self.average) if self._drifting.any() else self.ordinary[0]
-
-    def of_outcome(self, outcome: Array) -> Regressions:
-        """The regressions of another centred Gaussian `outcome` on the same rows. It costs no new
-        design."""
-        other = copy.copy(self)
-        for found in ("record", "ordinary"):
-            vars(other).pop(found, None)
-        other.flat = self.flat.of_outcome(outcome)
-        other.inference = dataclasses.replace(self.inference, rounding=ROUNDING * outcome.var())
-        other._sloped, other._pooled = (
-            fit and fit.of_outcome(design_of(fit).centred(outcome))
-            for fit in (self._sloped, self._pooled)
+        fit = functools.partial(fit_whole_range, family=assumed.family)
+        self.flat = fit(WholeRange(source, layout, counted=counted))
+        design = WholeRange(source, layout, low + mean, unit, counted)
+        self.within = with_trends and trends > 0 and _follows_groups(used, assumed.family)
+        may_drift = (len(schema.terms) > 1 or bool(schema.fixed)) and np.isfinite(unit).any()
+        sloped = (
+            fit(design) if trends and (may_drift or (with_trends and not self.within)) else None
         )
-        other._read_fits()
-        return other
+        self._pooled = sloped if may_drift else None
+        sloped = fit(dataclasses.replace(design, within=True)) if self.within else sloped
 
-    def baseline(self) -> Array:
-        """(n,): as the ordinary regression fits it."""
-        fit, size = self.flat, self._layout.baseline.joined.shape[1]
-        splines = np.where(np.arange(len(fit.coefficients)) < size, fit.coefficients, 0)
-        fitted = np.empty(len(fit.design.source.in_memory))
-        for block in fit.design.blocks():
-            fitted[block.rows] = splines[block.columns] @ block.matrix
-        return fitted
+        self._plain = [self._estimates(self.flat, term, None) for term in self._terms]
+        #: For each coordinate, each term's.
+        self.trends: list[list[Estimates]] = [
+            [self._estimates(sloped, term, axis) for term in self._terms]
+            for axis in range(trends)
+            if sloped is not None
+        ]
 
     def _estimates(self, fit: GLM, term: int, axis: int | None) -> Estimates:
         columns = design_of(fit).tested[0 if axis is None else 1 + axis, self._columns[term]]
         unit = 1.0 if axis is None else design_of(fit).spread[axis]
-        return Estimates(
-            fit, np.eye(len(fit.coefficients))[columns] / unit, axis, self.inference.rounding
-        )
+        return Estimates(fit, np.eye(fit.design.size)[columns] / unit, axis)
 
-    def _allow_for_drift(self, sloped: GLM) -> None:
-        """Adjust a term's average for the other terms' trends, if that moves it by more than a
-        standard error and beyond chance. This is Hausman's test."""
-        inverse = sloped.inverse
-        for term, ordinary in enumerate(self.ordinary[0]):
-            average, own = (
-                design_of(sloped).tested[rows][:, self._columns[term]].ravel()
-                for rows in (slice(1), slice(1, None))
-            )
-            # The coefficients that this fit would have without the term's own trends.
-            combinations = np.eye(len(inverse))[average]
-            combinations[:, own] = -inverse[np.ix_(average, own)] @ np.linalg.pinv(
-                inverse[np.ix_(own, own)], 1e-10
-            )
-            if not sloped.can_estimate(combinations).all():
-                continue
-            family = level_contrasts(
-                self._schema.terms[term], self._layout.tested_centre[self._columns[term]]
-            )
-            shift = family @ (combinations @ sloped.coefficients - ordinary.estimate)
-            shift /= [ordinary.of(contrast).se for contrast in family]
-            adjusted, plain = (
-                ((family @ each) ** 2).sum(axis=1)
-                for each in (
-                    combinations @ sloped.root,
-                    self.average[term].combinations @ self.flat.root,
-                )
-            )
-            chance = adjusted / np.maximum(plain, 1e-300) - 1
-            if hausman(shift, chance, 1, CONTRADICTED / len(family)).any():
-                self.average[term] = Estimates(sloped, combinations, None, self.inference.rounding)
-                self._drifting[term] = True
-
-    def _coefficients(self, estimates: list[Estimates]) -> list[Coefficients]:
-        """Each term's, in order. Those of one fit share a pass over the rows."""
-        out: dict[int, Coefficients] = {}
-        for fit in {id(each.fit): each.fit for each in estimates}.values():
-            chosen = [number for number, each in enumerate(estimates) if each.fit is fit]
-            terms = [number % len(self._columns) for number in chosen]
-            combinations = [estimates[number].combinations for number in chosen]
-            out |= zip(chosen, self.inference.of_terms(fit, combinations, terms)[0], strict=True)
-        return [out[number] for number in range(len(estimates))]
-
-    def _between_groups(self, term: int) -> float:
-        rows, estimates = self.flat.design.source, self.average[term]
-        if rows.groups is None or rows.has_one_outcome_each:
-            return np.nan
-        if not varies_within(rows.in_memory.tested[self._columns[term]], rows.groups).any():
-            return np.nan
-        fit, squares = estimates.fit, 0.0
-        to_influence = estimates.combinations @ fit.root @ fit.root.T
-        sums = np.zeros((1 + len(to_influence), rows.group_count))
-        for block in fit.design.blocks():
-            (scale, design, _), total = fit.working(block), GroupSums(rows.groups[block.rows])
-            influence = to_influence @ design
-            sums[:, total.present] += total(np.vstack([scale, influence]) * scale)
-            squares += (influence**2).sum()
-        return float((sums[1:] ** 2 / np.maximum(sums[0], 1e-300)).sum() / max(squares, 1e-300))
+    def _inferred(self, estimates: list[Estimates], terms: list[int]) -> list[Inferred]:
+        """Each outcome's coefficients, for some `estimates` of one fit."""
+        combinations = [each.combinations for each in estimates]
+        return self.inference.of_terms(estimates[0].fit, combinations, terms)
 
     @functools.cached_property
-    def record(self) -> Averages:
-        terms, errors = len(self._columns), self.ordinary[1]
-        trends = self._coefficients([each for axis in self.trends for each in axis])
-        return Averages(
-            average=self.averages,
-            trends=[trends[start : start + terms] for start in range(0, len(trends), terms)],
-            within=self.within,
-            drifting=self._drifting,
-            between=np.array([self._between_groups(term) for term in range(terms)]),
-            residual_sd=float(np.sqrt(errors.rss / max(errors.residual_df, 1) / self._mean_weight)),
-            spreads=self._spreads,
-            units=self._units,
+    def ordinary(self) -> list[Inferred]:
+        """Each outcome's coefficients in the regression without trends."""
+        return self._inferred(self._plain, self._terms)
+
+    def _beside_trends(self, term: int) -> Estimates:
+        """A term's averages, as the pooled fit would have them without the term's own trends."""
+        assert self._pooled is not None
+        inverse, tested = (
+            self._pooled.inverse,
+            design_of(self._pooled).tested[:, self._columns[term]],
         )
+        average, own = tested[0], tested[1:].ravel()
+        combinations = np.eye(len(inverse))[average]
+        of_trends = np.linalg.pinv(inverse[np.ix_(own, own)], 1e-10)
+        combinations[:, own] = -inverse[np.ix_(average, own)] @ of_trends
+        return Estimates(self._pooled, combinations)
+
+    def _drifts(self, term: int) -> Array:
+        """(K,): whether the other terms' trends move a term's average by more than a standard
+        error, and beyond chance. This is Hausman's test."""
+        both = adjusted, _ = self._beside_trends(term), self._plain[term]
+        if not adjusted.fit.can_estimate(adjusted.combinations).all():
+            return np.zeros(len(self.ordinary), dtype=bool)
+        centre = self._layout.tested_centre[self._columns[term]]
+        contrasts = level_contrasts(self._schema.terms[term], centre)
+        after, before = (each.fit.coefficients @ (contrasts @ each.combinations).T for each in both)
+        errors = [[own.terms[term].of(row).se for row in contrasts] for own in self.ordinary]
+        wider, narrower = (
+            ((contrasts @ each.combinations @ each.fit.root) ** 2).sum(axis=1) for each in both
+        )
+        chance = wider / np.maximum(narrower, 1e-300) - 1
+        moved = hausman((after - before) / errors, chance, 1, CONTRADICTED / len(contrasts))
+        return moved.max(axis=1)
+
+    @functools.cached_property
+    def _drifting(self) -> Array:
+        """(K, terms): whose average is adjusted for the other terms' trends."""
+        if self._pooled is None:
+            return np.zeros((len(self.inference.rounding), len(self._terms)), dtype=bool)
+        return np.column_stack([self._drifts(term) for term in self._terms])
+
+    @functools.cached_property
+    def averages(self) -> list[list[Coefficients]]:
+        """For each outcome, each term's."""
+        found = [list(own.terms) for own in self.ordinary]
+        if terms := np.flatnonzero(self._drifting.any(axis=0)).tolist():
+            adjusted = self._inferred(list(map(self._beside_trends, terms)), terms)
+            for outcome, place in np.argwhere(self._drifting[:, terms]):
+                found[outcome][terms[place]] = adjusted[outcome].terms[place]
+        return found
+
+    def _average(self, term: int, drifts: bool) -> Estimates:
+        return self._beside_trends(term) if drifts else self._plain[term]
+
+    def estimates(self, outcome: int, term: int) -> list[Estimates]:
+        """A term's averages and then its trends, for one outcome."""
+        average = self._average(term, self._drifting[outcome, term])
+        rounding = self.inference.rounding[outcome]
+        return [
+            dataclasses.replace(each, fit=each.fit.of_outcome(outcome), rounding=rounding)
+            for each in (average, *(by_term[term] for by_term in self.trends))
+        ]
+
+    def less_baseline(self) -> Array:
+        """(K, n): the centred outcomes, less the baseline of the ordinary regression."""
+        fit, size = self.flat, self._layout.baseline.joined.shape[1]
+        splines = np.where(np.arange(fit.design.size) < size, fit.coefficients, 0)
+        left = np.empty(fit.design.source.in_memory.outcomes.shape)
+        for block in fit.design.blocks():
+            left[:, block.rows] = block.outcome - splines[..., block.columns] @ block.matrix
+        return left
+
+    @functools.cached_property
+    def records(self) -> list[Averages]:
+        """Each outcome's."""
+
+        @functools.cache
+        def between(term: int, drifts: bool) -> float:
+            return _share_between_groups(self._average(term, drifts), self._columns[term])
+
+        of_trends = self.ordinary
+        if self.trends:
+            of_trends = self._inferred(sum(self.trends, []), self._terms * len(self.trends))
+        return [
+            Averages(
+                average=average,
+                trends=[trends[place] for place in slices_of(self.trends)],
+                within=self.within,
+                drifting=drifting,
+                between=np.array(list(map(between, self._terms, drifting))),
+                residual_sd=math.sqrt(errors.rss / max(errors.residual_df, 1) / self._mean_weight),
+                spreads=self._spreads,
+                units=self._units,
+            )
+            for average, (trends, _), (_, errors), drifting in zip(
+                self.averages, of_trends, self.ordinary, self._drifting, strict=True
+            )
+        ]

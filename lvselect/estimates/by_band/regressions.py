@@ -20,12 +20,12 @@ from ...datatypes import Array, Schema, Source
 from ...design.coordinate.subsets import among
 from ...design.layout import Layout
 from ...errors import DataError
-from ...linalg import blocks_of, pseudo_power
+from ...linalg import blocks_of, pseudo_power, slices_of
 from ...regression.covariance import ROUNDING, Errors
 from ...regression.glm import GLM
 from ...regression.leverage import LEAST_DF
 from ...regression.noise import VarianceNoise, noise_of_sandwich
-from ...regression.units import has_lone_events
+from ...regression.units import Units, has_lone_events
 from ..averages.design import fit_whole_range
 from ..averages.inference import Assumptions, Inference
 from ..averages.record import Coefficients, unknown
@@ -62,9 +62,8 @@ def _with_blocks(covariance: Array, blocks: list[Array]) -> Array:
         sd = np.sqrt(np.where(block.diagonal() > 0, block.diagonal(), 1))
         return sd[:, None] ** power * pseudo_power(block / sd / sd[:, None], power / 2, 1e-12)
 
-    ends, out = np.cumsum(list(map(len, blocks))), covariance.copy()
-    places = [slice(end - len(block), end) for end, block in zip(ends, blocks, strict=True)]
-    for own, block in zip(places, blocks, strict=True):
+    out = covariance.copy()
+    for own, block in zip(slices_of(blocks), blocks, strict=True):
         rescale = root(block, 1) @ root(covariance[own, own], -1).T
         out[own] = rescale @ out[own]
         out[:, own] = out[:, own] @ rescale.T
@@ -128,7 +127,7 @@ class BandRegressions:
     def _rows(self, bands: list[int]) -> Source:
         source = self.source
         if source.crossed is not None:  # number their pairs once
-            source = dataclasses.replace(source.in_memory, inner=source.groupings()[2])
+            source = dataclasses.replace(source.in_memory, inner=Units(source).groupings[2])
         return among(source, functools.partial(_in_band, self.breaks, self.schema, bands))
 
     def _numbers(self, bands: list[int]) -> Array:
@@ -147,17 +146,17 @@ class BandRegressions:
             own = Regressions(
                 rows, self.layout, self.schema, self._assumed_in(rows), with_trends=False
             )
-            bands.append(_Band(own.averages, own.flat, own.inference, np.asarray))
-            errors.append(own.ordinary[1])
+            bands.append(_Band(own.averages[0], own.flat, own.inference, np.asarray))
+            errors.append(own.ordinary[0].errors)
         robust = [any(term.robust for term in band.terms) for band in bands]
         noise = _noise([self._numbers([band]) for band in self._used], errors, bands[0].fit)
         return self._record(bands, _covariance(errors, robust), noise, not errors[0].parts)
 
     def sharing_fixed_terms(self) -> BandEffects:
-        rows, none = self._rows(self._used), np.zeros(0)
-        design = Banded(rows, self.layout, none, none, breaks=self.breaks, shares_fixed=True)
+        rows = self._rows(self._used)
+        design = Banded(rows, self.layout, breaks=self.breaks, shares_fixed=True)
         fit = fit_whole_range(design, self.assumed.family)
-        squares = float(fit.coefficients @ fit.gram @ fit.coefficients) / self.layout.rows
+        squares = fit.coefficients[None] @ fit.gram @ fit.coefficients / self.layout.rows
         inference = Inference(self.schema, self.layout, self._assumed_in(rows), ROUNDING * squares)
         embeds = [
             functools.partial(_spread_over, design.columns[band], design.size)
@@ -169,7 +168,7 @@ class BandRegressions:
         """A band's effect is the mean of those at its visits."""
         band = self.breaks.locate(model.visits[None])
         shares = ((band == number) / np.count_nonzero(band == number) for number in self._used)
-        inference = VisitInference(self.schema, self.layout, self.assumed, 0.0, model.reml)
+        inference = VisitInference(self.schema, self.layout, self.assumed, np.zeros(1), model.reml)
         embeds = [functools.partial(model.combinations, each) for each in shares]
         return self._of_one_fit(model.fit, inference, list(embeds), model)
 
@@ -184,7 +183,7 @@ class BandRegressions:
         size = self._sums.splines.shape[1] + len(self._sums.means)
         tested = np.eye(size)[-len(term_of) :]
         combinations = [embed(tested[term_of == term]) for embed in embeds for term in range(count)]
-        terms, errors = inference.of_terms(fit, combinations, list(range(count)) * len(embeds))
+        terms, errors = inference.of_terms(fit, combinations, list(range(count)) * len(embeds))[0]
         bands = [
             _Band(terms[number * count :][:count], fit, inference, embed)
             for number, embed in enumerate(embeds)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ...datatypes import Array, Schema
-from ...design.statistics import RegionStatistics
+from ...design.statistics import RIDGE, RegionStatistics, wald
 from ...regression.score import hausman
 
 #: Adjusting is cheap while it inflates no term's variance by more than this.
@@ -24,7 +24,6 @@ _BESIDE_KEPT = 0.01
 _DISCOVERY = 0.001
 #: With this many rows or groups for each tested column, all terms can be afforded in case of doubt.
 _UNITS_A_COLUMN = 10
-_RIDGE = 1e-8  # on G, whose diagonal is 1
 
 
 def interacting(schema: Schema) -> Array:
@@ -34,23 +33,10 @@ def interacting(schema: Schema) -> Array:
     return np.array([any(a < b or b < a for b in factors) for a in factors])
 
 
-def _wald(gram: Array, score: Array, tested: Array, others: Array) -> Array:
-    """For each of a stack of (G, c): what the columns `own` explain beside the `others`."""
-
-    def explained(columns: Array) -> Array:
-        block = gram[:, columns][:, :, columns] + _RIDGE * np.eye(columns.sum())
-        solved = np.linalg.solve(block, score[:, columns, None])[:, :, 0]
-        return (solved * score[:, columns]).sum(axis=1)
-
-    return np.maximum(explained(tested | others) - explained(others & ~tested), 0)
-
-
 def _pooled(stats: RegionStatistics) -> tuple[Array, Array]:
     """G and c of effects that are the same in all regions, scaled to a diagonal of 1."""
-    blocks, back = stats.blocks, stats.inverse[:, stats.blocks.transposed]
-    gram = blocks.congruence(stats.inverse, stats.gram).sum(axis=0)
+    gram, score = (each.sum(axis=0) for each in stats.in_users_columns())
     scale = np.maximum(gram.diagonal(), 1e-300) ** -0.5
-    score = blocks.apply(back, stats.score).sum(axis=0)
     return (gram * scale * scale[:, None])[None], (score * scale)[None]
 
 
@@ -62,24 +48,25 @@ def _p_values(
     p_values = np.ones(len(given))
     coarsest = min(statistics, key=lambda stats: len(stats.score))
     for stats in statistics:
-        variance = 1.0 if stats.known_variance else stats.rss / stats.df
         term, ranks = stats.blocks.term, stats.blocks.total(stats.identified)
         pooled = _pooled(stats) if stats is coarsest else None
         for j in np.flatnonzero(ranks.any(axis=0) & wanted):
             columns, live = (term == j, given[term]), ranks[:, j] > 0
-            wald = _wald(stats.gram[live], stats.score[live], *columns) / variance
+            squares = wald(stats.gram[live], stats.score[live], *columns) / stats.variance
             tests = live.sum() * len(statistics)
-            p_values[j] = min(p_values[j], special.chdtrc(ranks[live, j], wald).min() * tests)
+            p_values[j] = min(p_values[j], special.chdtrc(ranks[live, j], squares).min() * tests)
             if pooled is not None:
                 # A group's errors may be the same in all regions, so those then count once.
-                wald = _wald(*pooled, *columns)[0] / variance / (live.sum() if grouped else 1)
-                p_values[j] = min(p_values[j], special.chdtrc(ranks[:, j].max(), wald))
+                squares = (
+                    wald(*pooled, *columns)[0] / stats.variance / (live.sum() if grouped else 1)
+                )
+                p_values[j] = min(p_values[j], special.chdtrc(ranks[:, j].max(), squares))
     return p_values
 
 
 def _inflation(stats: RegionStatistics) -> float:
     """The largest factor by which adjusting for all terms raises a constant effect's variance."""
-    gram = stats.gram.sum(axis=0) + _RIDGE * np.eye(stats.gram.shape[1])
+    gram = stats.gram.sum(axis=0) + RIDGE * np.eye(stats.gram.shape[1])
     return float((np.linalg.inv(gram).diagonal() * gram.diagonal()).max())
 
 
@@ -92,10 +79,10 @@ def _shifted(stats: RegionStatistics, kept: Array, doubtful: Array, grouped: boo
     where there are units enough to afford all the terms.
     """
     (gram,), (score,) = _pooled(stats)
-    gram, term = gram + _RIDGE * np.eye(len(gram)), stats.blocks.term
-    variance = 1.0 if stats.known_variance else stats.rss / stats.df
+    gram, term = gram + RIDGE * np.eye(len(gram)), stats.blocks.term
     regions = max(stats.estimable.any(axis=1).sum(), 1) if grouped else 1  # as in _p_values
-    variance, affordable = variance * regions, stats.size / regions >= _UNITS_A_COLUMN * len(gram)
+    variance = stats.variance * regions
+    affordable = stats.size / regions >= _UNITS_A_COLUMN * len(gram)
     short = kept[term]
     with_all, with_kept = np.linalg.inv(gram), np.linalg.inv(gram[np.ix_(short, short)])
     shift = with_kept @ score[short] - (with_all @ score)[short]

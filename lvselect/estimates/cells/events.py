@@ -43,7 +43,7 @@ def as_small_rows(rows: Rows, family: Family, histogram: Histogram, totals: bool
     """
     if rows.trials is not None:
         return dataclasses.replace(rows, copies=rows.observations(), trials=None)
-    if family.size_role != "exposure" or not (
+    if not family.has_exposure or not (
         totals or (rows.offset is not None and _is_table(rows, histogram, 2))
     ):
         return rows
@@ -60,7 +60,7 @@ def _are_scattered(rows: Rows, family: Family, copies: Array) -> bool:
     # 1. Each row's own log rate or log odds, with half an event added.
     trials = np.ones(len(rows)) if rows.trials is None else rows.trials
     offset = rows.offset_or_zeros
-    linked = family.link((rows.outcome * trials + 0.5) / (trials + (family.size_role == "trials")))
+    linked = family.link((rows.outcome * trials + 0.5) / (trials + family.has_trials))
 
     # 2. Its residual from a mean at each value of the coordinate, and a slope for each column.
     value = np.unique(rows.by[0], return_inverse=True)[1]

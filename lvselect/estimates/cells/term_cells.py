@@ -85,11 +85,11 @@ class CellEstimates:
 
 
 def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[int, TermCells]:
-    blocks, groupings = cells.held, rows.groupings()
+    blocks, groupings = cells.held, Units(rows).groupings
     assert blocks is not None
     levels, within = None, varies_within(rows.tested[fit.columns], groupings[0])
     between = int((~within).sum() + (~varies_within(rows.fixed, groupings[0])).sum()) + 1
-    if Units.of(rows).levels is not None and within.any() and not rows.has_one_outcome_each:
+    if Units(rows).levels is not None and within.any() and not rows.has_one_outcome_each:
         levels = group_parts.fit_levels(blocks, fit, groupings[0])
     out = {}
     for number, term in fit.terms.items():

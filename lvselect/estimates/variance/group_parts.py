@@ -21,7 +21,7 @@ from ...datatypes import Array
 from ...design.products import Block
 from ...linalg import GroupSums, transpose
 from ...regression.covariance import MOST_GROUPS
-from ...regression.leverage import corrected, satterthwaite
+from ...regression.leverage import satterthwaite, unit_errors
 from ..cells.least_squares import CellFit, TermFit
 
 #: Keeps a part finite where its group has nearly all the leverage.
@@ -161,21 +161,20 @@ def group_parts(
     for number, (cell, index, _, matrix) in enumerate(blocks):
         influence, basis = term.influence[cell] @ matrix, fit.basis[cell] @ matrix
         total, plain = GroupSums(bundles[index]), to_user[cell] @ influence
-        present, own = total.present, corrected(basis, plain, total)
+        present, residual = total.present, fit.residual[cell] @ matrix
+        errors = unit_errors(basis, plain, residual[None], total)
         if levels is None:
-            residual = fit.residual[cell] @ matrix
             raw[present, cell] = total(influence * residual).T
-            by_column[present, cell] = total(own * residual).T
+            by_column[present, cell] = errors.parts[0].T
         else:
             scores.append(basis * levels.residuals[number])
         projected = np.array([total(basis * column) for column in influence])  # A_g U_g, (d, k, G)
         shares, fitted = total((influence**2).sum(axis=0)), (projected**2).sum(axis=(0, 1))
         unfitted[present, cell], df[cell] = _unfitted(shares, fitted)
 
-        squares, variances = total(own**2), total(plain**2)
-        overlap = np.array([total(basis * column).T for column in own])
-        column_df[cell] = satterthwaite(squares, overlap, variances.sum(axis=1))
-        gain[present, cell] = np.sqrt(squares / np.maximum(variances, 1e-300)).T
+        variances = total(plain**2)
+        column_df[cell] = satterthwaite(errors.squares, errors.overlap, variances.sum(axis=1))
+        gain[present, cell] = np.sqrt(errors.squares / np.maximum(variances, 1e-300)).T
 
     if levels is not None:  # each part then grows as its influence does under least squares
         to_estimates = levels.solve(loadings(blocks, fit, term))

@@ -23,17 +23,16 @@ def _means_over_regions(fit: Fit) -> tuple[Array, Array, Array]:
     terms; that effect's score; and the mean of the shrunk effects, weighted by information."""
     coarsest = int(np.argmin([grid.size for grid in fit.layout.grids]))
     stats, average = fit.statistics[coarsest], fit.average
-    blocks, constant = stats.blocks, slice(None, None, stats.powers)
+    (gram, score), constant = stats.in_users_columns(), slice(None, None, stats.powers)
 
-    # 1. Pool the regions' normal equations, in the user's columns.
-    gram = blocks.congruence(stats.inverse, stats.gram)[:, constant, constant]  # (B, q, q)
-    score = blocks.apply(stats.inverse[:, blocks.transposed], stats.score)[:, constant]  # (B, q)
+    # 1. Pool the regions' normal equations.
+    gram, score = gram[:, constant, constant], score[:, constant]  # (B, q, q) and (B, q)
     weights = np.einsum("bqq->bq", gram)
     total = np.maximum(weights.sum(axis=0), 1e-300)
     unit = np.outer(np.sqrt(total), np.sqrt(total))
     covariance = np.linalg.pinv(gram.sum(axis=0) / unit, hermitian=True) / unit
     plain = covariance @ score.sum(axis=0)
-    variance = np.diag(covariance) * (1 if stats.known_variance else stats.rss / stats.df)
+    variance = np.diag(covariance) * stats.variance
 
     # 2. Give each tile its share of its region's information.
     region, volumes = average.regions[coarsest], fit.layout.tiles.volumes

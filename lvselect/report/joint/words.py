@@ -179,6 +179,6 @@ def methods(record: JointFit, alpha: float, labels: Mapping[str, str] | None) ->
     over_terms = ", and over terms by Holm's rule" if len(record.terms) > 1 else ""
     return (
         f"{text} The familywise error was held at {alpha:g} over all outcomes and "
-        f"places{over_terms}. "
-        "A significant cluster contains an effect, though perhaps not throughout."
+        f"places{over_terms}. A significant cluster contains an effect, though perhaps not "
+        "throughout."
     )

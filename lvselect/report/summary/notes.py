@@ -85,9 +85,8 @@ def _on_interactions(fit: Fit) -> list[str]:
         lines.append("An effect that is averaged over a factor gives its levels equal weight.")
     if any(sum(bool(factor.levels) for factor in term.factors) > 1 for term in fit.schema.terms):
         lines.append(
-            "(a vs b) × (c vs d) is a difference of differences: a less b at c, minus a less b "
-            "at d. "
-            "contrasts() of an interaction gives the simple effects."
+            "(a vs b) × (c vs d) is a difference of differences: a less b at c, minus a less b at "
+            "d. contrasts() of an interaction gives the simple effects."
         )
     return lines
 
