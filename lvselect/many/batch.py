@@ -12,15 +12,12 @@ from ..datatypes import Array, varies_within
 from ..errors import Notes
 from ..fit import Fit
 from ..fitting import blank_fit, fit_regions
-from ..priors import Normal, TwoLevel
 from ..problem import Plan, Problem, with_outcomes
 from .q_values import simes_p_values
 
 #: A batch has as many outcomes as keep its largest table within this many values, and a design
 #: that leaves room for fewer than FEWEST gains nothing.
 _BATCH_VALUES, FEWEST, _MOST = 2**22, 4, 128
-#: With more terms the models' tables are the cost, and one fit at a time sums them faster.
-_MOST_TERMS = 5
 
 
 def batch_size(problem: Problem, plan: Plan) -> int:
@@ -31,13 +28,7 @@ def batch_size(problem: Problem, plan: Plan) -> int:
     if rows.groups is not None:
         shares_design &= plan.robust and schema.reference is None
         shares_design &= problem.cov_struct in ("auto", "exchangeable", "independent")
-    has_engine = (
-        plan.method == "exact"
-        and isinstance(plan.priors.effects, Normal)
-        and isinstance(plan.priors.models, TwoLevel)
-        and len(schema.terms) <= _MOST_TERMS
-        and not any(schema.partition_levels)
-    )
+    has_engine = plan.method == "exact" and not any(schema.partition_levels)
     if not (shares_design and has_engine):
         return 0
     # An outcome's rows; its models at each rate and about ten variances; its cross-products with
@@ -69,7 +60,7 @@ class Batch(NamedTuple):
     problem: Problem  # with all the outcomes
     outline: Fit  # what their fits have in common
     fit: Fit  # with the outcomes' terms side by side
-    warnings: list[list[str] | None]  # None for an outcome that needs a finer baseline
+    warnings: list[list[str] | None]  # None for an outcome that needs a design of its own
     p_values: Array | None  # with groups, as `simes_p_values` gives them
 
 
@@ -85,6 +76,9 @@ def solve_batch(problem: Problem, plan: Plan, outcomes: Array) -> Batch:
         posteriors=posteriors,
         incomparable=None if blank.incomparable is None else np.tile(blank.incomparable, count),
     )
-    warnings = [None if number in finer else said.pending for number, said in enumerate(notes)]
+    # The prior on the models is that of the first outcome's tests.
+    tests = np.hstack([stats.tests.reshape(count, -1) for stats in design.statistics])
+    alone = {*finer, *np.flatnonzero((tests != tests[0]).any(axis=1))}
+    warnings = [None if number in alone else said.pending for number, said in enumerate(notes)]
     p_values = simes_p_values(design.statistics) if blank.settings.groups else None
     return Batch(problem, blank, fit, warnings, p_values)

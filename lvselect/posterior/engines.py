@@ -15,7 +15,6 @@ from ..design.statistics import RegionStatistics
 from ..errors import LimitError, OptionError, check_choice
 from ..priors import ICAR, PMOM, Priors
 from ..running import Running
-from .exact.batch import exact_posteriors
 from .exact.engine import exact_posterior
 from .groupings import option_counts
 from .posterior import Posterior
@@ -92,8 +91,6 @@ def find_posteriors(
     statistics: Sequence[RegionStatistics], priors: Priors, method: str, running: Running
 ) -> list[Posterior]:
     n_jobs, seed = running.n_jobs, running.seed
-    if statistics[0].outcomes > 1:
-        return [exact_posteriors(stats, priors) for stats in statistics]
     if method == "exact" and n_jobs == 1:
         return [exact_posterior(stats, priors) for stats in statistics]
     from joblib import Parallel, delayed

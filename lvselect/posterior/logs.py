@@ -15,17 +15,6 @@ def log(values: Array) -> Array:
         return np.log(values)
 
 
-def log_add(first: Array, second: Array) -> Array:
-    """np.logaddexp, in steps that use the processor's vector instructions."""
-    top, gap = np.maximum(first, second), np.minimum(first, second)
-    gap -= np.maximum(top, _LOWEST)
-    # Below exp(-40) the smaller one is lost to rounding, and exp is slow where it underflows.
-    np.exp(np.maximum(gap, -40, out=gap), out=gap)
-    gap += 1
-    top += np.log(gap, out=gap)
-    return top
-
-
 def log_sum(logs: Array, axis: int | tuple[int, ...] | None = -1) -> Array:
     """log(sum(exp(logs))). SciPy's costs too much for the many small calls made here."""
     top = logs.max(axis=axis, keepdims=True, initial=_LOWEST)
@@ -37,14 +26,14 @@ def log_sums(logs: Array, masks: Array, wanted: Array | bool = True) -> Array:
 
     It is one matrix product; the `wanted` sums that underflow there are done again singly.
     """
-    top = logs.max(axis=1, keepdims=True, initial=_LOWEST)
-    sums = np.exp(np.maximum(logs - top, -700)) @ masks
+    top = logs.max(axis=-1, keepdims=True, initial=_LOWEST)
+    sums = np.tensordot(np.exp(np.maximum(logs - top, -700)), masks, 1)
     small = sums < 1e-280
     out = np.where(small, -np.inf, np.log(np.maximum(sums, 1e-300)) + top)
-    rows, columns = np.nonzero(small & wanted)
-    for start in range(0, len(rows), 64):
-        r, c = rows[start : start + 64], columns[start : start + 64]
-        out[r, c] = log_sum(np.where(masks.T[c] > 0, logs[r], -np.inf))
+    places = np.argwhere(small & wanted)
+    for start in range(0, len(places), 64):
+        *row, column = places[start : start + 64].T
+        out[(*row, column)] = log_sum(np.where(masks.T[column] > 0, logs[tuple(row)], -np.inf))
     return out
 
 

@@ -39,8 +39,8 @@ def quietly(function, *arguments, **options):
         return function(*arguments, **options), " ".join(str(own.message) for own in caught)
 
 
-def assert_as_alone(table, formula, data, name, options):
-    results, said = quietly(lambda: lv.lvs(name + formula, data, **options).fit())
+def assert_as_alone(table, formula, data, name, options, **priors):
+    results, said = quietly(lambda: lv.lvs(name + formula, data, **options).fit(**priors))
     rows, expected = table[table.outcome == name].reset_index(), results.effects(AT)
     pd.testing.assert_frame_equal(rows[expected.columns], expected, rtol=1e-7, atol=1e-8)
     tests = rows[["term", "z"]].merge(results.tests(AT), how="left")
@@ -75,6 +75,29 @@ def test_a_batch_equals_single_fits(formula, ragged, options, alone):
     assert not alone
     for name in names:
         assert_as_alone(table, formula, data, name, options)
+
+
+@pytest.mark.parametrize("options", [{}, GROUPS])
+@pytest.mark.parametrize("priors", [{"prior": "pmom"}, {"model_prior": "beta-binomial"}])
+def test_a_batch_takes_the_other_exact_priors(priors, options, alone):
+    data, names = frame()
+    table, _ = quietly(lv.fit_many, TWO, data, names, at=AT, **options, **priors)
+    assert not alone
+    for name in names:
+        assert_as_alone(table, TWO, data, name, options, **priors)
+
+
+@pytest.mark.parametrize("options", [{}, GROUPS])
+def test_a_batch_has_the_averages_and_p_values_of_single_fits(options, alone):
+    data, names = frame()
+    asked = {"at": AT[:1], "averages": True, "p_values": True}
+    table, _ = quietly(lv.fit_many, TWO, data, names, **asked, **options)
+    assert not alone
+    for name, rows in table.groupby("outcome"):
+        results, _ = quietly(lambda name=name: lv.lvs(name + TWO, data, **options).fit())
+        expected = results.average_effects()[["estimate", "se"]]
+        np.testing.assert_allclose(rows[["average", "average_se"]], expected, 1e-6)
+        np.testing.assert_allclose(rows.p_value, results.p_values, 1e-6)
 
 
 def test_unusual_outcomes_keep_their_places(alone, monkeypatch):

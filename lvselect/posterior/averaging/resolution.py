@@ -54,7 +54,7 @@ class Resolution(NamedTuple):
             off = max(off, posterior.term_off[term])
         else:
             forbidden = units[:, None] & (np.arange(len(self.stats.widths)) == term)
-            off = Enumeration(self.stats, self.priors, forbidden).log_bf - posterior.log_bf
+            off = Enumeration(self.stats, self.priors, forbidden).log_bf[0] - posterior.log_bf
             each = posterior.on[regions, term]
             # The two integrals differ by 1e-5, so the tests' own probabilities bound a small one.
             on = log_complement(np.minimum(off, -1e-300))

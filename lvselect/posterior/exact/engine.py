@@ -2,7 +2,8 @@
 
 Given a model S and tau = 1 / sigma^2, the coefficients are Normal, with mean inv(P_S) c_S and
 covariance inv(P_S) / tau. Below, B is the number of regions, p the terms, q the tested columns and
-M the models of one region.
+M the models of one region. With K outcomes, one's regions follow another's until the end, where
+their terms are put side by side.
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...datatypes import Array
-from ...design.statistics import RegionStatistics
+from ...design.statistics import RegionStatistics, side_by_side
 from ...linalg import Blocks
 from ...priors import Priors
 from ..effect_prior import moment_tilt
@@ -24,7 +25,7 @@ from .enumeration import Enumeration
 _TINY = 1e-300  # keeps 0 / 0 at 0
 
 
-class ByModel(NamedTuple):
+class _ByModel(NamedTuple):
     """Each model's posterior, with tau integrated out."""
 
     share: Array  # (B, M): its probability
@@ -32,20 +33,31 @@ class ByModel(NamedTuple):
     covariance: Array  # (entries, B, M): each test's own block
 
 
-def _log_probabilities(enumeration: Enumeration) -> tuple[Array, Array, Array]:
-    """The log probabilities of each test's being on and off, (B, p), and of each term's being off
-    everywhere, (p,).
+def _per_outcome(values: Array, enumeration: Enumeration) -> Any:
+    """A number for one outcome, and for many the number of each term's outcome."""
+    return values.item() if len(values) == 1 else np.repeat(values, enumeration.tests.shape[1])
 
-    Each is the integral over tau of the sum over its own models, over that of all models.
+
+def _evidence(enumeration: Enumeration) -> dict[str, Any]:
+    """The Bayes factor and the log probabilities of a `Posterior`, without Monte Carlo error.
+
+    Each probability is the integral over tau of the sum over its own models, over that of all.
     """
-    joint = [
-        node.total + np.vstack([node.on, node.off, node.term_off]).ravel()
-        for node in enumeration.nodes
-    ]
-    logs = np.minimum(enumeration.rule.integrate(np.array(joint)[:, None]) - enumeration.log_bf, 0)
+    nodes, log_bf = enumeration.nodes, enumeration.log_bf
+    joint = nodes.total[..., None] + nodes.hypotheses.reshape(*nodes.total.shape, -1)
+    logs = np.minimum(enumeration.rule.integrate(joint) - log_bf[:, None], 0)
     regions, terms = enumeration.tests.shape
-    logs = logs.reshape(2 * regions + 1, terms)
-    return logs[:regions], logs[regions:-1], logs[-1]
+    logs = side_by_side(logs.reshape(-1, terms), len(log_bf))
+    on, off, term_off = logs[:regions], logs[regions:-1], logs[-1]
+    return {
+        "log_bf": _per_outcome(log_bf, enumeration),
+        "log_bf_error": 0.0,
+        "on": on,
+        "off": off,
+        "error": np.zeros(on.shape),
+        "term_on": some_active(term_off, log_sum(on, axis=0)),
+        "term_off": term_off,
+    }
 
 
 def _tilt(mean: Array, covariance: Array, blocks: Blocks) -> None:
@@ -58,19 +70,20 @@ def _tilt(mean: Array, covariance: Array, blocks: Blocks) -> None:
         covariance[entries] = np.moveaxis(spread, (3, 4), (1, 2))
 
 
-def _by_model(enumeration: Enumeration) -> ByModel:
+def _by_model(enumeration: Enumeration) -> _ByModel:
     """Integrate over tau. It reuses the enumeration's tables, which may be very large."""
-    given_tau = np.array([node.share.ravel() for node in enumeration.nodes])  # (nodes, B * M)
+    given_tau = enumeration.nodes.share.reshape(*enumeration.taus.shape, -1)  # (nodes, K, B M)
     weights = np.array([enumeration.node_shares, enumeration.node_shares / enumeration.taus])
-    share, share_times_variance = (weights @ given_tau).reshape(2, len(enumeration.tests), -1)
+    sums = weights.transpose(2, 0, 1) @ given_tau.swapaxes(0, 1)  # (K, 2, B M)
+    share, share_times_variance = sums.swapaxes(0, 1).reshape(2, -1, len(enumeration.active))
     mean, covariance = enumeration.subsets.mean, enumeration.subsets.variance
     covariance *= share_times_variance / np.maximum(share, _TINY)  # E[sigma^2 | model]
     if enumeration.moments:
         _tilt(mean, covariance, enumeration.stats.blocks)
-    return ByModel(share, mean, covariance)
+    return _ByModel(share, mean, covariance)
 
 
-def _moments_if_active(models: ByModel, active: Array, blocks: Blocks) -> tuple[Array, Array]:
+def _moments_if_active(models: _ByModel, active: Array, blocks: Blocks) -> tuple[Array, Array]:
     """Each test's mean (B, q) and covariance (B, entries), given that it is active.
 
     A model without the test adds zeros to both sums, so they are divided by P(active).
@@ -112,55 +125,33 @@ def _pick(values: Array, models: Array) -> Array:
 
 
 def _has_option(enumeration: Enumeration) -> Array:
-    """(M, options): whether each model has each way of being active, of each term in turn."""
+    """(M, options): whether each model has each option of being active, of each term in turn."""
     counts = enumeration.option_counts
     term = np.repeat(np.arange(len(counts)), counts)
     state = np.concatenate([np.arange(1, count + 1) for count in counts])
     return enumeration.states[:, term] == state
 
 
-def exact_probabilities(on: Array, off: Array, term_off: Array) -> dict[str, Any]:
-    """The log probabilities of a `Posterior`, which here have no Monte Carlo error."""
-    return {
-        "log_bf_error": 0.0,
-        "on": on,
-        "off": off,
-        "error": np.zeros(on.shape),
-        "term_on": some_active(term_off, log_sum(on, axis=0)),
-        "term_off": term_off,
-    }
-
-
-def effects_if_active(stats: RegionStatistics, models: ByModel, active: Array) -> dict[str, Any]:
-    """The moments and components of a `Posterior`, taken back to the user's columns."""
-    blocks, (chosen, weights) = stats.blocks, _representatives(models.share)
-    mean, covariance = _moments_if_active(models, active, blocks)
-    return {
+def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
+    """One resolution's posterior, with the effects taken back to the user's columns."""
+    enumeration = Enumeration(stats, priors)
+    models, blocks = _by_model(enumeration), stats.blocks
+    mean, covariance = _moments_if_active(models, enumeration.active, blocks)
+    chosen, weights = _representatives(models.share)
+    effects: dict[str, Any] = {
+        "options": models.share @ _has_option(enumeration),
         "mean": blocks.apply(stats.basis, mean),
         "covariance": blocks.sandwich(stats.basis, covariance),
-        "component_weight": weights[:, :, None] * active[chosen],
+        "component_weight": weights[:, :, None] * enumeration.active[chosen],
         "component_mean": blocks.apply(stats.basis, _pick(models.mean, chosen)),
         "component_covariance": blocks.sandwich(stats.basis, _pick(models.covariance, chosen)),
     }
-
-
-def exact_posterior(stats: RegionStatistics, priors: Priors) -> Posterior:
-    """One resolution's posterior."""
-    enumeration = Enumeration(stats, priors)
-    probabilities = exact_probabilities(*_log_probabilities(enumeration))
-    models = _by_model(enumeration)
-    return Posterior(
-        log_bf=enumeration.log_bf,
-        options=models.share @ _has_option(enumeration),
-        scale=float((enumeration.node_shares / enumeration.taus).sum()),
-        **probabilities,
-        **effects_if_active(stats, models, enumeration.active),
-    )
+    effects = {name: side_by_side(table, stats.outcomes) for name, table in effects.items()}
+    scale = (enumeration.node_shares / enumeration.taus).sum(axis=0)
+    return Posterior(scale=_per_outcome(scale, enumeration), **_evidence(enumeration), **effects)
 
 
 def exact_evidence(stats: RegionStatistics, priors: Priors, like: Posterior) -> Posterior:
     """A posterior `like` another, with the Bayes factor and the probabilities of these `priors`.
     The effects stay the other's, since they take most of the time."""
-    enumeration = Enumeration(stats, priors)
-    probabilities = exact_probabilities(*_log_probabilities(enumeration))
-    return dataclasses.replace(like, log_bf=enumeration.log_bf, **probabilities)
+    return dataclasses.replace(like, **_evidence(Enumeration(stats, priors)))

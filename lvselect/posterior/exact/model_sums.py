@@ -1,4 +1,7 @@
-"""The sum over all models, given each region's log weights w_b(S) of its 2^p subsets."""
+"""The sum over all models, given each region's log weights w_b(S) of its M = 2^p subsets.
+
+The weights are (P, B, M), for P pairs of an outcome and a variance, and B regions.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +25,9 @@ _NARROW = 600
 class Sum(NamedTuple):
     """All in logs; the last two are shares of the first."""
 
-    total: float
-    rest: Array  # (regions, subsets): times w_b(S), the posterior of S in region b
-    term_off: Array
+    total: Array  # (P,)
+    rest: Array  # (P, B, M): times w_b(S), the posterior of S in region b
+    term_off: Array  # (P, p)
 
 
 @functools.lru_cache(maxsize=8)
@@ -65,52 +68,55 @@ class TwoLevelSum:
         self.absent = 1 - members
         self.log_odds = np.log(RATES / (1 - RATES))[:, None] * sizes
         self.odds = np.exp(self.log_odds)
-        self.log_aliased = np.log1p(-RATES)[:, None] * tests.sum(axis=0)  # no test of a term is on
+        self.log_no_test = np.log1p(-RATES)[:, None] * tests.sum(axis=0)  # no test of a term is on
         by_count = model_prior.by_term_count(terms)
         self.log_prior = np.log(RATE_WEIGHTS)[:, None] + by_count[sizes]
-        self.log_prior += self.log_aliased @ members.T
+        self.log_prior += self.log_no_test @ members.T
         self.log_one_more = np.append(np.diff(by_count), 0)[sizes]
 
     def _joint(self, logs: Array) -> tuple[Array, Array, Array, Array]:
-        """The log of the (rate, T) weights; each region's largest log weight; its Z_b over that,
-        and the same in logs for the regions where it underflows."""
-        top = logs.max(axis=1)
-        wide = top > _NARROW
-        weights = np.exp(np.maximum(logs - top[:, None], -650))
-        sums = _transform(weights[:, None] * self.odds, self.terms, supersets=False)
-        exact = logs[wide, None] - top[wide, None, None] + self.log_odds
-        joint = self.log_prior + top.sum()
+        """The log of the (P, rate, T) weights; each region's largest log weight; its Z_b over
+        that, and the same in logs for the regions where it underflows."""
+        top = logs.max(axis=2)
+        wide, relative = top > _NARROW, logs - top[..., None]
+        weights = np.exp(np.maximum(relative, -650))
+        sums = _transform(weights[:, :, None] * self.odds, self.terms, supersets=False)
+        exact = relative[wide, None] + self.log_odds
+        joint = self.log_prior + top.sum(axis=1)[:, None, None]
         if len(exact):
             exact, sums[wide] = _log_subset_sums(exact, self.terms), 1
-            joint += exact.sum(axis=0)
+            np.add.at(joint, np.nonzero(wide)[0], exact)
         # Multiply as many regions as stay within range before taking each logarithm.
         product, used = np.ones(joint.shape), 0.0
-        for factor, span in zip(sums, top * ~wide + 4.1 * self.terms, strict=True):
+        for region, span in enumerate((top * ~wide).max(axis=0) + 4.1 * self.terms):
             if used + span > 690:
                 joint += np.log(product)
                 product[:], used = 1, 0
-            product *= factor
+            product *= sums[:, region]
             used += span
         return joint + np.log(product), top, sums, exact
 
     def __call__(self, logs: Array) -> Sum:
         joint, top, sums, exact = self._joint(logs)
-        peak = joint.max()
+        peak = joint.max(axis=(1, 2), keepdims=True)
         share = np.exp(np.maximum(joint - peak, -690))
-        total = peak + np.log(share.sum())
+        mass = share.sum(axis=(1, 2), keepdims=True)
+        total = peak + np.log(mass)
         joint -= total
-        others = np.divide(np.where(joint > -680, share / share.sum(), 0), sums, out=sums)
+        others = np.divide(np.where(joint > -680, share / mass, 0)[:, None], sums, out=sums)
         if len(exact):
-            others[top > _NARROW] = np.exp(joint - exact)
-        rest = np.einsum("brs,rs->bs", _transform(others, self.terms, supersets=True), self.odds)
+            wide = np.nonzero(top > _NARROW)
+            others[wide] = np.exp(joint[wide[0]] - exact)
+        others = _transform(others, self.terms, supersets=True)
+        rest = np.einsum("pbrs,rs->pbs", others, self.odds)
         # A term has no effect if it is outside T, or inside with none of its tests active.
-        outside = log_sums(np.vstack([joint, joint + self.log_one_more]), self.absent)
-        outside[len(RATES) :] += self.log_aliased
-        return Sum(float(total), log(rest) - top[:, None], log_sum(outside, axis=0))
+        outside = log_sums(np.hstack([joint, joint + self.log_one_more]), self.absent)
+        outside[:, len(RATES) :] += self.log_no_test
+        return Sum(total.ravel(), log(rest) - top[..., None], log_sum(outside, axis=1))
 
     def draw(self, logs: Array, size: int, rng: np.random.Generator) -> Array:
-        """Posterior draws of each region's subset, as (size, regions)."""
-        chosen = draw(self._joint(logs)[0].reshape(1, -1), size, rng)[:, 0]
+        """Posterior draws of each region's subset, as (size, B), from (B, M) weights."""
+        chosen = draw(self._joint(logs[None])[0].reshape(1, -1), size, rng)[:, 0]
         out, subsets = np.empty((size, len(logs)), dtype=np.intp), np.arange(logs.shape[1])
         for choice in np.unique(chosen):
             rate, terms = divmod(choice, logs.shape[1])
@@ -152,6 +158,10 @@ class SizeSum:
         return messages[::-1]
 
     def __call__(self, logs: Array) -> Sum:
+        return Sum(*map(np.array, zip(*map(self._convolved, logs), strict=True)))
+
+    def _convolved(self, logs: Array) -> Sum:
+        """The sum for one pair, from its (B, M) weights."""
         weights = self._by_size(logs)
         backward = self._backward(weights[:, 0])
         forward, rest = np.zeros((self.terms + 1, 1)), []
@@ -163,12 +173,10 @@ class SizeSum:
             windows = sliding_window_view(np.hstack([edge, forward, edge]), self.terms + 1, axis=1)
             forward = log_sum(windows[:, : len(self.log_prior)] + by_size[:, None, ::-1])
         totals = log_sum(forward + self.log_prior[: forward.shape[1]])
-        return Sum(
-            float(totals[0]), np.array(rest)[:, self.sizes] - totals[0], totals[1:] - totals[0]
-        )
+        return Sum(totals[0], np.array(rest)[:, self.sizes] - totals[0], totals[1:] - totals[0])
 
     def draw(self, logs: Array, size: int, rng: np.random.Generator) -> Array:
-        """Posterior draws of each region's subset, as (size, regions)."""
+        """Posterior draws of each region's subset, as (size, B), from (B, M) weights."""
         weights = self._by_size(logs)[:, 0]
         out, so_far = np.empty((size, len(logs)), dtype=np.intp), np.zeros(size, dtype=np.intp)
         for region, later in enumerate(self._backward(weights)[1:]):

@@ -99,7 +99,7 @@ def _chord_bounds(nodes: Array, values: Array, seen: Array, most: Array) -> Arra
 
 
 def variance_rule(
-    g: Callable[[Array, Array], Array | float],
+    g: Callable[[Array, Array], Array],
     *,
     rss: Array,
     df: float,
@@ -115,7 +115,8 @@ def variance_rule(
     most.
     """
     count, rss, most = len(rss), rss[:, None], np.minimum(most, rss * (1 - LEAST_RSS))[:, None]
-    if math.isinf(df):
+    if math.isinf(df):  # the variance is known, and tau = 1 is the one node
+        g(np.arange(count), np.ones(count))
         return VarianceRule(np.ones((1, count, 1)), np.zeros((1, count)), 0.0, rss, df, most)
     nodes, log_weights, needed, start, step = _lattice(rss, df, most, guess[:, None], extra)
     values, seen = np.zeros(nodes.shape), np.zeros(nodes.shape, dtype=bool)
