@@ -26,7 +26,7 @@ from .permutation.tester import Tester
 from .prediction.refit import Refit
 from .problem import Plan, Problem, on_some_rows
 from .report.breaks import read_breaks
-from .report.effect_sizes.least_squares import unshrunk
+from .report.effect_sizes.least_squares import Unshrunk
 from .report.effect_sizes.shrinkage import lost_effects
 from .report.estimands import all_pairs, pair_contrasts
 from .report.ranges import Range, before_reference, holds, in_range, range_of
@@ -102,7 +102,13 @@ class Deferred:
 
     @functools.cached_property
     def _unshrunk(self) -> Fit:
-        return unshrunk(self.fit, self.test() if self.fit.settings.groups else None)
+        fit, test, bands = self.fit, None, None
+        if fit.settings.groups:
+            test = self.test()
+        elif not fit.statistics[0].known_variance:
+            bands = self.bands()
+        answers = Unshrunk(fit, test, bands if bands and bands.has_own_errors else None)
+        return dataclasses.replace(fit, unshrunk=answers)
 
     def sizes(self, shrink: bool) -> Fit:
         """The fit, or its copy whose effects are not shrunk. Free knots have only one kind."""

@@ -13,10 +13,11 @@ pytestmark = pytest.mark.filterwarnings("ignore::lvselect.LVSelectWarning")
 
 
 @pytest.mark.xdist_group("free sampler")
-# Seed 1 has a p-value of 0.0005 by chance. On other draws, its design holds the level.
-@pytest.mark.parametrize("seed", [0, *range(2, 8)])
+@pytest.mark.parametrize("seed", range(8))
 def test_options_that_are_right_alone_are_right_together(seed):
-    assert combinations.faults_of(seed) == []
+    # A right test gives p < 0.001 now and then. A wrong one gives it again on new data.
+    kinds = {kind for kind, _ in combinations.faults_of(seed)}
+    assert not kinds or (kinds == {"false"} and not combinations.faults_of(seed, redraw=1))
 
 
 @pytest.mark.parametrize("seed", range(100, 112))

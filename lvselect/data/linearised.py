@@ -15,18 +15,11 @@ from ..datatypes import Array, Rows
 from ..errors import DataError
 from ..linalg import orthonormaliser, weighted_gram
 from ..regression.families import Family, OnLinkScale
-from ..regression.glm import maximise, with_prior_data
+from ..regression.glm import HALF_AN_EVENT, maximise, predictor_variance, with_prior_data
 from .frames import Dataset
 
 #: Each value of the coordinate needs so many rows, on average.
 _ROWS_A_VALUE = 4
-#: Where a level has no events, each column gets so many of prior data, as in Jeffreys's prior.
-_PRIOR_EVENTS = 0.5
-
-
-def _variances(basis: Array, weights: Array) -> Array:
-    """The variance of each row's fitted value, in least squares with these `weights`."""
-    return ((orthonormaliser(weighted_gram(basis, weights)).T @ basis) ** 2).sum(axis=0)
 
 
 def _at_one_value(rows: Rows, family: Family) -> Array:
@@ -39,18 +32,13 @@ def _at_one_value(rows: Rows, family: Family) -> Array:
 
     outcome, start = rows.outcome, family.null_predictor(rows.outcome, in_glm, rows.offset_or_zeros)
     predictor = maximise(family, basis, start, outcome, in_glm)
-    variance = _variances(basis, in_glm * family.variance(family.mean(predictor)))
-    if (
-        family.variance(family.mean(predictor)).min()
-        < 1e-7 * family.variance(family.mean(start)).min()
-    ):
-        share = _PRIOR_EVENTS * _variances(basis, in_glm * family.variance(family.mean(start)))
+    if family.information(predictor).min() < 1e-7 * family.information(start).min():  # separated
+        share = HALF_AN_EVENT * predictor_variance(basis, family.information(start, in_glm))
         outcome, in_glm = with_prior_data(outcome, in_glm, share, family.mean(start))
         predictor = maximise(family, basis, start, outcome, in_glm)
-        variance = _variances(basis, in_glm * family.variance(family.mean(predictor)))
-
+    variance = predictor_variance(basis, family.information(predictor, in_glm))
     moved = variance * in_glm * (outcome - family.mean(predictor))  # each row's own predictor
-    residual = moved / (weights * _variances(basis, weights))
+    residual = moved / (weights * predictor_variance(basis, weights))
     return predictor + residual - (basis @ (weights * residual)) @ basis
 
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from ..datatypes import Array, Rows
 from ..design.coordinate.histogram import Histogram
 from ..design.coordinate.visits import visits_of
-from ..grid import Grid, runs_of
+from ..grid import Grid, refine, runs_of
 from ..linalg import transpose
 from ..regression.covariance import two_way
 from ..regression.leverage import LEAST_DF
@@ -77,6 +77,8 @@ class Bands:
     aliased: list[Array]  # for each term, (C, d, d): a contrast a is estimable where a @ this is 0
     varying: Array  # (C, q, 2): on a line, the part of each cell in which the column varies
     adjusted: Array  # (terms,): whether the other terms' estimates are adjusted for it
+    #: Whether independent rows have each cell's own errors. Before format 6 those were smoothed.
+    has_own_errors: bool = True
 
     @functools.cached_property
     def drawn_tails(self) -> Array | None:
@@ -117,6 +119,25 @@ class Bands:
         else:
             variance = weights @ self.covariance[column][np.ix_(used, used)] @ weights
         return Mean(estimate, float(np.sqrt(max(variance, 0))), float(weights @ df))
+
+    def row_variance(self, grid: Grid, values: Array | None) -> tuple[Array, Array]:
+        """For independent rows, in each region of `grid` and for each column: the variance that a
+        row would need for the model to give the cells' errors; and its degrees of freedom. The rows
+        lie at the `values`, if those are known."""
+        pieces = refine([self.grid, grid])
+        points, sizes = pieces.centres, pieces.volumes
+        if values is not None:
+            points, sizes = values[None], np.ones(len(values))
+        cell, variance = self.grid.locate(points), np.nan_to_num(self.se**2 * self.information)
+        shares = sizes / np.bincount(cell, sizes)[cell]
+        in_region = sparse.csr_array(
+            (shares, (grid.locate(points), cell)), (grid.size, self.grid.size)
+        )
+        total = np.maximum(in_region @ self.information, 1e-150)
+        noise = in_region.power(2) @ (self.information**2 / np.maximum(self.df, LEAST_DF))
+        return in_region @ (self.information * variance) / total, total**2 / np.maximum(
+            noise, 1e-300
+        )
 
     def support(self, estimable: Array) -> Array:
         """`supported_cells` on a line; every cell of a map."""
@@ -193,37 +214,28 @@ class _Columns(NamedTuple):
 
 
 def _in_columns(term: TermCells) -> _Columns:
-    fit, width = term.fit, term.fit.score.shape[1]
-    to_user = fit.to_user
-    aliased = fit.aliased
-    estimable = can_estimate(aliased, np.eye(width))
-    covariance, to_flip = None, []
-    if term.errors is not None:
-        variance = np.einsum("cii->ci", to_user @ term.errors.variance @ transpose(to_user))
-        df = term.errors.column_df
-    else:
-        by_column = [
-            grouping.by_column.transpose(2, 0, 1) for grouping in term.parts
-        ]  # each (d, G, C)
+    fit, df, covariance, to_flip = term.fit, term.printed.df, None, []
+    estimable = can_estimate(fit.aliased, np.eye(df.shape[1]))
+    variance = np.einsum("cii->ci", term.printed.variance)
+    if term.parts:
+        by_column = [each.by_column.transpose(2, 0, 1) for each in term.parts]  # each (d, G, C)
         groupings = [transpose(parts) @ parts for parts in by_column]
         covariance = groupings[0] if len(groupings) == 1 else two_way(*groupings)
-        unseen = np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user))
-        lacking = np.maximum(unseen.T - np.einsum("dcc->dc", covariance), 0)
-        covariance = covariance + lacking[:, :, None] * np.eye(len(unseen))
+        lacking = np.maximum(variance.T - np.einsum("dcc->dc", covariance), 0)
+        covariance = covariance + lacking[:, :, None] * np.eye(len(variance))
         variance = np.einsum("dcc->cd", covariance)
-        df = np.min([grouping.column_df for grouping in term.parts], axis=0)
         estimable &= df >= LEAST_DF
         to_flip = [
             [parts[column][:, live] for parts in by_column[:2]]
             for column, live in enumerate(estimable.T)
         ]
-    information = estimable / np.maximum((to_user**2).sum(axis=2), 1e-300)
+    information = estimable / np.maximum((fit.to_user**2).sum(axis=2), 1e-300)
     # Where all curves are equal, both the estimate and its error are rounding.
     se = np.sqrt(
         np.maximum(variance, 1e-16 * (variance * information).mean() / (information + 1e-300))
     )
     estimate, se = np.where(estimable, [fit.estimate, se], np.nan)
-    return _Columns(estimate, se, df, information, covariance, to_flip, aliased)
+    return _Columns(estimate, se, df, information, covariance, to_flip, fit.aliased)
 
 
 def _varying_parts(estimates: CellEstimates, columns: Array) -> Array:

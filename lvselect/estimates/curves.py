@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 
 from ..datatypes import Array
-from ..linalg import transpose
-from ..regression.covariance import MOST_GROUPS
+from ..linalg import pseudo_power, transpose
+from ..regression.covariance import FEWEST_TAIL_DF, MOST_GROUPS
 from ..regression.leverage import LEAST_DF
 from ..regression.units import Units
 from .bands import Mean
@@ -23,8 +23,6 @@ from .variance.group_parts import in_order
 
 _COMPONENTS = 128
 _MOST_BUNDLES = 1000
-#: With fewer degrees of freedom, draws from Student's t have no variance to speak of.
-_FEWEST_DF = 2
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class PlainCurve:
             noise = rng.standard_normal((len(self.estimate), self.estimate.shape[1], size))
             errors += (self.separate @ noise).transpose(2, 0, 1)
         for column, df in enumerate(self.df.T):
-            typical = max(np.median(df[df > 0]), _FEWEST_DF) if df.any() else _FEWEST_DF
+            typical = max(np.median(df[df > 0]), FEWEST_TAIL_DF) if df.any() else FEWEST_TAIL_DF
             grid = np.linspace(-4, 4, 65)  # the quantile function is smooth on this scale
             stretch = np.sqrt(typical / special.chdtri(typical, special.ndtr(grid)))
             errors[..., column] *= np.interp(special.ndtri(levels), grid, stretch)[:, None]
@@ -84,26 +82,17 @@ def of_parts(estimate: Array, parts: Array, df: Array, least: Array | float = 0.
 
 def _parts_in_cells(term: TermCells) -> tuple[Array, Array, Array, Array]:
     """The arguments of `of_parts`. The parts of two crossed groupings follow one another."""
-    to_user = term.fit.to_user
-    return (
-        term.fit.estimate,
-        np.concatenate([grouping.by_column for grouping in term.parts[:2]]),
-        np.min([grouping.column_df for grouping in term.parts], axis=0),
-        np.einsum("cii->ci", to_user @ term.borrowed[0].unseen @ transpose(to_user)),
-    )
+    parts = np.concatenate([grouping.by_column for grouping in term.parts[:2]])
+    return term.fit.estimate, parts, term.printed.df, np.einsum("cii->ci", term.printed.variance)
 
 
 def in_cells(term: TermCells) -> PlainCurve:
-    if term.errors is None:
+    if term.parts:
         return of_parts(*_parts_in_cells(term))
-    to_user = term.fit.to_user
-    values, vectors = np.linalg.eigh(term.errors.variance)
-    return PlainCurve(
-        estimate=term.fit.estimate,
-        shared=np.zeros((0, *term.fit.score.shape)),
-        separate=to_user @ (vectors * np.sqrt(np.maximum(values, 0))[:, None]),
-        df=term.errors.column_df,
-    )
+    sd = np.sqrt(np.einsum("cii->ci", term.printed.variance))[..., None]
+    correlation = term.printed.variance / np.maximum(sd * transpose(sd), 1e-300)
+    root, none = sd * pseudo_power(correlation, 0.5, 0), np.zeros((0, *term.fit.score.shape))
+    return PlainCurve(term.fit.estimate, none, root, term.printed.df)
 
 
 def parts_at_places(scores: RowScores, groupings: list[Array]) -> tuple[Array, Array, Array]:

@@ -165,7 +165,7 @@ def _fit_events(design: _GivenEffects, effects: Array, family: Family) -> GLM:
     null = family.null_predictor(rows.outcome, weights, known)
     for part in tile_rows(layout, design.trend, rows):
         known[part.rows] += effects[part.tile] @ part.tested
-    share = _PRIOR_EVENTS / (layout.rows * family.variance(family.mean(null)))
+    share = _PRIOR_EVENTS / (layout.rows * family.information(null))
     outcome, _ = with_prior_data(rows.outcome, weights, share, family.mean(null))
     start = replace(start_glm(design, GAUSSIAN), outcome=null - known).solved()
     return replace(start, family=family, offset=known, outcome=outcome).solved()
@@ -178,7 +178,7 @@ def _sandwich(fit: GLM, design: _GivenEffects) -> Errors:
     start = np.append(fit.coefficients, np.zeros(wide.size - design.size))
     beside = replace(fit, design=wide, coefficients=start).solved(1)
     beside = replace(beside, coefficients=start, step=beside.coefficients - start)
-    combinations = fit.root @ fit.root.T @ beside.gram[: design.size]
+    combinations = fit.inverse @ beside.gram[: design.size]
     return errors_of(beside, combinations, np.eye(design.size)[design.layout.baseline.size :])[0]
 
 
@@ -201,7 +201,7 @@ def refit(
     visit = functools.partial(_cross_products, fit, design, effects.shape)
     cross = visit(source) if isinstance(source, Rows) else source.reduce(visit, operator.add)
 
-    inverse, fixed_df = fit.root @ fit.root.T, None
+    inverse, fixed_df = fit.inverse, None
     covariance = inverse * (scale or 1.0)
     if scale is None:
         errors = _sandwich(fit, design)

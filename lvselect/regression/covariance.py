@@ -17,6 +17,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from ..datatypes import BLOCK_VALUES, Array
 from ..linalg import (
@@ -42,6 +43,9 @@ KNOWN_DF = 1e9
 ROUNDING = 1e-16
 #: Long tails take the degrees of freedom no lower than this, where Student's t loses its variance.
 FEWEST_TAIL_DF = 2
+#: A posterior matches its Normal tail to Student's at this two-sided level, which is about where a
+#: stretch is found.
+_STUDENT_LEVEL = 0.005
 
 
 def two_way(first: Array, second: Array, both: Array) -> Array:
@@ -59,6 +63,13 @@ def at_least(covariance: Array, floor: Array) -> Array:
     shares, directions = np.linalg.eigh(whitening.T @ floor @ whitening)  # the floor's, of the sum
     back = (covariance + floor) @ whitening @ directions
     return covariance + (back * np.maximum(2 * shares - 1, 0)) @ back.T
+
+
+def student_factor(df: Array | float) -> Array:
+    """The factor on a standard error with these degrees of freedom that lets it pass for known."""
+    return special.stdtrit(np.minimum(df, KNOWN_DF), _STUDENT_LEVEL / 2) / special.ndtri(
+        _STUDENT_LEVEL / 2
+    )
 
 
 class GroupParts(NamedTuple):

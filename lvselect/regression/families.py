@@ -34,6 +34,15 @@ class Family:
     def variance(self, mean: Array) -> Array:
         return np.ones(np.shape(mean))
 
+    def information(self, predictor: Array, weights: Array | float = 1.0) -> Array:
+        """Each row's weight in the least squares that expands the likelihood about a
+        `predictor`."""
+        return weights * self.variance(self.mean(predictor))
+
+    def working_response(self, predictor: Array, outcome: Array) -> Array:
+        """The outcome of that least squares."""
+        return predictor + (outcome - self.mean(predictor)) / self.information(predictor)
+
     def log_likelihood(self, predictor: Array, outcome: Array, weights: Array) -> float:
         """Without the terms that do not depend on the `predictor`."""
         return -float(((outcome - predictor) ** 2 @ weights).sum()) / 2

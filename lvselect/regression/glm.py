@@ -27,6 +27,8 @@ from .families import Family
 _CONVERGED, _MOST_STEPS = 1e-9, 100
 #: From this size on, Cholesky's factor is used, since eigenvectors take far longer.
 _LARGE = 200
+#: The events of prior data that each column gets where a level has none, as in Jeffreys's prior.
+HALF_AN_EVENT = 0.5
 
 
 class Block(NamedTuple):
@@ -148,6 +150,12 @@ def with_prior_data(
     return (outcome + share * mean) / (1 + share), weights * (1 + share)
 
 
+def predictor_variance(basis: Array, information: Array) -> Array:
+    """The variance of each row's fitted predictor, in a regression on the rows of `basis` in which
+    each row has this `information`."""
+    return ((orthonormaliser(weighted_gram(basis, information)).T @ basis) ** 2).sum(axis=0)
+
+
 @dataclass(frozen=True)
 class GLM:
     """A design at some coefficients. The arrays by row are for rows in memory."""
@@ -207,8 +215,7 @@ class GLM:
             count += len(block.weights) if block.copies is None else block.copies.sum()
         return scale, residuals, count
 
-    def _normal_equations(self, block: Block) -> list[Array]:
-        """The information, the score and the log likelihood."""
+    def _of_block(self, block: Block) -> list[Array]:
         predictor = self.predictor(block)
         weights, residual = self._weighted_residuals(block, predictor)
         score = np.zeros((*residual.shape[:-1], self.design.size))
@@ -216,12 +223,16 @@ class GLM:
         value = self.family.log_likelihood(predictor, *self._data(block))
         return [weighted_gram(block.matrix, weights), score, np.array(value)]
 
+    def normal_equations(self) -> list[Array]:
+        """The information, the score and the log likelihood."""
+        return self.design.total(self._of_block)
+
     def solved(self, most_steps: int = _MOST_STEPS, held: Array | None = None) -> GLM:
         """The maximum of the likelihood. A step that lowers it is halved. Some (m, k) combinations
         of the coefficients may be `held` at their values."""
         fit, step, best = self, np.zeros(self.design.size), -np.inf
         for _ in range(1 if self.family.is_linear else most_steps):
-            gram, score, value = fit.design.total(fit._normal_equations)
+            gram, score, value = fit.normal_equations()
             if not value >= best - 1e-10 * abs(best):
                 step = step / 2
                 fit = replace(fit, coefficients=fit.coefficients - step)
@@ -249,8 +260,7 @@ class GLM:
             return self
         start = replace(self, coefficients=_without(self.coefficients, combinations, self.root))
         null = start.solved(held=combinations)
-        score = null.design.total(null._normal_equations)[1]
-        return replace(null, step=null.root @ (null.root.T @ score))
+        return replace(null, step=null.normal_equations()[1] @ null.root @ null.root.T)
 
     @functools.cached_property
     def inverse(self) -> Array:
@@ -280,7 +290,15 @@ def start_glm(
     return GLM(design, family, np.zeros(design.size), np.zeros(0), np.zeros(0), offset, None, prior)
 
 
+def glm_on_basis(family: Family, basis: Array, start: Array, outcome: Array, weights: Array) -> GLM:
+    """The GLM of `start` plus the span of `basis`, at `start`."""
+    return start_glm(
+        _Basis([Block(slice(None), basis, outcome, weights)], len(basis)), family, start
+    )
+
+
 def maximise(family: Family, basis: Array, start: Array, outcome: Array, weights: Array) -> Array:
     """The linear predictor, within `start` plus the span of `basis`, of greatest likelihood."""
-    block = Block(slice(None), basis, outcome, weights)
-    return start_glm(_Basis([block], len(basis)), family, start).solved().predictor(block)
+    return (
+        start + glm_on_basis(family, basis, start, outcome, weights).solved().coefficients @ basis
+    )

@@ -118,7 +118,7 @@ def test_skewed_counts_do_not_pull_a_rare_level_down_in_every_cell():
         fit(null_designs.many_skewed_counts(seed), FIXED, family="poisson") for seed in range(6)
     ]
     bands = pd.concat(results.bands() for results in fits)
-    assert abs((bands.estimate / bands.se).mean()) < 3 / np.sqrt(len(bands))
+    assert abs(bands.estimate.mean()) < 3 * bands.estimate.sem()
 
 
 def test_free_knots_find_a_hazard_ratio():

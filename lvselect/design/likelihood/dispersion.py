@@ -16,6 +16,7 @@ from scipy import special
 from ...datatypes import Array, Rows
 from ...grid import tensor_product
 from ...linalg import orthonormal_rows
+from ...regression.covariance import student_factor
 from ...regression.families import Family
 from ...regression.glm import maximise
 from ..layout import Layout
@@ -32,8 +33,6 @@ _LEAST_VARIANCE = 0.05
 MOST_SPREAD = 0.35
 #: Huber's limit, in standard deviations, on a residual about effects that are taken to be lines.
 _HUBER = 2.5
-#: The two-sided level at which the posterior's Normal tail is matched to Student's.
-_STUDENT_LEVEL = 0.005
 
 
 @dataclass(frozen=True)
@@ -43,9 +42,7 @@ class Dispersion:
 
     def applied_to(self, stats: RegionStatistics) -> RegionStatistics:
         """With a variance that is this much larger, and wider still for its own noise."""
-        level = 1 - _STUDENT_LEVEL / 2
-        student = special.stdtrit(min(self.df, 1e9), level) / special.ndtri(level)
-        stretch = np.sqrt(self.factor) * student
+        stretch = np.sqrt(self.factor) * student_factor(self.df)
         return dataclasses.replace(
             stats,
             score=stats.score / stretch,

@@ -9,11 +9,12 @@ import numpy as np
 from ...datatypes import Array
 from ...linalg import Blocks, orthonormaliser, regress, weighted_gram
 from ...regression.families import Family
-from ...regression.glm import maximise, with_prior_data
+from ...regression.glm import glm_on_basis, maximise, with_prior_data
 
 #: Events that the shrinkage adds for each column of a region.
 PRIOR_EVENTS = 0.1
-#: A region with fewer events than this gets a warning.
+#: An estimate that rests on fewer events is far from Normal, and its residuals show little of its
+#: variance.
 FEW_EVENTS = 10
 #: The log likelihood ratio of a test of one column with a p-value of 0.001.
 _BEYOND_CHANCE = 5.4
@@ -30,12 +31,11 @@ class _Quadratic(NamedTuple):
 def _quadratic(
     family: Family, basis: Array, predictor: Array, outcome: Array, weights: Array
 ) -> _Quadratic:
-    mean = family.mean(predictor)
-    curvature = weighted_gram(basis, weights * family.variance(mean)) + 1e-12 * np.eye(len(basis))
-    gradient = basis @ (weights * (outcome - mean))
+    fit = glm_on_basis(family, basis, predictor, outcome, weights)
+    curvature, gradient, value = fit.normal_equations()
+    curvature += 1e-12 * np.eye(len(basis))
     step = np.linalg.solve(curvature, gradient)
-    peak = family.log_likelihood(predictor, outcome, weights) + float(gradient @ step) / 2
-    return _Quadratic(step, peak, np.linalg.slogdet(curvature)[1])
+    return _Quadratic(step, float(value + gradient @ step / 2), np.linalg.slogdet(curvature)[1])
 
 
 class Expansion(NamedTuple):
@@ -75,9 +75,9 @@ def expand(
     share = PRIOR_EVENTS * np.einsum("kn,kn->n", basis, basis) / family.variance(prior_mean)
     pooled = with_prior_data(outcome, weights, share, prior_mean)
     predictor = maximise(family, basis, start, *pooled)
-    mean = family.mean(predictor)
-    variance, full = family.variance(mean), _quadratic(family, basis, predictor, outcome, weights)
-    response = predictor - offset + (outcome - mean) / variance
+    full = _quadratic(family, basis, predictor, outcome, weights)
+    variance = family.information(predictor)
+    response = family.working_response(predictor, outcome) - offset
     # Under separation a Newton step on the real data moves the predictor by about 1, forever.
     owner = np.append(np.full(len(design) - len(blocks.term), -1), blocks.term)
     step, by_term = root @ full.step, owner == np.arange(len(blocks.widths))[:, None]
@@ -85,8 +85,7 @@ def expand(
     separated = np.array([np.ptp(move) if intercept else abs(move).max() for move in moves]) > 0.8
     correction, log_ratio = np.zeros((2, len(separated)))
     if correct or separated.any():
-        working = np.vstack([design, response])
-        working = weighted_gram(working, weights * variance)
+        working = weighted_gram(np.vstack([design, response]), weights * variance)
         rss = regress(working, len(design)).residual[0, 0]
         for term in np.flatnonzero(correct | separated):
             kept = np.flatnonzero(owner != term)

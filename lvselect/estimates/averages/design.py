@@ -20,16 +20,15 @@ from ...design.products import row_weights
 from ...grid import Grid
 from ...linalg import GroupSums
 from ...regression.families import Family
-from ...regression.glm import GLM, Block, Design, start_glm
+from ...regression.glm import GLM, HALF_AN_EVENT, Block, Design, start_glm
 
 #: The whole design is kept if it is at most so many blocks.
 _KEPT_BLOCKS = 8
 #: A baseline with this many splines is taken in patches, each of so many spans along a coordinate.
 _MANY_SPLINES, _SPANS_A_PATCH = 100, 2
 #: An estimate is separated when the fit leaves it this many times the variance that it had with no
-#: effects at all. It then gets so many events of prior data for each column, as in Jeffreys's
-#: prior.
-_SEPARATED, _PRIOR_EVENTS = 1e4, 0.5
+#: effects at all.
+_SEPARATED = 1e4
 
 
 @dataclass(frozen=True)
@@ -176,4 +175,4 @@ def fit_whole_range(design: WholeRange, family: Family) -> GLM:
     variance = np.zeros(len(rows))
     for block in design.blocks():
         variance[block.rows] = ((first.root[block.columns].T @ block.matrix) ** 2).sum(axis=0)
-    return replace(start, prior=_PRIOR_EVENTS * variance).solved()
+    return replace(start, prior=HALF_AN_EVENT * variance).solved()

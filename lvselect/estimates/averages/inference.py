@@ -35,6 +35,13 @@ class Assumptions:
     excluded: Array  # (terms,): those that are known not to be estimable
 
 
+def contradicts(of_sandwich: Array, of_model: Array | float, df: Array) -> Array:
+    """Where a sandwich's variance, with its `df`, is too large for the model's to stand. Its noise
+    is taken at the model's variance, which is what is doubted."""
+    by_chance = special.chdtri(np.maximum(df, 1), CONTRADICTED) / np.maximum(df, 1)
+    return of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model
+
+
 class Inferred(NamedTuple):
     """What a regression says of one outcome."""
 
@@ -76,9 +83,7 @@ class Inference:
                 np.maximum(((contrasts @ each) * contrasts).sum(axis=1), 1e-300)
                 for each in (sandwich, model)
             )
-            # The sandwich's noise is taken at the model's variance, which is what is doubted.
-            by_chance = special.chdtri(np.maximum(df, 1), CONTRADICTED) / np.maximum(df, 1)
-            robust = bool((of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model).any())
+            robust = bool(contradicts(of_sandwich, of_model, df).any())
         if not robust:
             return model, np.full(len(contrasts), model_df), False
         # Separated residuals say nothing of the variance.

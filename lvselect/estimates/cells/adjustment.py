@@ -97,7 +97,7 @@ def _shifted(stats: RegionStatistics, kept: Array, doubtful: Array, grouped: boo
 def terms_to_adjust_for(
     statistics: Sequence[RegionStatistics], room: float, grouped: bool
 ) -> Array:
-    """A mask of the terms. `room` is the tested columns that the finest cells could spare."""
+    """A mask of the terms. `room` is the tested columns that the finest cells have rows for."""
     everything = np.ones(len(statistics[0].widths), dtype=bool)
     if len(everything) == 1 or statistics[0].pieces is not None:
         return everything

@@ -13,6 +13,7 @@ import numpy as np
 from ...datatypes import Array, Rows
 from ...design.coordinate.histogram import Histogram
 from ...design.likelihood.dispersion import MOST_SPREAD
+from ...linalg import group_means
 from ...regression.families import Family
 from .edges import ROWS_A_COLUMN
 
@@ -24,11 +25,9 @@ _LARGEST_SQUARE = 4
 
 def _expected_events(rows: Rows, family: Family) -> Array:
     """The variance of each row's total, were there no effects at all."""
-    observations = rows.observations()
-    observations = np.ones(len(rows)) if observations is None else observations
-    offset = rows.offset_or_zeros
-    mean = family.mean(family.null_predictor(rows.outcome, observations, offset))
-    return observations * family.variance(mean)
+    counts = rows.copies_of() * (1 if rows.trials is None else rows.trials)
+    null = family.null_predictor(rows.outcome, counts, rows.offset_or_zeros)
+    return family.information(null, counts)
 
 
 def _is_table(rows: Rows, histogram: Histogram, rows_a_value: int) -> bool:
@@ -59,22 +58,20 @@ def _are_scattered(rows: Rows, family: Family, copies: Array) -> bool:
     """Whether the rows vary too much to be totals, beside the coordinate and the columns."""
     # 1. Each row's own log rate or log odds, with half an event added.
     trials = np.ones(len(rows)) if rows.trials is None else rows.trials
-    offset = rows.offset_or_zeros
     linked = family.link((rows.outcome * trials + 0.5) / (trials + family.has_trials))
 
     # 2. Its residual from a mean at each value of the coordinate, and a slope for each column.
     value = np.unique(rows.by[0], return_inverse=True)[1]
-    count = np.bincount(value, copies)
-    outcome, *columns = (
-        each - (np.bincount(value, copies * each) / count)[value]
-        for each in (linked - offset, *rows.tested, *rows.fixed)
+    values, root = (
+        np.vstack([linked - rows.offset_or_zeros, rows.tested, rows.fixed]),
+        np.sqrt(copies),
     )
-    design, root = np.array(columns).T, np.sqrt(copies)
-    slopes, _, rank, _ = np.linalg.lstsq(design * root[:, None], outcome * root, rcond=None)
-    residual, df = outcome - design @ slopes, copies.sum() - len(count) - rank
+    outcome, *columns = (values - group_means(values, value, copies)) * root
+    slopes, _, rank, _ = np.linalg.lstsq(np.transpose(columns), outcome, rcond=None)
+    residual, df = (outcome - slopes @ columns) / root, copies.sum() - (value.max() + 1) - rank
 
     # 3. Hold it against the variance that totals may have.
-    by_chance = 1 / (trials * family.variance(family.mean(linked - residual)))
+    by_chance = 1 / family.information(linked - residual, trials)
     squares = np.minimum(residual**2 / (by_chance + MOST_SPREAD**2), _LARGEST_SQUARE)
     return bool(df >= 1 and copies @ squares > df)
 

@@ -1,7 +1,7 @@
 """Least squares in each cell, from cross-products.
 
 A smooth baseline is first taken off the outcome. Then each cell regresses what is left on a
-constant, a slope in the coordinate where there are rows to spare, the fixed terms and the tested
+constant, a slope in the coordinate where there are rows enough, the fixed terms and the tested
 columns. All that is found is kept as linear maps of a cell's matrix M = [1, t, W0, A, X, y]', so
 that a later pass over the rows needs one product for each.
 
@@ -61,7 +61,7 @@ class CellRows:
     grid: Grid
     weighted: bool  # whether the rows have sampling weights
     of_events: bool  # whether they hold the working response of a yes/no or count outcome
-    summed: bool  # whether each holds so many events that a cell needs no rows to spare
+    summed: bool  # whether each holds so many events that a cell needs no residuals
 
     @functools.cached_property
     def held(self) -> list[Block] | None:
@@ -126,6 +126,10 @@ class TermFit:
     def estimate(self) -> Array:
         """(C, d): in the user's columns."""
         return (self.to_user @ self.score[..., None])[..., 0]
+
+    def in_columns(self, variance: Array) -> Array:
+        """The (C, d, d) `variance` of b, as that of the `estimate`."""
+        return self.to_user @ variance @ transpose(self.to_user)
 
     @functools.cached_property
     def aliased(self) -> Array:

@@ -16,15 +16,12 @@ from scipy import linalg, special
 from ...datatypes import Array
 from ...design.calibration.rescaling import widening
 from ...linalg import transpose
-from ...regression.covariance import two_way
-from ..variance.borrowing import Borrowed, at_least
+from ...regression.covariance import at_least, student_factor, two_way
+from ..variance.borrowing import Borrowed
 from ..variance.group_covariance import Coordinates, covariance_of_groups
 from ..variance.row_errors import tail_df
 from .term_cells import CellEstimates, TermCells
 
-#: An estimated variance is widened until the Normal agrees with Student's t at this two-sided
-#: level, which is about where a stretch is found.
-_STUDENT_LEVEL = 0.005
 #: A cell's estimate is beyond the usual at this level.
 _USUAL_LEVEL = 0.05
 #: Where all curves are equal the variance is rounding error. This share of the residual variance
@@ -107,10 +104,11 @@ def _outlying(estimate: Array, blocks: Array, kurtosis: Array) -> tuple[Array, A
 def _of_rows(term: TermCells, floor: float) -> tuple[Array, Array]:
     """inv(V) for the standardised estimates, and each cell's own block of it."""
     assert term.errors is not None
-    level, estimate = 1 - _STUDENT_LEVEL / 2, term.fit.score
+    estimate = term.fit.score
     identity, varies = np.eye(estimate.shape[1]), term.fit.root @ term.fit.inverse_root
-    for_its_noise = (special.stdtrit(term.errors.df, level) / special.ndtri(level)) ** 2
-    variance = term.errors.variance * for_its_noise[:, None, None] + floor * identity
+    variance = (
+        term.errors.variance * student_factor(term.errors.df)[:, None, None] ** 2 + floor * identity
+    )
     padding = (identity - varies) * np.einsum("cii->c", variance)[:, None, None]
     blocks = varies @ np.linalg.inv(variance + padding) @ varies
 

@@ -25,6 +25,7 @@ from ...running import tick
 from ..variance import group_parts
 from ..variance.borrowing import Borrowed, borrow
 from ..variance.group_parts import Parts
+from ..variance.own_errors import ColumnErrors, own_errors
 from ..variance.row_errors import (
     FEW_RESIDUALS,
     RowErrors,
@@ -63,10 +64,17 @@ class TermCells(NamedTuple):
     """
 
     fit: TermFit
+    #: What is printed. With groups, it is only the least variance, and their `parts` give the rest.
+    printed: ColumnErrors
     errors: RowErrors | None = None
     parts: Sequence[Parts] = ()
     borrowed: Sequence[Borrowed] = ()  # for each set of parts
     between: int = 0  # the columns that are the same throughout each group, with the constant
+
+    def without(self, dropped: Array) -> TermCells:
+        """The same, with no information in the cells of the mask `dropped`."""
+        printed = self.printed._replace(variance=self.printed.variance * ~dropped[:, None, None])
+        return self._replace(fit=without_cells(self.fit, dropped), printed=printed)
 
 
 @dataclass(frozen=True)
@@ -101,11 +109,10 @@ def _grouped(cells: CellRows, rows: Rows, fit: CellFit, term_of: Array) -> dict[
             moved = levels.change @ group_parts.loadings(blocks, fit, term)
             term = dataclasses.replace(term, score=term.score + moved.reshape(term.score.shape))
         dropped = np.min([grouping.df for grouping in parts], axis=0) < LEAST_DF
+        term, df = without_cells(term, dropped), np.min([each.column_df for each in parts], axis=0)
+        printed = ColumnErrors(term.in_columns(borrowed[0].unseen), df)
         out[number] = TermCells(
-            without_cells(term, dropped),
-            parts=parts,
-            borrowed=borrowed,
-            between=min(between, rows.group_count // 2),
+            term, printed, None, parts, borrowed, min(between, rows.group_count // 2)
         )
     return out
 
@@ -114,20 +121,20 @@ def _independent(
     cells: CellRows, fit: CellFit, spread: Array, options: CellOptions, floor: float
 ) -> tuple[dict[int, TermCells], float]:
     """The terms of independent rows, and the variance of a row of weight 1."""
-    variance, df = fit.residual_variance, float(fit.df.sum())
-    if cells.of_events and not options.robust:
+    variance, df, robust = fit.residual_variance, max(float(fit.df.sum()), 1), options.robust
+    if cells.of_events and not robust:
         variance, df = dataclasses.astuple(options.dispersion or Dispersion(1.0, np.inf))
-        errors = model_errors(cells, fit, variance, df)
     elif cells.summed and df < FEW_RESIDUALS:
-        variance, df = dispersion_between_cells(fit)
-        errors = model_errors(cells, fit, variance, df)
-    elif options.robust:
-        errors = row_errors(cells, fit, spread)
-    else:
-        errors = model_errors(cells, fit, variance, max(df, 1))
-    for number, own in errors.items():  # rounding error is never a finding
-        errors[number] = own._replace(variance=own.variance + floor * np.eye(own.variance.shape[1]))
-    return {number: TermCells(term, errors[number]) for number, term in fit.terms.items()}, variance
+        (variance, df), robust = dispersion_between_cells(fit), False
+    errors = row_errors(cells, fit, spread) if robust else model_errors(cells, fit, variance, df)
+    terms = list(zip(fit.terms.values(), errors, strict=True))
+    printed = [ColumnErrors(term.in_columns(own.variance), own.column_df) for term, own in terms]
+    printed, found = own_errors(cells, fit, printed) if robust else printed, {}
+    for number, (term, own), shown in zip(fit.terms, terms, printed, strict=True):
+        least = floor * np.eye(term.score.shape[1])  # rounding error is never a finding
+        shown = shown._replace(variance=shown.variance + term.in_columns(least))
+        found[number] = TermCells(term, shown, own._replace(variance=own.variance + least))
+    return found, variance
 
 
 def _smooth_layout(layout: Layout, events: float) -> Layout:
@@ -238,7 +245,7 @@ def cell_estimates(
         cells=cells,
         histogram=histogram,
         terms=[
-            term._replace(fit=without_cells(term.fit, eventless | options.excluded[number]))
+            term.without(eventless | options.excluded[number])
             for number, term in sorted(terms.items())
         ],
         adjusted=adjusted,

@@ -17,7 +17,7 @@ from ...design.layout import Layout
 from ...design.likelihood.expansion import PRIOR_EVENTS
 from ...design.products import Block, region_blocks, row_weights
 from ...grid import Grid
-from ...linalg import orthonormal_rows, orthonormaliser
+from ...linalg import orthonormal_rows
 from ...regression import glm
 from ...regression.families import Family
 from .least_squares import ROWS_FOR_A_SLOPE
@@ -28,8 +28,6 @@ _MOST_KNOTS = 16
 #: A cell's own fit stands where it rests on this many events. Below that, prior data at the smooth
 #: fit make up the rest. Weights that follow fewer events would bias a mean over the cells.
 _MANY_EVENTS = 20
-#: The prior data that keep a fit finite where a level has no events, as in Jeffreys's prior.
-_HALF_AN_EVENT = 0.5
 
 
 def _embeddings(layout: Layout, grid: Grid, events: float) -> list[Array]:
@@ -60,20 +58,12 @@ def _smooth_predictor(
         parts.append(glm.Block(index, columns, rows.outcome[index], weights[index], columns=used))
 
     # A little prior data at the overall mean keeps the fit finite under separation.
-    share = PRIOR_EVENTS * size / (weights @ family.variance(family.mean(null)))
+    share = PRIOR_EVENTS * size / family.information(null, weights).sum()
     start = glm.start_glm(glm.GivenBlocks(parts, size), family, null, np.full(len(rows), share))
     fit, predictor = start.solved(), np.empty(len(rows))
     for part in parts:
         predictor[part.rows] = fit.predictor(part)
     return predictor
-
-
-def _events_behind(family: Family, basis: Array, predictor: Array, weights: Array) -> Array:
-    """For each row, 1 over the variance of its fitted predictor. Where the fit compares levels,
-    that is about the fitted events at the row's level."""
-    information = (basis * (weights * family.variance(family.mean(predictor)))) @ basis.T
-    standardised = orthonormaliser(information).T @ basis
-    return 1 / np.maximum(np.einsum("kn,kn->n", standardised, standardised), 1e-100)
 
 
 def _cell_predictor(
@@ -90,12 +80,17 @@ def _cell_predictor(
     Its dispersion is measured on so many `units`; with none, it is 1."""
     basis = orthonormal_rows(columns)
 
+    def events_behind(predictor: Array) -> Array:
+        """Where the fit compares levels, this is about the fitted events at each row's level."""
+        variance = glm.predictor_variance(basis, family.information(predictor, weights))
+        return 1 / np.maximum(variance, 1e-100)
+
     # 1. Under separation the smooth fit runs off, and an expansion there has no curvature left.
-    shortfall = np.log(_HALF_AN_EVENT / _events_behind(family, basis, smooth, weights))
+    shortfall = np.log(glm.HALF_AN_EVENT / events_behind(smooth))
     reach = np.maximum(shortfall, 0)
     centre = smooth + np.clip(null - smooth, -reach, reach)
     centre_mean = family.mean(centre)
-    centre_events = _events_behind(family, basis, centre, weights)
+    centre_events = events_behind(centre)
 
     def fit(prior_events: Array | float) -> Array:
         prior = prior_events / centre_events  # in multiples of each row
@@ -103,13 +98,13 @@ def _cell_predictor(
         return glm.maximise(family, basis, centre, *pooled)
 
     # 2. Count the events behind the cell's own fit, and make up what they lack. Overdispersed
-    # events are worth fewer: the log of a skewed mean is too low, however many events it holds.
+    # events count as fewer: the log of a skewed mean is too low, however many events it holds.
     # The excess counts twice, as a gamma rate is twice as skewed as a count of the same spread.
-    unshrunk, dispersion = fit(_HALF_AN_EVENT), 1.0
+    unshrunk, dispersion = fit(glm.HALF_AN_EVENT), 1.0
     if (df := units - len(basis)) >= 1:
         mean = family.mean(unshrunk)
         dispersion = max(weights @ ((outcome - mean) ** 2 / family.variance(mean)) / df, 1)
-    events = _events_behind(family, basis, unshrunk, weights)
+    events = events_behind(unshrunk)
     return fit(np.maximum(_MANY_EVENTS * (2 * dispersion - 1) - events, 0))
 
 
@@ -143,11 +138,6 @@ def working_rows(
             units=units if dispersed else 0,
         )
 
-    mean = family.mean(predictor)
-    variance = family.variance(mean)
-    return dataclasses.replace(
-        rows,
-        outcome=predictor - offset + (rows.outcome - mean) / variance,
-        offset=None,
-        trials=variance if rows.trials is None else variance * rows.trials,
-    )
+    outcome = family.working_response(predictor, rows.outcome) - offset
+    trials = family.information(predictor, 1.0 if rows.trials is None else rows.trials)
+    return dataclasses.replace(rows, outcome=outcome, offset=None, trials=trials)

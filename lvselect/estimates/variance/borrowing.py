@@ -10,9 +10,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from ...datatypes import Array, varies_within
+from ...design.likelihood.expansion import FEW_EVENTS
 from ...linalg import GroupSums, transpose
 from ...regression.covariance import MOST_GROUPS
 from ..cells.least_squares import CellFit, CellRows, TermFit
@@ -20,9 +20,6 @@ from .group_parts import Levels
 
 #: The other groups' covariance counts as much as so many groups of the level's own.
 _PRIOR_GROUPS = 10
-#: Residuals show a row's variance once its fitted mean rests on twice this many events. Up to this
-#: many, the model's variance is kept in full.
-_FEW_EVENTS = 10
 
 
 class Borrowed(NamedTuple):
@@ -83,7 +80,8 @@ def borrow(
         if cells.of_events:
             leverage = ((fit.basis[cell] @ matrix) ** 2).sum(axis=0)
             events = scale**2 / np.maximum(leverage, 1e-100) / dispersion
-            doubt = np.clip(2 - events / _FEW_EVENTS, 0, 1)
+            # Residuals show a row's variance once its fitted mean rests on twice FEW_EVENTS.
+            doubt = np.clip(2 - events / FEW_EVENTS, 0, 1)
             unseen[cell] = dispersion * (influence * doubt) @ influence.T
 
     white = fit.residual_variance
@@ -94,10 +92,3 @@ def borrow(
     return Borrowed(
         _root_share(squared_shares, counts), None if within else others, white, unseen, kurtosis
     )
-
-
-def at_least(covariance: Array, floor: Array) -> Array:
-    """`covariance`, raised to `floor` in each direction in which it is less."""
-    ratios, vectors = linalg.eigh(floor, covariance)
-    back = covariance @ vectors
-    return (back * np.maximum(ratios, 1)) @ transpose(back)

@@ -1,4 +1,4 @@
-"""The covariance of the cell estimates when rows are independent.
+"""The steadied covariance of the cell estimates of independent rows, for the test and free knots.
 
 A cell's own sandwich is too noisy for a rare level, which may have one row there. So the variance
 of a row's scaled residual is modelled, and the last two parts are smoothed along the cells:
@@ -23,7 +23,7 @@ from ...datatypes import Array, Rows
 from ...design.products import Block, root_weights
 from ...grid import Grid
 from ...linalg import matrix_power, transpose
-from ...regression.covariance import KNOWN_DF
+from ...regression.covariance import FEWEST_TAIL_DF, KNOWN_DF
 from ..cells.least_squares import CellFit, CellRows, TermFit
 from .row_sizes import SizeModel, fit_size_model, square_efficiency
 
@@ -36,8 +36,7 @@ _LEAST_RATIO = 0.02
 _PRIOR_DF = 10
 #: Student's t with df degrees of freedom has an excess kurtosis of about this over df.
 _KURTOSIS_OF_T = 6
-_FEWEST_TAIL_DF = 2
-#: A table with fewer residual degrees of freedom takes its dispersion from neighbouring cells.
+#: A variance with fewer degrees of freedom than this needs the help of neighbouring cells.
 FEW_RESIDUALS = 10
 _MEDIAN_CHI_SQUARE = 0.455
 #: The degrees of freedom that one second difference gives to a median of their squares.
@@ -55,7 +54,7 @@ class RowErrors(NamedTuple):
         """The degrees of freedom of a Student's t whose tails cover the variance's noise and the
         errors' tails."""
         df = 1 / (1 / self.df[:, None] + self.kurtosis / _KURTOSIS_OF_T)
-        return np.maximum(df, np.minimum(self.df[:, None], _FEWEST_TAIL_DF))
+        return np.maximum(df, np.minimum(self.df[:, None], FEWEST_TAIL_DF))
 
     @property
     def column_df(self) -> Array:
@@ -71,7 +70,7 @@ class RowErrors(NamedTuple):
 def tail_df(kurtosis: Array) -> Array:
     """The degrees of freedom of a Student's t whose tails cover those of an estimate with this
     excess `kurtosis`."""
-    return np.maximum(_KURTOSIS_OF_T / np.maximum(kurtosis, 1 / KNOWN_DF), _FEWEST_TAIL_DF)
+    return np.maximum(_KURTOSIS_OF_T / np.maximum(kurtosis, 1 / KNOWN_DF), FEWEST_TAIL_DF)
 
 
 def _smoother(grid: Grid, df: Array) -> tuple[Array, Array]:
@@ -109,7 +108,7 @@ def _event_kurtosis(rows: Rows, index: Array, dispersion: Array | float) -> Arra
     return (1 + 6 * np.maximum(dispersion - 1, 0)) / rows.trials[index]
 
 
-def model_errors(cells: CellRows, fit: CellFit, variance: float, df: float) -> dict[int, RowErrors]:
+def model_errors(cells: CellRows, fit: CellFit, variance: float, df: float) -> list[RowErrors]:
     """Each term's covariance when all rows have one `variance`, which rests on `df`."""
     terms, size = list(fit.terms.values()), cells.grid.size
 
@@ -127,10 +126,10 @@ def model_errors(cells: CellRows, fit: CellFit, variance: float, df: float) -> d
     if cells.of_events:
         kurtosis = [_kurtosis(sums) for sums in cells.total(visit)]
     dfs = np.full(size, min(df, KNOWN_DF))
-    return {
-        number: RowErrors(variance * term.root @ term.inverse_root, dfs, term_kurtosis)
-        for (number, term), term_kurtosis in zip(fit.terms.items(), kurtosis, strict=True)
-    }
+    return [
+        RowErrors(variance * term.root @ term.inverse_root, dfs, own)
+        for term, own in zip(terms, kurtosis, strict=True)
+    ]
 
 
 def dispersion_between_cells(fit: CellFit) -> tuple[float, float]:
@@ -260,14 +259,14 @@ class _VarianceModel:
         return sums[: len(widths)], [_kurtosis(tails) for tails in sums[len(widths) :]]
 
 
-def row_errors(cells: CellRows, fit: CellFit, spread: Array) -> dict[int, RowErrors]:
+def row_errors(cells: CellRows, fit: CellFit, spread: Array) -> list[RowErrors]:
     """Each term's robust covariance. `spread` is each tested column's standard deviation."""
     model = _VarianceModel(cells, fit, spread, fit_size_model(cells, fit))
     grid, count = cells.grid, model.feature_count
     gram, right, moments, concentration = model.squared_residuals()
     residual_df, squares, fourth, residual_df_twice = moments.T
 
-    # 1. s_c. Long tails make squared residuals worth fewer degrees of freedom.
+    # 1. s_c. Long tails leave squared residuals fewer degrees of freedom.
     total_residual_df = max(residual_df.sum(), 1e-300)
 
     def smoothed(kernel: Array) -> Array:
@@ -306,11 +305,11 @@ def row_errors(cells: CellRows, fit: CellFit, spread: Array) -> dict[int, RowErr
 
     # 4. Shrink each direction's mean g toward 1, by its degrees of freedom, where it is below 1.
     means, kurtosis = model.rows_behind(directions, level, variance_of_square - 2)
-    errors = {}
-    for j, number in enumerate(fit.terms):
+    errors = []
+    for j in range(len(fit.terms)):
         one_over_df = np.maximum(((means[j] @ ratios[j].covariance) * means[j]).sum(axis=2), 0)
         trust = 1 / (1 + _PRIOR_DF * one_over_df)
         shrunk = np.maximum(stretches[j], trust * stretches[j] + 1 - trust)
         variance = (backs[j] * shrunk[:, None]) @ transpose(backs[j]) * level[:, None, None]
-        errors[number] = RowErrors(variance, ratios[j].df, kurtosis[j])
+        errors.append(RowErrors(variance, ratios[j].df, kurtosis[j]))
     return errors

@@ -6,7 +6,6 @@ The probabilities stay the posterior's.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import numpy as np
 from scipy import sparse, special
 
 from ...datatypes import Array
+from ...estimates.bands import Bands
 from ...fit import Fit
 from ...permutation.record import PermutationTest
 from ...posterior.answers import Contrasts, Effects, Hypotheses
@@ -34,7 +34,9 @@ class _Resolution(NamedTuple):
     aliased: dict[int, Array]
 
 
-def _resolutions(fit: Fit, test: PermutationTest | None) -> tuple[list[_Resolution], Array]:
+def _resolutions(
+    fit: Fit, test: PermutationTest | None, bands: Bands | None
+) -> tuple[list[_Resolution], Array]:
     """Also each column's degrees of freedom. A term whose places have no estimates, as beside a
     fixed level for each group, has those of the statistics."""
     layout, term_of, terms = fit.layout, fit.average.term_of, len(fit.schema.terms)
@@ -49,7 +51,8 @@ def _resolutions(fit: Fit, test: PermutationTest | None) -> tuple[list[_Resoluti
         owner = np.tile(np.repeat(term_of, layout.powers), len(stats.rows))
         mean, roots, log_weight = np.zeros(len(owner)), [], np.zeros(terms)
         if len(of_curves) < terms:
-            mean, root, log_weight[:] = from_statistics(stats)
+            shown = bands.row_variance(layout.grids[index], fit.values) if bands else None
+            mean, root, log_weight[:] = from_statistics(stats, shown)
             roots.append(root.multiply(~np.isin(owner, list(of_curves))[None]))
         for number, by_grid in of_curves.items():
             mean[owner == number], root, log_weight[number] = by_grid[index][0]
@@ -126,12 +129,13 @@ class _Marginals:
 
 
 class Unshrunk:
-    """The `Answers` of a `fit` with fixed knots. With groups they need its `test`."""
+    """The `Answers` of a `fit` with fixed knots. With groups they need its `test`. The
+    `bands` of independent rows show where the model's one variance is too small."""
 
-    def __init__(self, fit: Fit, test: PermutationTest | None) -> None:
+    def __init__(self, fit: Fit, test: PermutationTest | None, bands: Bands | None) -> None:
         self.fit, self._posterior = fit, fit.average
         self.term_of, self.testable = fit.average.term_of, fit.average.testable
-        self.resolutions, self.df = _resolutions(fit, test)
+        self.resolutions, self.df = _resolutions(fit, test, bands)
         self.to_tiles = fit.average.columns.to_tiles
 
     @property
@@ -197,8 +201,3 @@ class Unshrunk:
                 own, mine = np.flatnonzero(np.diff(served.indptr)), chosen[pattern, needed]
                 parts.append(DrawnPart(needed[mine], values[np.ix_(own, mine)], served[own]))
         return Draws(size, self.columns.mean.size, parts)
-
-
-def unshrunk(fit: Fit, test: PermutationTest | None) -> Fit:
-    """A copy of a fit with fixed knots, whose effects are not shrunk."""
-    return dataclasses.replace(fit, unshrunk=Unshrunk(fit, test))

@@ -15,11 +15,13 @@ from scipy import sparse
 
 from ...datatypes import Array
 from ...design.statistics import RegionStatistics
+from ...estimates.averages.inference import contradicts
 from ...grid import Grid
 from ...linalg import transpose
 from ...permutation.record import PermutationTest, TermTest
 from ...posterior.linear_system import make_system
 from ...priors import Normal
+from ...regression.covariance import student_factor
 from ...regression.leverage import LEAST_DF
 
 #: A direction with less than this share of the largest information is not estimable.
@@ -48,10 +50,13 @@ def _inverse_root(values: Array, vectors: Array, floor: float) -> Array:
     return (vectors / np.sqrt(np.maximum(values, floor))[..., None, :]) @ transpose(vectors)
 
 
-def from_statistics(stats: RegionStatistics) -> TermEstimates:
+def from_statistics(stats: RegionStatistics, shown: tuple[Array, Array] | None) -> TermEstimates:
     """Least squares, inv(G) c, where G is the regions' blocks B less R R'. By Woodbury's identity,
 
     inv(G) = inv(B) + inv(B) R inv(I - R' inv(B) R) R' inv(B).
+
+    The cells may have `shown` a row's variance in each region, as `Bands.row_variance` gives it. It
+    replaces the model's one variance where it contradicts that, as for an average.
     """
     whole_terms = dataclasses.replace(stats, levels=(0,) * len(stats.widths))
     system, to_columns = make_system(whole_terms, Normal())
@@ -77,7 +82,12 @@ def from_statistics(stats: RegionStatistics) -> TermEstimates:
         penalty = (count + 1) * stats.df / max(stats.df - count - 2, 0.5)
         log_weight = -stats.df / 2 * np.log(rss / stats.rss) - penalty
     root = sparse.csr_array(root @ to_columns)
-    return TermEstimates(standardised @ root, root * np.sqrt(variance), float(log_weight))
+    sd = np.full(stats.estimable_columns.shape, np.sqrt(variance))
+    if shown is not None and not stats.known_variance:
+        own, df = shown
+        sd = np.where(contradicts(own, variance, df), np.sqrt(own) * student_factor(df.clip(1)), sd)
+    errors = sparse.csr_array(root.multiply(np.repeat(sd, stats.powers)[None]))
+    return TermEstimates(standardised @ root, errors, float(log_weight))
 
 
 def column_df(term: TermTest) -> Array:

@@ -156,8 +156,8 @@ def _read(archive: zipfile.ZipFile, name: str) -> Contents:
 
     parts = [document[name] if version >= first else None for name, first in _SINCE.items()]
     contents = Contents(*(decode(part, read_array, version) for part in parts))
-    if version < 5 and isinstance(contents.fit, Fit):
-        for text in known_faults(contents.fit, contents.averages is not None):
+    if isinstance(contents.fit, Fit):
+        for text in known_faults(contents.fit, contents.averages is not None, version):
             contents.fit.notes.append(text)
             warn_user(text)
     return contents

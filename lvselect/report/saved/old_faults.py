@@ -1,4 +1,4 @@
-"""What a file before format 5 may have got wrong. It keeps its numbers, and says so."""
+"""What a file of an old format may have got wrong. It keeps its numbers, and says so."""
 
 from __future__ import annotations
 
@@ -10,8 +10,12 @@ from ...design.coordinate.visits import MOST_VISITS
 from ...fit import Fit
 
 
-def _faults(fit: Fit, has_averages: bool) -> Iterator[str]:
+def _faults(fit: Fit, has_averages: bool, version: int) -> Iterator[str]:
     reference, settings, baseline = fit.schema.reference, fit.settings, fit.layout.baseline
+    if version < 6 and any(note.startswith("The residual variance is") for note in fit.notes):
+        yield "has intervals that are too narrow where the rows vary most"
+    if version >= 5:
+        return
     if (
         fit.schema.weights
         and settings.groups
@@ -34,6 +38,6 @@ def _faults(fit: Fit, has_averages: bool) -> Iterator[str]:
             yield "has a baseline that cannot follow the visits' means, which can hide an effect"
 
 
-def known_faults(fit: Fit, has_averages: bool) -> Iterator[str]:
-    for fault in _faults(fit, has_averages):
+def known_faults(fit: Fit, has_averages: bool, version: int) -> Iterator[str]:
+    for fault in _faults(fit, has_averages, version):
         yield f"This result was saved by an earlier version, and {fault}. Fit the model again."

@@ -39,7 +39,7 @@ from ...prediction.bridges import LineBridges, MapBridges, UnknownSpaces
 from ...prediction.refit import Refit
 from ...regression.noise import VarianceNoise
 
-FORMAT = 5
+FORMAT = 6
 Fields = dict[str, Any]
 
 
@@ -123,7 +123,8 @@ RECORDS = {
     ),
     "Bands": _record(
         Bands,
-        "grid rows estimate se df information covariance least_tails varying adjusted",
+        "grid rows estimate se df information covariance least_tails varying adjusted "
+        "has_own_errors",
         silent="aliased",
     ),
     "PermutationTest": _record(
@@ -243,6 +244,7 @@ _UPGRADES: dict[int, dict[str, Callable[[Fields], Fields]]] = {
         "Coordinate": _with(labels=tuple),
         "Refit": _with(fixed_df=lambda: None),
     },
+    5: {"Bands": _with(has_own_errors=bool)},
 }
 
 
