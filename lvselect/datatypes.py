@@ -257,12 +257,12 @@ class Source:
         raise NotImplementedError
 
     def changed(self, change: Callable[[Rows], Rows]) -> Source:
-        """With a `change` to each chunk, which may leave it no rows."""
+        """These rows with a `change` to each chunk, which may leave it no rows."""
         return _Changed(self, change)
 
     @property
     def in_memory(self) -> Rows:
-        """For a step that only such rows can reach."""
+        """The rows themselves, for a step that Dask's partitions never reach."""
         assert isinstance(self, Rows)
         return self
 
@@ -296,7 +296,7 @@ class _Changed(Source):
     change: Callable[[Rows], Rows]
 
     def reduce(self, function: Callable[[Rows], T], combine: Callable[[T, T], T]) -> Any:
-        """None if no row is left."""
+        """The joined visits of the changed chunks; None if no row is left."""
         change = self.change
 
         def visit(rows: Rows) -> T | None:
@@ -325,7 +325,7 @@ class Rows(Source):
     copies: Array | None = None  # how many identical rows each one stands for
     trials: Array | None = None  # how many yes/no results its outcome is the mean of
     inner: Array | None = None  # a finer grouping, which is nested in the first
-    #: Of a survey, the stratum of each sampling unit, and not of each row. Units without rows,
+    #: In a survey, the stratum of each sampling unit, and not of each row. Units without rows,
     #: which stay in the design, are numbered last.
     strata: Array | None = None
     levels: dict[int, Array] = field(default_factory=dict)  # term -> each row's level
@@ -376,7 +376,7 @@ class Rows(Source):
         return Rows(*fields)
 
     def subset(self, index: Array) -> Rows:
-        """As `take`, with the terms' levels, and with the groups numbered anew."""
+        """Some of the rows, with the terms' levels, and with the groups numbered anew."""
         rows = self.take(index)
         groups, crossed, inner = (
             None if codes is None else np.unique(codes, return_inverse=True)[1]

@@ -146,7 +146,7 @@ class Deferred:
         return self.test_if_any() if self.fit.settings.groups and self.fit.free is None else None
 
     def sampling(self) -> Sampling | None:
-        """None without groups, and for a file before format 3."""
+        """Where the groups were sampled. It is None without groups, and before format 3."""
         if self.saved_sampling is None and self.problem is not None and self.fit.settings.groups:
             rows = self.problem.observed.rows.in_memory
             self.saved_sampling = describe_sampling(rows, self.fit.schema)
@@ -181,7 +181,7 @@ class Deferred:
         return Deferred(solve(problem, plan).fit, problem, self.progress).sizes(shrink)
 
     def bands(self) -> Bands | None:
-        """None only for a file of format 1."""
+        """The cells' estimates, which only a file of format 1 lacks."""
         if self.saved_bands is None and self.problem is not None:
             with self._reading("Estimating in the cells"):
                 cells = plain_cells(self.problem, self.fit)
@@ -204,7 +204,7 @@ class Deferred:
         return self.saved_averages
 
     def band_effects(self, breaks: Any = None) -> BandEffects | None:
-        """None where that needs rows that are not at hand."""
+        """The regression in some bands; None where that needs rows that are not at hand."""
         if breaks is None and self.saved_band_effects is not None:
             return self.saved_band_effects
         if self.problem is None:

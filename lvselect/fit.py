@@ -113,7 +113,8 @@ class Fit:
         return answers
 
     def with_priors(self, priors: Priors) -> Fit:
-        """With fixed knots. The statistics do not depend on the priors, so only the engine runs."""
+        """This fit of fixed knots under other priors. The statistics stay, so only the engine
+        runs."""
         if priors == self.priors:
             return self
         running = Running(seed=self.settings.seed)

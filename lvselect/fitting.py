@@ -69,7 +69,7 @@ class Regions(NamedTuple):
 
 
 def solve(problem: Problem, plan: Plan) -> Solution:
-    """From the rows of one outcome to its posterior."""
+    """Take the rows of one outcome to its posterior."""
     solution = (_with_free_knots if problem.options.free else _with_fixed_knots)(problem, plan)
     note_sampler_errors(solution.fit, solution.notes)
     return solution

@@ -199,9 +199,8 @@ class Blocks:
         out = np.empty(vectors.shape)
         for _, columns, entries in self.groups:
             blocks, parts = matrix.take(entries, axis=1), vectors[..., columns]
-            stacked = np.moveaxis(
-                parts.reshape(len(parts), -1, *columns.shape), 1, -1
-            )  # (b, t, j, any)
+            by_term = parts.reshape(len(parts), -1, *columns.shape)
+            stacked = np.moveaxis(by_term, 1, -1)  # (b, t, j, any)
             out[..., columns] = np.moveaxis(blocks @ stacked, -1, 1).reshape(parts.shape)
         return out
 

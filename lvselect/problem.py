@@ -50,7 +50,7 @@ class Problem:
 
     @property
     def rows(self) -> Source:
-        """As every regression takes them: a Gaussian outcome less its offset."""
+        """The rows as every regression takes them: a Gaussian outcome less its offset."""
         return without_offset(self.dataset.rows, self.dataset.recipe.family)
 
     @property

@@ -37,7 +37,7 @@ def _is_averaged(reference: Reference, points: Array) -> Array:
 
 
 def regressions_of(problem: Problem, fit: Fit) -> Regressions:
-    """Those of the average and the trends, with the baseline that a fit ended with."""
+    """The regressions of the average and the trends, with the baseline that a fit ended with."""
     rows, counted = problem.rows, None
     if (reference := fit.schema.reference) is not None:
         # A range that lies before the reference is averaged over its own rows.

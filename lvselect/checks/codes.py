@@ -23,7 +23,7 @@ from ..regression.score import score_test
 _LEVEL = 0.001
 #: A departure matters when its sum of squares is this share of the line's own.
 _MATTERS = 0.5
-#: Of more rows, the groups or the rows are thinned to about this many.
+#: The groups or the rows are thinned to about this many rows.
 _MOST_ROWS = 100_000
 
 

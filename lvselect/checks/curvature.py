@@ -33,7 +33,7 @@ _LEVEL = 0.002
 #: A tested number's curve matters when it explains this share of what its line does, and at least
 #: so much of the residual variance. That is a half of what "no effect" would still allow.
 _OF_THE_LINE, _OF_THE_NOISE = 0.5, 0.02
-#: Of more rows, the groups or the rows are thinned to about this many, which bounds the time.
+#: The groups or the rows are thinned to about this many rows, which bounds the time.
 _MOST_ROWS = 2000
 
 

@@ -52,7 +52,7 @@ def _frame(curves: Any) -> pd.DataFrame:
 
 
 def _plain(header: Any) -> str:
-    """With the keyboard's digits and minus sign in place of typeset ones."""
+    """A header, with the keyboard's digits and minus sign in place of typeset ones."""
     return unicodedata.normalize("NFKC", str(header)).replace("\N{MINUS SIGN}", "-").strip()
 
 

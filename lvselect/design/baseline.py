@@ -105,7 +105,8 @@ class Baseline:
         return linalg.null_space(jumps / np.linalg.norm(jumps, axis=1, keepdims=True))
 
     def regress(self, gram: Array, first: int) -> Regression:
-        """On the `first` columns of `gram`, which begin with the splines, as they are `joined`."""
+        """Regress on the `first` columns of `gram`, which begin with the splines, as they are
+        `joined`."""
         if not self.periodic:
             return regress(gram, first)
         basis = linalg.block_diag(self.joined, np.eye(len(gram) - self.size))

@@ -63,7 +63,7 @@ class Design:
         return [resolution.statistics for resolution in self.resolutions]
 
     def of_outcome(self, number: int) -> Design:
-        """With the statistics of one outcome of a batch."""
+        """The design with the statistics of one outcome of a batch."""
         own = [
             Resolved(stats.of_outcome(number), np.split(lost, stats.outcomes)[number], None, events)
             for stats, lost, _, events in self.resolutions
@@ -136,7 +136,7 @@ class _Builder:
         return Resolved(stats, lost)
 
     def from_sums(self, source: Source, plain: list[Products]) -> Iterator[Resolved]:
-        """For independent Gaussian rows."""
+        """Each resolution's statistics, for independent Gaussian rows."""
         fits, weighted = [self._cut(each, self.null) for each in plain], bool(self.schema.weights)
         if robust := self.likelihood.robust:
             maps = list(map(maps_by_region, fits))

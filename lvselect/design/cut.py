@@ -25,7 +25,7 @@ from .statistics import RegionStatistics
 #: A tested direction has no variation left when less than this share of it remains.
 ESTIMABLE_SHARE = 1e-9
 #: With fewer residual degrees of freedom, the error variance has no posterior mean.
-LEAST_DF = 3
+_FEWEST_RESIDUALS = 3
 #: Relative rounding error of a cross-product, with room for a few dozen operations on it.
 _ROUNDING = 1e-14
 #: A region's noise is at least this share of the mean region's. Otherwise a column that happens
@@ -103,10 +103,11 @@ def fit_null(products: Products, layout: Layout, schema: Schema) -> NullFit:
     whole = products.whole(size, keep)
     joint = layout.baseline.regress(whole, size + fixed)
     rank, rss = joint.root.shape[1], joint.residual.diagonal()
-    if layout.rows - rank < LEAST_DF:
+    if layout.rows - rank < _FEWEST_RESIDUALS:
         raise DataError(
             f"There are too few rows: {counted(layout.rows, 'row')}, and the baseline and the "
-            f"fixed terms need at least {size + fixed + LEAST_DF:,} before anything is tested."
+            f"fixed terms need at least {size + fixed + _FEWEST_RESIDUALS:,} before anything is "
+            "tested."
         )
     rest = layout.baseline.regress(whole, size).residual
     of_fixed, of_outcomes = np.split(whole.diagonal()[size:], [fixed])

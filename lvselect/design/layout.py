@@ -136,7 +136,7 @@ def _breaks_by_value(histogram: Histogram, finest: Grid) -> Array | None:
 
 
 def _with_knot_at(breaks: Array, place: float) -> Array:
-    """With the nearest inner knot moved to `place`, if that is inside the range."""
+    """The knots, with the nearest inner one moved to `place`, if that is inside the range."""
     if len(breaks) < 3 or not breaks[0] < place < breaks[-1]:
         return breaks
     moved = breaks.copy()

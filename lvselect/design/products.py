@@ -94,7 +94,7 @@ class Products:
     outcomes: int = 1  # K
 
     def of_outcomes(self, numbers: Array) -> Products:
-        """With only some outcomes of a batch."""
+        """The products of only some outcomes of a batch."""
         if len(numbers) == self.outcomes:
             return self
         kept = (

@@ -20,7 +20,7 @@ RIDGE = 1e-8
 
 
 def side_by_side(values: Array, count: int) -> Array:
-    """From (K B, ..., columns), with one outcome's regions after another's, to (B, ..., K
+    """Reshape (K B, ..., columns), with one outcome's regions after another's, to (B, ..., K
     columns)."""
     by_outcome = values.reshape(count, -1, *values.shape[1:])
     return np.moveaxis(by_outcome, 0, -2).reshape(*by_outcome.shape[1:-1], -1)
@@ -136,8 +136,8 @@ class RegionStatistics:
         return self._with_each(lambda values: values[own], coupling=coupling, rss=self.rss[number])
 
     def as_further_terms(self) -> RegionStatistics:
-        """As if each outcome's terms were further terms of one model. That serves the average over
-        resolutions, which treats each term on its own and does not read G."""
+        """The statistics as if each outcome's terms were further terms of one model. That serves
+        the average over resolutions, which treats each term on its own and does not read G."""
         count = self.outcomes
         return self._with_each(
             lambda values: side_by_side(values, count),

@@ -27,7 +27,7 @@ _MOST_BUNDLES = 1000
 
 @dataclass(frozen=True)
 class PlainCurve:
-    """In the user's columns. What is not estimable has no error, and any estimate."""
+    """Estimates in the user's columns. What is not estimable has no error, and any estimate."""
 
     estimate: Array  # (P, d)
     shared: Array  # (components, P, d): the error is the sum of these times standard Normals,
@@ -61,7 +61,7 @@ class PlainCurve:
 
 
 def of_parts(estimate: Array, parts: Array, df: Array, least: Array | float = 0.0) -> PlainCurve:
-    """From the groups' (G, P, d) `parts` of the error. No variance is below `least`."""
+    """A curve from the groups' (G, P, d) `parts` of its error. No variance is below `least`."""
     variance, components = (parts**2).sum(axis=0), np.zeros((0, *estimate.shape))
     if variance.any():
         sd = np.sqrt(np.maximum(variance, 1e-12 * variance.max(axis=0) + 1e-300))

@@ -313,7 +313,7 @@ class Places:
         )
 
     def null_scores(self, number: int) -> RowScores:
-        """For events the likelihood is expanded about the fit without the term."""
+        """The term's least squares, or for events the expansion about the fit without it."""
         if self.estimates.options.family.is_linear:
             return self.scores(number)
         cells = rows_by_place(self.estimates, self.grid, without=self._term_of == number)
@@ -326,9 +326,7 @@ class UnitPlaces:
     def __init__(self, scores: RowScores, unit: Array, count: int = 0) -> None:
         self.count, self.places = count or int(unit.max()) + 1, scores.size
         codes = scores.place * self.count + unit
-        if self.count * self.places <= 4 * len(
-            codes
-        ):  # a table of all pairs is quicker than a sort
+        if self.count * self.places <= 4 * len(codes):  # then a table is quicker than a sort
             occurs = np.bincount(codes) > 0
             pairs, self.pair = np.flatnonzero(occurs), (np.cumsum(occurs) - 1)[codes]
         else:

@@ -218,7 +218,7 @@ class RepeatedMeasures:
 
 @dataclass(frozen=True)
 class VisitInference(Inference):
-    """With the model's errors and Satterthwaite's degrees of freedom, unless they are robust."""
+    """Takes the model's errors and Satterthwaite's degrees of freedom, unless they are robust."""
 
     reml: Unstructured
 

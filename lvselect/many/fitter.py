@@ -27,8 +27,7 @@ from .batch import FEWEST, Batch, are_usual, batch_size, solve_batch
 from .q_values import simes_p_values
 from .reading import Outcome, pose_outcome
 
-#: Of the stand-in outcome, which no column may explain. A simulated column with the same seed
-#: would.
+#: No column may explain the stand-in outcome, as a simulated one with the same seed would.
 _SEED = 0x9C4F_61D2_7AB3_08E5_D1F6_42C7
 #: What ``averages=True`` adds.
 _AVERAGE_COLUMNS = ("average", "average_se", "p_average")

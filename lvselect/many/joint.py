@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, cast
 
@@ -230,9 +230,7 @@ def fit_joint(
     running, draws = Running(seed=seed, progress=progress), check_draws(draws)
     if is_dask(data):
         raise OptionError("fit_joint does not support a Dask DataFrame. Compute it first.")
-    names, notes = outcome_names(outcomes), Notes()
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"outcomes= lists {listing(twice)} more than once.")
+    names, notes = outcome_names(outcomes, distinct=True), Notes()
     reader = Reader(formula, data, options, caller_context(), notes)
     if _rows(reader.problem).strata is not None or reader.problem.cov_struct == UNSTRUCTURED:
         raise OptionError(

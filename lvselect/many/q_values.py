@@ -57,9 +57,7 @@ def simes_p_values(statistics: list[RegionStatistics]) -> Array:
         by_region = np.where(stats.estimable.T, squares, np.nan)
         by_region = by_region.reshape(len(terms), stats.outcomes, -1)
         tails.append(chdtrc(stats.blocks.widths, by_region.T / np.reshape(stats.variance, (-1, 1))))
-    ordered = np.sort(
-        np.concatenate(tails), axis=0
-    )  # (regions, outcomes, terms), the untested last
+    ordered = np.sort(np.concatenate(tails), axis=0)  # (regions, outcomes, terms), untested last
     ranks = np.arange(1, 1 + len(ordered))[:, None, None]
     return np.fmin.reduce(ordered * np.isfinite(ordered).sum(axis=0) / ranks, initial=1).ravel()
 

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from ..data.recipe import Recipe, take_rows
 from ..data.roles import ROLES
 from ..datatypes import Array
 from ..design.layout import check_size_early
-from ..errors import DataError, LVSelectError, Notes, OptionError, suggest
+from ..errors import DataError, LVSelectError, Notes, OptionError, listing, suggest
 from ..formula.basis_options import evaluate_options
 from ..formula.expressions import Factor
 from ..formula.parse import parse_formula
@@ -30,7 +31,7 @@ from ..regression.families import family_name
 
 
 class Outcome(NamedTuple):
-    """It has values on the shared rows, or rows of its own, or an error."""
+    """An outcome has values on the shared rows, or rows of its own, or an error."""
 
     name: str
     values: Array | None = None
@@ -44,24 +45,30 @@ def with_defaults(function: Callable[..., Any], options: dict[str, Any]) -> dict
     return {p.name: options.get(p.name, p.default) for p in parameters if p.default is not p.empty}
 
 
-def outcome_names(outcomes: Iterable[str]) -> list[str]:
+def outcome_names(outcomes: Iterable[str], *, distinct: bool = False) -> list[str]:
     names = [outcomes] if isinstance(outcomes, str) else [str(name) for name in outcomes]
     if not names:
         raise DataError("outcomes= is empty. List the outcomes' columns.")
+    if distinct and (twice := [name for name, count in Counter(names).items() if count > 1]):
+        raise DataError(f"outcomes= has {listing(twice)} more than once. Give each its own name.")
     return names
+
+
+def with_outcome(shared: Dataset, name: str, values: Array) -> Dataset:
+    """The `shared` rows, which have no outcome, with these `values` as one."""
+    return dataclasses.replace(
+        shared,
+        rows=dataclasses.replace(shared.rows.in_memory, outcome=values),
+        schema=dataclasses.replace(shared.schema, outcome=name),
+        recipe=dataclasses.replace(shared.recipe, outcome=Factor(name, "lookup")),
+    )
 
 
 def pose_outcome(shared: Problem, basis: dict[str, Any], outcome: Outcome, notes: Notes) -> Problem:
     """The problem of one outcome, from the `shared` one that has none."""
     if (dataset := outcome.dataset) is None:
-        dataset = shared.dataset
         assert outcome.values is not None
-        dataset = dataclasses.replace(
-            dataset,
-            rows=dataclasses.replace(dataset.rows.in_memory, outcome=outcome.values),
-            schema=dataclasses.replace(dataset.schema, outcome=outcome.name),
-            recipe=dataclasses.replace(dataset.recipe, outcome=Factor(outcome.name, "lookup")),
-        )
+        dataset = with_outcome(shared.dataset, outcome.name, outcome.values)
     return pose_problem(None, dataset, basis, shared.cov_struct, shared.adjust, notes)
 
 
@@ -143,7 +150,7 @@ class Reader:
         return len(self._shared.rows.in_memory)
 
     def filled(self, name: str) -> Outcome:
-        """With each missing value replaced by a value that the outcome has elsewhere."""
+        """An outcome with each missing value replaced by a value that it has elsewhere."""
         values = self.table.column(name)
         known = values.dropna().sort_values()
         filler = known.iloc[0 if "trials" in self._shared.recipe.roles else len(known) // 2]

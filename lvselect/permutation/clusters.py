@@ -64,10 +64,9 @@ class Scan:
     pooled: Array  # (k, W)
     whole: Array  # (k, 1 + trends); a file of format 3 has none
     overall: Array  # (k,): which is the statistic of all the term's columns together
-    nulls: list[
-        Array
-    ]  # (k, 5, draws) for each scheme of drawing. The first draw is the observed one.
-    sampled: list[bool]  # for each way: whether there are other arrangements than its draws
+    #: (k, 5, draws) for each scheme of drawing. The first draw is the observed one.
+    nulls: list[Array]
+    sampled: list[bool]  # for each scheme: whether there are other arrangements than its draws
 
     @property
     def estimable(self) -> bool:
@@ -111,7 +110,7 @@ class Verdicts(NamedTuple):
     whole: Array  # (k, 2): those of the average and of the trend
 
     def take(self, contrasts: list[int], facing: list[int]) -> Verdicts:
-        """As in `Scan.take`. The p-values stay corrected for all the contrasts."""
+        """The verdicts on some contrasts. The p-values stay corrected for all of them."""
         clusters = [
             cluster._replace(contrast=number, sign=sign * cluster.sign)
             for number, (contrast, sign) in enumerate(zip(contrasts, facing, strict=True))
@@ -128,7 +127,7 @@ class Verdicts(NamedTuple):
         return met, shares @ members > members.sum(axis=0) / 2
 
     def within(self, p_value: float) -> Verdicts:
-        """As parts of a test whose own `p_value` is this. None of them can be below it."""
+        """The verdicts as parts of a test with this `p_value`, which none can be below."""
         clusters = [each._replace(p_value=max(each.p_value, p_value)) for each in self.clusters]
         return Verdicts(
             p_value, clusters, np.maximum(self.windows, p_value), np.maximum(self.whole, p_value)

@@ -17,7 +17,7 @@ import numpy as np
 from .. import limits
 from ..datatypes import Array
 from ..grid import connected, label_connected
-from ..linalg import transpose
+from ..linalg import pseudo_power, transpose
 from ..running import Running
 from .arrangements import Scheme, block_size
 from .clusters import AVERAGE, TREND, WINDOW, Cluster, Judgement, Scan, extremes
@@ -73,9 +73,7 @@ def _whitened(draws: Sequence[GroupDraws]) -> list[GroupDraws]:
     by_contrast = []
     for contrast in range(len(draws[0].tables)):
         own = [each.tables[contrast] for each in draws]
-        values, vectors = np.linalg.eigh(_correlations(draws, contrast))
-        scale = (values > 1e-8) / np.sqrt(np.maximum(values, 1e-8))
-        mixing = (vectors * scale[:, None]) @ transpose(vectors)
+        mixing = pseudo_power(_correlations(draws, contrast), -0.5, 1e-8)
         null, full = (
             np.einsum("kij,jgk->igk", mixing, np.array(parts))
             for parts in ([each.null.e for each in own], [each.full for each in own])

@@ -22,7 +22,7 @@ class Network:
             steps[: mask.sum()] = (np.flatnonzero(mask) - outcome) * grid.size
 
     def label(self, masks: Array) -> Array:
-        """As `label_connected`, for (n, O P) masks."""
+        """The numbers of the connected sets of (n, O P) masks, as in `label_connected`."""
         grid, flat = self._grid, masks.ravel()
         labels = label_connected(grid, masks.reshape(-1, grid.size))
         if not self._steps.size or not len(labels):

@@ -17,22 +17,11 @@ from ..datatypes import Array
 from ..estimates.averages.record import Coefficients
 from ..estimates.bands import can_estimate
 from ..estimates.cells.term_cells import TermCells
-from ..linalg import transpose
+from ..linalg import pseudo_power, unit_rows
 from . import arrangements
 from .arrangements import Scheme
 from .record import NORMAL
 from .statistic import normal_score
-
-
-def _root(variance: Array) -> Array:
-    """The symmetric square root, which may be singular."""
-    values, vectors = np.linalg.eigh(variance)
-    return (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ transpose(vectors)
-
-
-def _unit(vectors: Array) -> Array:
-    """Each column at a length of 1, or of 0."""
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=0), 1e-300)
 
 
 class NormalDraws:
@@ -51,15 +40,14 @@ class NormalDraws:
         assert term.errors is not None
         fit, self._windows = term.fit, windows
         varies = fit.root @ fit.inverse_root
-        root = _root(varies @ term.errors.variance @ varies)  # (C, d, d)
+        root = pseudo_power(varies @ term.errors.variance @ varies, 0.5, 0)  # (C, d, d)
 
         # The noise is drawn along the `levels`, in order of their size, so that no coding changes
         # it.
         strength = (((levels @ fit.to_user) @ fit.score[..., None]) ** 2).sum(axis=(0, 2))
-        frame = (levels * np.where(np.sum(fit.estimate @ levels.T, axis=0) < 0, -1, 1)[:, None])[
-            np.argsort(strength)
-        ]
-        left, _, right = np.linalg.svd(_unit((frame @ fit.whitening).T), full_matrices=False)
+        facing = np.where(np.sum(fit.estimate @ levels.T, axis=0) < 0, -1, 1)
+        frame = (levels * facing[:, None])[np.argsort(strength)]
+        left, _, right = np.linalg.svd(unit_rows(frame @ fit.whitening).T, full_matrices=False)
         loadings = (contrasts @ fit.to_user) @ root @ left @ right  # (C, k, levels)
         sd = np.linalg.norm(loadings, axis=2)
         known = can_estimate(fit.aliased, contrasts) & (sd > 0)
@@ -68,7 +56,7 @@ class NormalDraws:
 
         # A draw's average and trends are those of its cells, as far as the cells hold their
         # information. The rest is noise of their own, with the regression's correlations.
-        self._means = _unit(precision.T).T
+        self._means = unit_rows(precision)
         places = centres[: len(whole) - 1]
         means = [[each.of(contrast) for each in whole] for contrast in contrasts]
         self._from_cells = []
@@ -77,8 +65,9 @@ class NormalDraws:
             linear = (weights * shapes).T * np.nan_to_num([each.se for each in estimates])
             self._from_cells.append(linear / np.maximum(np.linalg.norm(linear, axis=0), 1))
         to_whitened = np.linalg.inv(fit.whitening)
-        own = [_root(to_whitened @ each.variance @ to_whitened.T) @ left @ right for each in whole]
-        self._own = np.array([_unit((contrasts @ fit.whitening @ each).T).T for each in own])
+        whitened = to_whitened @ np.array([each.variance for each in whole]) @ to_whitened.T
+        own = pseudo_power(whitened, 0.5, 0) @ left @ right
+        self._own = unit_rows(contrasts @ fit.whitening @ own)
         self._shape = len(known) + len(whole), len(levels)
 
         # The data's variances are estimated, and their errors may have long tails. So Student's t
@@ -106,7 +95,7 @@ class NormalDraws:
     def _columns(self, contrast: int, in_cells: Array, whole: Array) -> Array:
         """(B, K), in the order of `Columns`, from the scores of the cells and of the whole
         range."""
-        pooled = in_cells @ _unit(self._windows * (self._means[contrast] > 0)[:, None] * 1.0)
+        pooled = in_cells @ unit_rows(self._windows.T * (self._means[contrast] > 0) * 1.0).T
         return np.hstack([in_cells, pooled, whole, self._departures(contrast, in_cells)])
 
     def scores(self, scheme: Scheme, contrast: int, noise: Array) -> Array:

@@ -53,7 +53,7 @@ class TermTest:
     scheme: str  # the schemes of drawing, joined by " and "
     least_p: float  # the smallest p-value that the draws can give
     exhaustive: bool  # whether some scheme of drawing used every arrangement
-    #: Of a term of several columns: the p-value of its `level_contrasts`, which no coding changes.
+    #: For a term of several columns, the p-value of its `level_contrasts`, which no coding changes.
     p_levels: float | None
     p_varies: float  # that the effect is constant; NaN in a file of format 3
     too_skewed: bool  # whether the errors are more skewed than the draws allow for

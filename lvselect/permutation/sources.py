@@ -32,7 +32,7 @@ class TermContrasts(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """As in `TermTest`."""
+    """A term's plain estimates, as a `TermTest` keeps them."""
 
     plain: PlainCurve
     unit_variance: Array
@@ -103,7 +103,7 @@ class Sources:
         )
 
     def term(self, number: int) -> Term | None:
-        """None for Normal draws."""
+        """What is rearranged of a term; None for Normal draws."""
         if not self.groupings:
             return None
         if self._outcome is None:

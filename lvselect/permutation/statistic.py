@@ -61,7 +61,7 @@ class Tables:
 
     @functools.cached_property
     def single(self) -> Tables:
-        """In single precision, which halves the time of a draw."""
+        """The tables in single precision, which halves the time of a draw."""
         names = "e", "w", "leverage", "overlap", "overlap_of"
         return replace(self, **{name: getattr(self, name).astype(np.float32) for name in names})
 

@@ -175,8 +175,8 @@ class ContrastTables(NamedTuple):
 def contrast_tables(
     places: Sums, whole: list[Sums], windows: Array, x: Array, between: bool, varying: Array | None
 ) -> ContrastTables:
-    """In the order of `Columns`, for the data's own (G,) values `x`. Departures are among the
-    places in the mask `varying`, and are left out without one."""
+    """A contrast's tables in the order of `Columns`, for the data's own (G,) values `x`. Departures
+    are among the places in the mask `varying`, and are left out without one."""
     pooled, shares = _in_windows(places, windows)
     parts = [places, pooled, *whole]
     if varying is not None:

@@ -44,7 +44,7 @@ class Nulls(NamedTuple):
 
 
 def least_in_size(by_grouping: Sequence[Array]) -> Array:
-    """With crossed groups, an effect must stand among each kind of unit."""
+    """The smallest of the groupings' scores, since an effect must stand among each kind of unit."""
     each = np.array(by_grouping)
     return np.take_along_axis(each, abs(each).argmin(axis=0)[None], axis=0)[0]
 

@@ -9,7 +9,7 @@ import numba
 
 
 def _offered(**options: Any) -> dict[str, Any]:
-    """Those of numba's undocumented `options` that this version has. They only save time."""
+    """The undocumented `options` of numba that this version has. They only save time."""
     try:
         from numba.core.cpu import CPUTargetOptions
     except ImportError:

@@ -61,7 +61,7 @@ def of_models(prior: ModelPrior, tests: Array, active: Array) -> Array:
         inside = counts.sum(axis=1) * np.log(rate) + ((totals - counts) * used).sum(1) * np.log1p(
             -rate
         )
-        aliased = np.log(1 - shares + shares * (1 - rate) ** totals[:, None])
-        terms = ~used @ aliased + used.sum(axis=1)[:, None] * np.log(shares)
+        log_unused = np.log(1 - shares + shares * (1 - rate) ** totals[:, None])
+        terms = ~used @ log_unused + used.sum(axis=1)[:, None] * np.log(shares)
         logs.append(np.log(weight) + inside + log_sum(terms + np.log(weights)))
     return log_sum(np.array(logs), axis=0)

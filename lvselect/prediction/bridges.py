@@ -100,7 +100,7 @@ def _round_the_circle(baseline: Baseline, z: Array) -> Array:
 
 
 def line_bridges(baseline: Baseline, values: Array, on_link: Array | None = None) -> LineBridges:
-    """From the distinct observed `values`, in rising order.
+    """Bridges between the distinct observed `values`, in rising order.
 
     Points that have no events, or only events, say next to nothing of a link scale. So there the
     coefficients' covariance `on_link` counts too, and a bend is undetermined from an error of 1 on.
@@ -163,7 +163,7 @@ class MapBridges:
         return np.linalg.solve(gram + _ROUGHNESS * roughness, gram).T
 
     def replace(self, points: Array) -> tuple[Array, Array]:
-        """As in `LineBridges`."""
+        """The rows whose splines are replaced, and their new values, as in `LineBridges`."""
         values = self.baseline.values(points)
         leverage = _variance(values, self._inverse_gram)
         beyond = leverage > 1 + 1e-5
@@ -174,7 +174,7 @@ class MapBridges:
 
 @dataclass(frozen=True)
 class UnknownSpaces:
-    """For a file before format 4, which does not say where the observed points were. It is in
+    """The baseline of a file before format 4, which lacks the observed points. It is in
     doubt where least squares left a spline out, or left the baseline's variance above `most`."""
 
     baseline: Baseline

@@ -58,7 +58,7 @@ def tile_rows(layout: Layout, trend: Array, rows: Rows) -> Iterator[TileRows]:
 def predicted_rows(
     layout: Layout, trend: Array, bridges: Bridges, estimable: Array, rows: Rows
 ) -> Iterator[TileRows]:
-    """As `tile_rows`, for rows that may lie between the observed points. A row whose tile lacks an
+    """The `tile_rows` of rows that may lie between the observed points. A row whose tile lacks an
     effect that is `estimable` at the nearer of its neighbours takes the effects there."""
     tiles = layout.tiles
     bridged, splines = bridges.replace(rows.by)

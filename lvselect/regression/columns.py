@@ -78,7 +78,7 @@ class SharedLeastSquares:
         return own @ own.T
 
     def _batch(self, numbers: Array, outcomes: Array, missing: Array) -> Batch:
-        """For (k, n) `outcomes`, which are 0 in their (k, count) `missing` rows."""
+        """Fit (k, n) `outcomes`, which are 0 in their (k, count) `missing` rows."""
         influence = self.root[self._wanted] * self.estimable[:, None] @ self._on_basis.T
         covariance, df = self.covariance[None], np.full(len(numbers), self.df)
         if missing.size:

@@ -42,7 +42,7 @@ def _inverse_root_less_one(leverage: Array) -> Array:
 
 
 def _by_eigenvalues(basis: Array, vectors: Array) -> Array:
-    """For (G, n, r) bases and (G, n, m) vectors, from the smaller of U' U and U U'."""
+    """Correct (G, n, m) vectors for (G, n, r) bases, from the smaller of U' U and U U'."""
     if basis.shape[1] <= basis.shape[2]:
         leverage, directions = np.linalg.eigh(basis @ transpose(basis))
         gain = _inverse_root_less_one(leverage)

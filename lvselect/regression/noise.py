@@ -39,8 +39,8 @@ class VarianceNoise:
 
 
 def noise_of_sandwich(regressions: list[tuple[Array, GroupParts]]) -> VarianceNoise:
-    """For some `regressions` on different rows of the same groups, each with the numbers of its
-    estimates.
+    """The sandwich's noise in some `regressions` on different rows of the same groups, each with
+    the numbers of its estimates.
 
     The estimates s and t of one regression have the matrix P_gh = [g = h] b_gs' b_gt - t_gs' t_ht,
     as in `leverage`. The S_k are a square root of these matrices' inner products.

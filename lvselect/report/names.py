@@ -80,7 +80,7 @@ class Names:
 
     @property
     def plain_outcome(self) -> str:
-        """With "log wage" for ``np.log(wage)``."""
+        """The outcome's name, with "log wage" for ``np.log(wage)``."""
         return re.sub(r"^(?:np|numpy)\.(log(?:2|10)?)\((\w+)\)$", r"\1 \2", self.outcome)
 
     @property

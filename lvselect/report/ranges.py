@@ -136,6 +136,6 @@ def holds(grid: Grid, chosen: Range, points: Array) -> Array:
 
 
 def in_range(fit: Fit, over: Any) -> Callable[[Array], Array]:
-    """From (coordinates, n) points to a mask of those in the range, with both its ends."""
+    """A function that marks which (coordinates, n) points are in the range, with both its ends."""
     cuts = [(axis, float(low), float(high)) for axis, (low, high) in _ends(fit, over).items()]
     return functools.partial(_within, fit.layout.baseline.tolerance, cuts)

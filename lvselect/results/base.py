@@ -54,7 +54,8 @@ class ResultsBase:
         return fit
 
     def _is_shown_shrunk(self, shrink: bool) -> bool:
-        """For a table or a plot. A file of an old format has only the shrunk effects."""
+        """Whether a table or a plot has the shrunk effects. A file of an old format has no
+        others."""
         return check_flag("shrink", shrink) or not self._deferred.can_unshrink
 
     def _bands(self) -> Bands | None:

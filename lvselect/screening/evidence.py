@@ -27,7 +27,7 @@ _BLOCK_VALUES = 2**18
 
 
 class Standardiser:
-    """From a term's estimates to t with the design's own correlations, whatever rows are
+    """Takes a term's estimates to t with the design's own correlations, whatever rows are
     missing."""
 
     def __init__(self, covariance: Array, width: int) -> None:
@@ -137,7 +137,7 @@ class Weigher:
         return np.concatenate(factors), np.concatenate(chances)
 
     def _p_values(self, log_bf: Array, rng: np.random.Generator) -> Array:
-        """From one set of null draws, of which half lie far out and count for less."""
+        """The p-values from one set of null draws, of which half lie far out and count for less."""
         even = (np.arange(_DRAWS // 2) + 0.5) / (_DRAWS // 2)
         tails = np.concatenate([even, _LEAST_TAIL**even])
         weights = 1 / (1 - 1 / (tails * np.log(_LEAST_TAIL)))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,18 +70,15 @@ def _of_matrix(table: Table, matrix: Any) -> pd.DataFrame:
 def read_outcomes(table: Table, data: Any, outcomes: Any) -> Outcomes:
     if len(getattr(outcomes, "shape", ())) == 2:
         frame = _of_matrix(table, outcomes)
-        names = outcome_names(frame.columns)
+        names = outcome_names(frame.columns, distinct=True)
     else:
-        names = outcome_names(outcomes)
+        names = outcome_names(outcomes, distinct=True)
         for name in set(names).difference(table.names):
             table.column(name)  # which refuses it
         if isinstance(data, pd.DataFrame) and data.columns.is_unique:
             frame = data[[table.names[name] for name in names]]
         else:
             frame = pd.DataFrame({k: table.column(name).array for k, name in enumerate(names)})
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise DataError(f"outcomes= has {listing(twice)} more than once. Give each its own name.")
-
     is_number = np.array([getattr(kind, "kind", "O") in "biuf" for kind in frame.dtypes])
     values, errors = np.full(frame.shape[::-1], np.nan), np.full(len(names), None, dtype=object)
     numbers = frame if is_number.all() else frame.iloc[:, is_number]

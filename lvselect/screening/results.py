@@ -11,8 +11,7 @@ import pandas as pd
 
 from ..datatypes import Array
 from ..errors import DataError, check_probability
-from ..formula.expressions import Factor
-from ..many.reading import Outcome, known_outcome, model_of, outcome_names
+from ..many.reading import Outcome, known_outcome, model_of, outcome_names, with_outcome
 from ..problem import Problem
 from ..report.summary.document import Summary
 from ..results import LocalSelectionResults
@@ -51,15 +50,14 @@ class ScreenResults:
         number = self._numbers[name := known_outcome(name, self._numbers)]
         if error := self._record.errors[number]:
             raise DataError(f"The outcome {name!r} cannot be fitted. {error}")
-        values, shared = self._values[number], self._shared.dataset
-        kept, rows = np.flatnonzero(np.isfinite(values)), shared.rows.in_memory
-        dropped = shared.schema.dropped + len(values) - len(kept)
+        whole = with_outcome(self._shared.dataset, name, values := self._values[number])
+        kept = np.flatnonzero(np.isfinite(values))
+        dropped = whole.schema.dropped + len(values) - len(kept)
         dataset = dataclasses.replace(
-            shared,
-            rows=dataclasses.replace(rows, outcome=values).subset(kept),
-            schema=dataclasses.replace(shared.schema, outcome=name, dropped=dropped),
-            recipe=dataclasses.replace(shared.recipe, outcome=Factor(name, "lookup")),
-            index=cast(pd.Index, shared.index)[kept],
+            whole,
+            rows=whole.rows.in_memory.subset(kept),
+            schema=dataclasses.replace(whole.schema, dropped=dropped),
+            index=cast(pd.Index, whole.index)[kept],
         )
         formula, outcome = str(self._shared.formula), Outcome(name, dataset=dataset)
         return model_of(formula, self._shared, self._basis, outcome).fit(progress=self._progress)

@@ -206,7 +206,7 @@ def _moves(group_basis: Array, errors: Array) -> Array:
 
 
 def _leave_out(maps: RegionMaps, region: Whitened, groups: Array) -> LeftOut:
-    """From the region's rows, which are in these `groups`."""
+    """Leave out each of the `groups` that the region's rows are in."""
     design, residuals = maps.design(region.matrix), maps.residuals(region.matrix).T
     basis = design.T @ maps.basis.T
     influence = design.T @ maps.influence.T
@@ -233,8 +233,8 @@ def _leave_out(maps: RegionMaps, region: Whitened, groups: Array) -> LeftOut:
 
 
 def _two_ways(by_grouping: list[Jackknife], blocks: Blocks) -> Jackknife:
-    """From those of two crossed groupings and of their intersections. The directions are those of
-    the weaker grouping."""
+    """Combine the jackknives of two crossed groupings and of their intersections. The directions
+    are those of the weaker grouping."""
     one, other = by_grouping[:2]
     variance = np.empty(one.variance.shape)
     for _, _, entries in blocks.groups:

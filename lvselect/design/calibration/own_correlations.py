@@ -77,8 +77,8 @@ def _leave_out(
 def with_own_correlations(
     maps: RegionMaps, region: Whitened, gram: Array, rho: Array, blocks: Blocks
 ) -> tuple[Array, Array, Jackknife]:
-    """For a `region` that is not whitened, and has the `gram` G. Returns, for each outcome, the T
-    that makes its tests orthonormal again after whitening, their new G, and the jackknife."""
+    """Whiten a `region` with the `gram` G by each outcome's correlation. Returns, for each outcome,
+    the T that makes its tests orthonormal again after whitening, their new G, and the jackknife."""
     assert region.starts is not None
     basis, rank = maps.basis @ maps.design(region.matrix), maps.root.shape[1]
     fit = Exchangeable(basis, region.starts, region.copies, rho)

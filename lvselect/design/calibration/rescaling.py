@@ -71,7 +71,7 @@ def _put(stacked: Jackknife, places: Array | slice, jackknife: Jackknife) -> Non
 
 
 def stacked_regions(fit: CutFit, by_region: dict[int, Jackknife]) -> Jackknife:
-    """With a first axis that runs over the regions of the statistics."""
+    """The jackknives in one, with a first axis that runs over the regions of the statistics."""
     stacked = _no_jackknife(fit.statistics)
     for region, jackknife in by_region.items():
         _put(stacked, slice(region, None, len(fit.regressions)), jackknife)
@@ -97,8 +97,9 @@ def _of_region(maps: RegionMaps, rows: Whitened, blocks: Blocks) -> Jackknife:
 
 
 def jackknife_regions(fit: CutFit, regions: Iterable[Whitened], rho: Array) -> Jackknife:
-    """From each region's rows. `rho` is each outcome's exchangeable correlation, as far as those
-    are not whitened for it yet. Where it is above 0, the `fit`'s statistics change to match."""
+    """The jackknife of each region's rows. `rho` is each outcome's exchangeable correlation, as far
+    as those are not whitened for it yet. Where it is above 0, the `fit`'s statistics change to
+    match."""
     stats, blocks, by_region = fit.statistics, fit.statistics.blocks, maps_by_region(fit)
     stacked, alike, apart = _no_jackknife(stats), np.flatnonzero(rho == 0), np.flatnonzero(rho)
     for rows in (rows for rows in regions if rows.region in by_region):

@@ -101,7 +101,7 @@ def _heavy(maps: RegionMaps, gram: Array, blocks: Blocks) -> Array:
 
 
 def leave_rows_out(maps: RegionMaps, region: Whitened, blocks: Blocks) -> Jackknife:
-    """For one region whose rows are at hand."""
+    """The jackknife of one region whose rows are at hand."""
     sums, weights, heavy = _zeros(maps, blocks), region.root_weights**2, None
     if weights.min() < weights.max():
         heavy = _heavy(maps, (region.matrix * weights) @ region.matrix.T, blocks)

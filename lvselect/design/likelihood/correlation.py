@@ -108,8 +108,8 @@ class Exchangeable:
         return np.add.reduceat(values * self._root, self.starts, axis=1)
 
     def refitted(self, residuals: Array) -> tuple[Array, Array]:
-        """From the (K, n) `residuals` of least squares: the change in the (K, k) coefficients, and
-        the new residuals."""
+        """Refit the (K, n) `residuals` of least squares. Returns the change in the (K, k)
+        coefficients, and the new residuals."""
         change = -np.linalg.solve(self.gram, self.shrunk @ self.totals(residuals)[..., None])[
             ..., 0
         ]

@@ -41,7 +41,7 @@ class Dispersion:
     df: float  # Satterthwaite's. Only the part above 1 is estimated, so at 1 it is infinite.
 
     def applied_to(self, stats: RegionStatistics) -> RegionStatistics:
-        """With a variance that is this much larger, and wider still for its own noise."""
+        """The statistics with a variance this much larger, and wider still for its own noise."""
         stretch = np.sqrt(self.factor) * student_factor(self.df)
         return dataclasses.replace(
             stats,
@@ -72,7 +72,7 @@ def _has_pairs(rows: Rows) -> bool:
 
 
 def _designs(rows: Rows, layout: Layout) -> Iterator[Array]:
-    """With effects that are free at each point, then lines, and then constants."""
+    """Designs whose effects are free at each point, then lines, and then constants."""
     point = np.unique(rows.by, axis=1, return_inverse=True)[1].ravel()
     lines = np.vstack([np.ones(len(rows)), rows.by - rows.by.mean(axis=1, keepdims=True)])
     tested = rows.tested - layout.tested_centre[:, None]
@@ -109,7 +109,8 @@ def _huber_variance(squares: Array, unfitted: Array) -> float:
 
 
 def table_dispersion(rows: Rows, layout: Layout, family: Family) -> Dispersion | None:
-    """From the first of the `_designs` that leaves enough residuals; None if this is no table."""
+    """The dispersion about the first of the `_designs` that leaves enough residuals; None if this
+    is no table."""
     if not _may_be_table(rows, family):
         return None
     for number, design in enumerate(_designs(rows, layout)):

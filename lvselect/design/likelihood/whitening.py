@@ -76,8 +76,8 @@ class SortedRows:
         return cls(rows, layout, layout.baseline.evaluate(rows.by), blocks, family, robust)
 
     def _events(self, index: Array, outcome: Array) -> float:
-        """In some rows. A robust variance needs events in two groups or rows, or they count as
-        none."""
+        """The events in some rows. A robust variance needs events in two groups or rows, or they
+        count as none."""
         rows = self.rows
         if self.robust and self.layout.baseline.size:
             if units_with_events(rows, index, self.family) < 2:
@@ -137,8 +137,8 @@ class SortedRows:
         return ["independent", "exchangeable"] + ([] if self.robust or obstacle else ["ar1", "ma1"])
 
     def _flexible_regions(self) -> list[Weighted]:
-        """Those of the finest resolution that keeps most successive rows together. The working
-        covariance is fitted to their residuals."""
+        """The regions of the finest resolution that keeps most successive rows together. The
+        working covariance is fitted to their residuals."""
         rows = self.rows
         assert rows.groups is not None
         same = np.diff(rows.groups) == 0

@@ -37,7 +37,7 @@ class WholeRange(Design):
 
     source: Source
     layout: Layout
-    #: Of each coordinate that has a trend: its middle, and the unit in which the design has it.
+    #: For each coordinate that has a trend: its middle, and the unit in which the design has it.
     middle: Array | tuple[()] = ()
     spread: Array | tuple[()] = ()
     counted: Chooser | None = None  # the rows that have weight, if that is not all
@@ -62,7 +62,7 @@ class WholeRange(Design):
         return block.matrix[self.tested[axis, -1] + 1 - self.size]
 
     def _pooled_matrix(self, rows: Rows, splines: Array | None = None) -> Array:
-        """With all the splines, unless some are given."""
+        """The design's (k, n) columns, with all the splines unless some are given."""
         layout, baseline = self.layout, self.layout.baseline
         if splines is None:
             splines = baseline.values(rows.by)

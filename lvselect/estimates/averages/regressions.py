@@ -211,7 +211,7 @@ class Regressions:
 
     @functools.cached_property
     def averages(self) -> list[list[Coefficients]]:
-        """For each outcome, each term's."""
+        """Each term's average, for each outcome."""
         found = [list(own.terms) for own in self.ordinary]
         if terms := np.flatnonzero(self._drifting.any(axis=0)).tolist():
             adjusted = self._inferred(list(map(self._beside_trends, terms)), terms)

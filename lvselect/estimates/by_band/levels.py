@@ -91,7 +91,7 @@ def _added(one: BandSums, other: BandSums) -> BandSums:
 
 
 def band_sums(source: Source, layout: Layout, schema: Schema, breaks: Breaks) -> BandSums:
-    """Only the terms that have levels keep their `units`."""
+    """The sums in each band. Only the terms that have levels keep their `units`."""
     visit = functools.partial(_sums, layout, schema, breaks)
     sums = visit(source.in_memory) if source.group_count else source.reduce(visit, _added)
     units = {term: each[:, :-1] for term, each in sums.units.items() if not each[:, -1].any()}

@@ -140,7 +140,7 @@ class BandRegressions:
         return dataclasses.replace(self.assumed, excluded=excluded)
 
     def separate(self) -> BandEffects:
-        """With a regression for each band."""
+        """The effects from a separate regression in each band."""
         bands, errors = [], []
         for rows in (self._rows([band]) for band in self._used):
             own = Regressions(

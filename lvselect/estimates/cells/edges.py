@@ -79,8 +79,8 @@ def _enough_groups(present: Array, counts: Array, columns: int) -> Enough:
 
     def enough(start: int, stop: int) -> bool:
         held = int(present[start:stop].any(axis=0).sum())
-        under_grouping = int(((begins < stop) & (ends > start)).sum())
-        nearly_all = under_grouping >= _UNDER_WAY * total and held >= _NEARLY_ALL * under_grouping
+        under_way = int(((begins < stop) & (ends > start)).sum())
+        nearly_all = under_way >= _UNDER_WAY * total and held >= _NEARLY_ALL * under_way
         suffice = held >= wanted or (nearly_all and held >= min(fewest, 2 * _UNDER_WAY * total))
         # The fixed terms may hold a column for each group, so the rows need only exceed the
         # columns.
@@ -203,7 +203,7 @@ def line_cells(
 
 
 def map_cells(layout: Layout, rows_by_region: list[Array], columns: int) -> Grid:
-    """With several coordinates: the finest resolution whose typical region has enough rows."""
+    """A map's cells: the finest resolution whose typical region has enough rows."""
     need = ROWS_A_COLUMN * (columns + 1 + len(layout.baseline.low))
     pairs = zip(layout.grids, rows_by_region, strict=True)
     filled = [grid for grid, rows in pairs if np.median(rows[rows > 0]) >= need]
@@ -211,7 +211,7 @@ def map_cells(layout: Layout, rows_by_region: list[Array], columns: int) -> Grid
 
 
 def even_map_cells(histograms: list[Histogram], layout: Layout, units: float, columns: int) -> Grid:
-    """With several coordinates: cells that no knots bear on. Each coordinate is cut as a line is,
+    """Cells of a map that no knots bear on. Each coordinate is cut as a line is,
     into as many steps as leave the typical cell enough of the `units`."""
     need = ROWS_A_COLUMN * (columns + 1 + len(histograms))
     steps = int(np.clip(units / need, 1, _MOST_ON_A_MAP) ** (1 / len(histograms)) + 1e-9)

@@ -174,7 +174,7 @@ def _nuisance(cells: CellRows, products: CellProducts, cell: int) -> Array:
 def _term_fit(
     precision: Array, ridge: Array, cut: list[Array], score: Array, columns: Array, squares: Array
 ) -> TermFit:
-    """Adjust the columns `own` for the others in the set, from H = inv(G + ridge), as (C, q, q).
+    """Adjust some `columns` for the others in the set, from H = inv(G + ridge), as (C, q, q).
 
     What the others leave of them has the cross-products inv(H_jj) - ridge, and is inv(H_jj) H_j
     times all the columns. `cut` gives those from M, and `squares` is their raw (C, d, d) products.

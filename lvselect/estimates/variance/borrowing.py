@@ -58,7 +58,7 @@ def borrow(
     groups: Array,
     levels: Levels | None,
 ) -> Borrowed:
-    """For the `term` whose (d, rows) `columns` are given."""
+    """What is borrowed for the `term` whose (d, rows) `columns` are given."""
     assert cells.held is not None
     bundles, dispersion = groups % MOST_GROUPS, max(fit.residual_variance, 1)
     (squared_shares, unseen), counts = np.zeros((2, *term.root.shape)), np.ones(cells.grid.size)

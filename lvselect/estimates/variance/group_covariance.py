@@ -31,7 +31,7 @@ _FILTERED = (0.025, 0.04, 0.065, 0.1, 0.17, 0.3, 0.6)
 _LEAST_WHITE = 1e-3
 _MIXTURE_STEPS = 40
 _WEIGHTS = np.array([0.03, 0.06, 0.12, 0.25, 0.5, 0.75, 0.9])
-#: Of the kernel that smooths the standard deviations, as a share of the cells.
+#: The width of the kernel that smooths the standard deviations, as a share of the cells.
 _BANDWIDTH = 0.15
 #: V must cover the left-out variance for boxes and bumps of these widths, about these middles.
 _PROBE_WIDTHS, _PROBE_MIDDLES = (0.1, 0.2, 0.4, 0.8, 2), np.linspace(0, 1, 11)

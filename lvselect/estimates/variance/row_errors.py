@@ -133,7 +133,7 @@ def model_errors(cells: CellRows, fit: CellFit, variance: float, df: float) -> l
 
 
 def dispersion_between_cells(fit: CellFit) -> tuple[float, float]:
-    """For a table whose cells leave no residuals: its dispersion, and the degrees of freedom.
+    """The dispersion of a table whose cells leave no residuals, and its degrees of freedom.
 
     Extra variation between rows shows in the second differences of the estimates along the cells.
     A smooth effect hardly changes those, and their median passes over a few jumps.

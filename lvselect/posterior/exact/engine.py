@@ -119,7 +119,7 @@ def _representatives(share: Array) -> tuple[Array, Array]:
 
 
 def _pick(values: Array, models: Array) -> Array:
-    """From (k, B, M) values, those of the (B, components) `models`, as (B, components, k)."""
+    """The (k, B, M) `values` of the (B, components) `models`, as (B, components, k)."""
     places = np.arange(len(models))[:, None] * values.shape[2] + models
     return np.moveaxis(values.reshape(len(values), -1).take(places, axis=1), 0, -1)
 

@@ -129,7 +129,7 @@ class Enumeration:
         self.node_shares = np.exp(weighted - self.log_bf)
 
     def _by_outcome(self, table: Array) -> Array:
-        """From (..., K B, M), with one outcome's regions after another's, to (..., K, B, M)."""
+        """Reshape (..., K B, M), with one outcome's regions after another's, to (..., K, B, M)."""
         return table.reshape(*table.shape[:-2], -1, len(self.tests), table.shape[-1])
 
     def _moments(self, precision: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ _SIGN_WIDENING = 1.2
 
 
 class Drawn(NamedTuple):
-    """In the user's columns. The second axis has a state's mean, and then its k draws."""
+    """Curves in the user's columns. The second axis has a state's mean, and then its k draws."""
 
     sizes: Array  # (S, 1 + k, nodes, d)
     centre_means: Array  # (S, C, d)

@@ -35,7 +35,7 @@ class _System(NamedTuple):
 
 
 def _system(likelihood: CellLikelihood, stretches: list[list[int]], setting: int) -> _System:
-    """For the pattern whose active `stretches` are given by their first and last edges."""
+    """The equations of a pattern, whose `stretches` are given by their first and last edges."""
     cells, width = likelihood.score.shape
     length, pinned, variance = _SETTINGS[setting]
     places: Array | slice = slice(stretches[0][0] * width, stretches[0][1] * width)

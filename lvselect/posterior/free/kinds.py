@@ -86,7 +86,7 @@ def _like_the_noise(likelihood: CellLikelihood, g: float) -> float:
 
 
 def find_kinds(likelihood: CellLikelihood, g: float) -> Kinds:
-    """For a `likelihood` that is already scaled by the prior's `g`."""
+    """The other kinds of effect, for a `likelihood` that is already scaled by the prior's `g`."""
     by_setting = [level_and_curve(likelihood, setting)[2] for setting in range(len(_SETTINGS))]
     if likelihood.independent:
         return Kinds(np.array(_WITHOUT_GROUPS), np.array(by_setting), 0.0)

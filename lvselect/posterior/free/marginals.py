@@ -114,7 +114,7 @@ class FreeMarginals:
         return np.where(self._known, np.concatenate(by_term, axis=1).swapaxes(1, 2), np.nan)
 
     def signs(self, points: Array) -> Array:
-        """Those of each point's cell, at its centre."""
+        """The signs' probabilities in each point's cell, at its centre."""
         return self._cell_signs[:, self._free.cells.locate(points)]
 
     def cell_estimates(self, points: Array) -> Array:

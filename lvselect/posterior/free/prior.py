@@ -30,7 +30,7 @@ AMPLITUDES = 3.0 ** np.arange(-3.5, 1.6)
 WEIGHTS = np.multiply.outer([[2, 1, 1, 1, 0.5], [0, 1, 1, 1, 0.5]], [1, 2, 3, 3, 2, 1])
 WEIGHTS = WEIGHTS / WEIGHTS.sum()
 
-#: Of each of the H settings that have any weight.
+#: These have a value for each of the H settings that have any weight.
 PINNED, LENGTH, AMPLITUDE = np.nonzero(WEIGHTS)
 
 

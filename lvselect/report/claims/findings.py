@@ -232,7 +232,8 @@ def _row_shares(bands: Bands, grid: Grid) -> Array:
 
 
 class Answer(NamedTuple):
-    """On one set of effects. A file of an old format has no test, and so no findings."""
+    """What is found of one set of effects. A file of an old format has no test, and so no
+    findings."""
 
     discoveries: Discoveries
     findings: Findings | None

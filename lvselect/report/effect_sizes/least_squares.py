@@ -37,8 +37,8 @@ class _Resolution(NamedTuple):
 def _resolutions(
     fit: Fit, test: PermutationTest | None, bands: Bands | None
 ) -> tuple[list[_Resolution], Array]:
-    """Also each column's degrees of freedom. A term whose places have no estimates, as beside a
-    fixed level for each group, has those of the statistics."""
+    """Each resolution's estimates, and each column's degrees of freedom. A term whose places have
+    no estimates, as beside a fixed level for each group, has those of the statistics."""
     layout, term_of, terms = fit.layout, fit.average.term_of, len(fit.schema.terms)
     df = np.full(len(term_of), min(KNOWN_DF, *(stats.df for stats in fit.statistics)))
     of_curves: dict[int, list[tuple[TermEstimates, Array]]] = {}

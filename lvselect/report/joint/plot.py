@@ -23,7 +23,6 @@ from .record import Effect, JointFit, effects_of
 _MOST_OUTCOMES, _MOST_PANELS = 6, 24
 #: The image names at most this many of its rows.
 _MOST_TICKS = 70
-_BAR: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt", "clip_on": False}
 _TOGETHER = "0.35"
 
 
@@ -52,7 +51,14 @@ def _masks(record: JointFit, found: list[JointFinding], effect: Effect) -> Array
 
 def _bars(record: JointFit, ax: Any, mask: Array, height: float, colour: str) -> None:
     for ends in panels.position(record.fit, record.grid.breaks[0][runs_of(mask)]):
-        ax.plot(ends, [height] * 2, color=colour, transform=ax.get_xaxis_transform(), **_BAR)
+        ax.plot(
+            ends,
+            [height] * 2,
+            color=colour,
+            transform=ax.get_xaxis_transform(),
+            clip_on=False,
+            **panels.BAR,
+        )
 
 
 def _line(
@@ -63,7 +69,7 @@ def _line(
     margin = se * special.stdtrit(df, 1 - alpha / 2)
     ax.fill_between(x, estimate - margin, estimate + margin, color=colour, alpha=0.28, linewidth=0)
     ax.plot(x, estimate, color=colour)
-    ax.axhline(0, color="0.4", linewidth=0.8, zorder=1)
+    ax.axhline(0, zorder=1, **panels.GUIDE)
     ax.margins(x=0, y=0.14)
     _bars(record, ax, masks[outcome], 0.03, colour)
     _bars(record, ax, masks[ANY], 0.98, _TOGETHER)

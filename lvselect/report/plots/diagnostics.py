@@ -21,7 +21,6 @@ _MOST_POINTS = 3000
 _BINS = 25
 _LAGS = 10
 _COLOUR = panels.style(1)["color"]
-_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
 
 
 def _residuals(fit: Fit, refitted: Refit, rows: Rows) -> Array:
@@ -70,11 +69,11 @@ def _along(fit: Fit, names: Names, axes: list[Any], z: Array, errors: Array) -> 
     shown = np.random.default_rng(0).permutation(len(z))[:_MOST_POINTS]
     axes[0].scatter(z[shown], errors[shown], 5, "0.5", alpha=0.25, linewidths=0)
     axes[0].plot(*_in_bins(z, errors), color=_COLOUR)
-    axes[0].axhline(0, **_GUIDE)
+    axes[0].axhline(0, **panels.GUIDE)
     axes[0].set(title="Residuals, and their mean", ylabel="standardised residual")
     places, squares = _in_bins(z, errors**2)
     axes[1].plot(places, np.sqrt(squares), "o-", color=_COLOUR, markersize=3)
-    axes[1].axhline(1, **_GUIDE)
+    axes[1].axhline(1, **panels.GUIDE)
     axes[1].set(
         title="Their spread",
         ylabel="root mean square",
@@ -109,12 +108,12 @@ def plot_diagnostics(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, labe
     normal = special.ndtri((np.arange(len(errors)) + 0.5) / len(errors))
     ranks = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], 400)))
     axes[2].scatter(normal[ranks], np.sort(errors)[ranks], 6, _COLOUR, linewidths=0)
-    axes[2].axline((0, 0), slope=1, **_GUIDE)
+    axes[2].axline((0, 0), slope=1, **panels.GUIDE)
     axes[2].set(title="Quantiles", xlabel="Normal quantile", ylabel="standardised residual")
 
     correlations, meaning = _correlations(rows, errors)
     axes[3].bar(np.arange(len(correlations)) + 1, correlations, color=_COLOUR)
-    axes[3].axhline(0, **_GUIDE)
+    axes[3].axhline(0, **panels.GUIDE)
     low = min(-0.1, np.nan_to_num(correlations).min() - 0.05)
     axes[3].set(
         title="Correlation of residuals",

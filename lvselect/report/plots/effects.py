@@ -26,10 +26,9 @@ from ..names import Names
 from ..ratios import check_exponentiate, exponential
 from . import maps, panels
 from .means import draw_points, mark_event, sizes_in_bands
-from .panels import MISSING, PLAIN
+from .panels import BAR, MISSING, PLAIN
 
 _THRESHOLD: dict[str, Any] = {"color": "0.3", "linestyle": ":", "linewidth": 1}
-_BAR: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
 _WHISKER: dict[str, Any] = {"color": "black", "linewidth": 0.9, "marker": "|", "markersize": 3}
 _WHISKER_SHIFT = 0.02
 _POINTS: dict[str, Any] = {"marker": "o", "markersize": 2.5, "markeredgewidth": 0, "linestyle": ""}
@@ -52,7 +51,7 @@ _FEWEST_JOINED = 8
 def _bar(ax: Any, ends: Array) -> dict[str, Any]:
     """A bar too short to be seen gets square ends."""
     brief = np.ptp(ends) < 0.01 * np.ptp(ax.get_xlim())
-    return _BAR | {"marker": "s", "markersize": 4, "markeredgewidth": 0} if brief else _BAR
+    return BAR | {"marker": "s", "markersize": 4, "markeredgewidth": 0} if brief else BAR
 
 
 def _pale(colour: str) -> str:
@@ -222,7 +221,7 @@ class _Painter:
     def _curve(
         self, ax: Any, panel: _Panel, number: int, known: Array, style: dict[str, Any]
     ) -> tuple[Any, Array]:
-        """Likewise along the range, in the pieces in which it is `known`."""
+        """Draw one effect along the range, in the pieces in which it is `known`."""
         grid = panel.discoveries.pieces.grid
         x, points = _trace(self.fit, grid)
         drawn = known[grid.locate(points)]
@@ -271,7 +270,7 @@ class _Painter:
         for ends in together:  # the clusters of all the columns, above the curves
             place = {"transform": ax.get_xaxis_transform(), "color": _pale("black")}
             ax.plot(ends, [0.98] * 2, **_bar(ax, ends), **place)
-        ax.axhline(float(self._shown(0.0)), color="0.4", linewidth=0.8, zorder=1)
+        ax.axhline(float(self._shown(0.0)), zorder=1, **panels.GUIDE)
         if self.exponentiate:
             ax.set_yscale("log")
         low, high = np.nanmin(np.concatenate(reach)), np.nanmax(np.concatenate(reach))
@@ -418,12 +417,12 @@ def plot_effects(
         ]
         if any(s.effect in panel.numbers for panel in shown for s in panel.discoveries.stretches):
             key.append(
-                (Line2D([], [], color=colour, **_BAR), f"effect found (prob. ≥ {threshold:g})")
+                (Line2D([], [], color=colour, **BAR), f"effect found (prob. ≥ {threshold:g})")
             )
         if any(panel.answer.in_clusters(panel.term, panel.numbers).any() for panel in shown):
-            key.append((Line2D([], [], color=_pale(colour), **_BAR), f"cluster (p ≤ {alpha:g})"))
+            key.append((Line2D([], [], color=_pale(colour), **BAR), f"cluster (p ≤ {alpha:g})"))
         if any(panel.answer.in_clusters(panel.term, [ANY]).any() for panel in shown):
-            key.append((Line2D([], [], color=_pale("black"), **_BAR), "cluster of all columns"))
+            key.append((Line2D([], [], color=_pale("black"), **BAR), "cluster of all columns"))
         if any(map(_found_on_average, shown)):
             key.append((Line2D([], [], color=colour, **_AVERAGE), "significant average"))
         if fit.free is not None:

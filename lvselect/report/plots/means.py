@@ -138,7 +138,7 @@ class _Figure:
             sizes = exponential(fit, sizes) if as_ratios else sizes
             line = draw_points(ax, self._x, sizes, panels.style(1 + number), (number, len(effects)))
             entries.append((line, captions[effect]))
-        ax.axhline(float(as_ratios), color="0.4", linewidth=0.8, zorder=1)
+        ax.axhline(float(as_ratios), zorder=1, **panels.GUIDE)
         if as_ratios:
             panels.ratio_axis(ax)
         self._frame(ax)

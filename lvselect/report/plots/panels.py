@@ -25,6 +25,8 @@ _DASHES = ((0, (6, 1, 1, 1, 1, 1)), "-", "--", "-.", ":")
 MISSING: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.7", "hatch": "///", "linewidth": 0}
 #: Users' text is never read as mathematics.
 PLAIN: dict[str, Any] = {"parse_math": False}
+BAR: dict[str, Any] = {"linewidth": 4, "solid_capstyle": "butt"}
+GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
 
 
 _MOST_TICKS = 10

@@ -36,7 +36,7 @@ def _width(fit: Fit, term: int) -> float:
 
 def _grades(ax: Any) -> None:
     """Dotted lines between the grades, which are named where there is room."""
-    ax.axhline(0, color="0.4", linewidth=0.8)
+    ax.axhline(0, **panels.GUIDE)
     height, place = np.ptp(ax.get_ylim()), ax.get_yaxis_transform()
     for odds, name in GRADES:
         for sign, side in ((1, "bottom"), (-1, "top")):

@@ -49,7 +49,8 @@ class Headlines:
         return [shown(value).text for value in mean.interval(self._answer.alpha)]
 
     def _on_average(self, term: int) -> str:
-        """With the comparison that it makes, if the term varies within groups."""
+        """The words "on average", with the comparison that it makes if the term varies within
+        groups."""
         if self._names.averaged_over:
             return f"on average {self._names.averaged_over}"
         if math.isnan(between := self._between[term]):

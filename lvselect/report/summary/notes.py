@@ -147,7 +147,7 @@ def _only_across_places(fit: Fit, answer: Answer) -> list[str]:
 
 
 def brief_notes(fit: Fit, answer: Answer, fixed: pd.DataFrame) -> list[str]:
-    """Those that are about this fit, and that a reader can act on."""
+    """The notes that are about this fit, and that a reader can act on."""
     out = [line for line in fit.notes if line not in fit.asides]
     if answer.test and (skewed := skewness_warning(fit.schema, answer.test.too_skewed)):
         out.append(skewed)
@@ -178,7 +178,7 @@ def _on_the_test(fit: Fit, answer: Answer) -> list[str]:
 
 
 def notes(fit: Fit, bands: Bands | None, answer: Answer, fixed: pd.DataFrame) -> list[str]:
-    """Those of a full summary."""
+    """The notes of a full summary."""
     out = [_false_discoveries(fit, answer.discoveries.threshold)]
     shape = "a polynomial fit to" if fit.layout.degree else "the average of"
     out.append(

@@ -130,7 +130,7 @@ class Sentences:
         return "The mean differs from zero" + (" on the link scale" if on_link else "")
 
     def _sentence(self, alike: list[Finding]) -> str:
-        """On some findings of one term that have the same extent and support."""
+        """A sentence on some findings of one term that have the same extent and support."""
         sizes = [self._size(finding) for finding in alike[:_MOST_SIZES]]
         if len(alike) > _MOST_SIZES:
             sizes.append(f"{len(alike) - _MOST_SIZES} more in findings()")

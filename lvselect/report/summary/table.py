@@ -123,7 +123,7 @@ class Table:
         return self._as_text_under([""] * len(self.rows))
 
     def _as_text_under(self, headings: Sequence[str]) -> str:
-        """As `as_text`, with a heading above each row, unless it is empty."""
+        """The table as text, with a heading above each row, unless it is empty."""
         _, widths, numeric = self._layout(WIDTH)
         slack = WIDTH - sum(widths) - _GAP * (len(widths) - 1)
         gap = " " * (_GAP + min(slack // max(len(widths) - 1, 1), 4))

@@ -94,7 +94,7 @@ def change(
     alpha: float,
     exponentiate: bool,
 ) -> pd.DataFrame:
-    """With a `test`, its plain curves give the change between two observed points."""
+    """The change in the effects. Between two observed points, a `test`'s plain curves give it."""
     term = term_number(fit, name)
     both = pd.DataFrame([start, end]) if isinstance(start, dict) else [start, end]
     points = read_points(fit.schema, fit.layout, both)
