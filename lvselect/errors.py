@@ -31,6 +31,12 @@ class OptionError(LVSelectError, TypeError):
     """An option is unknown, has a bad value, or does not combine with another."""
 
 
+class NoSuchKey(OptionError, KeyError):
+    """A name in brackets that a result does not have."""
+
+    __str__ = OptionError.__str__
+
+
 class LimitError(LVSelectError):
     """The request is past one of the documented limits."""
 
@@ -87,10 +93,10 @@ def kind_of(warning: str, outcome: str) -> str:
     return re.sub(quoted_or_figure, r"\1", warning.replace(repr(outcome), ""))
 
 
-def listing(values: Iterable[Any], most: int = 8) -> str:
-    """Quote the first few values, and count the rest."""
+def listing(values: Iterable[Any], most: int = 8, *, quoted: bool = True) -> str:
+    """Name the first few values, and count the rest."""
     items = list(values)
-    shown = ", ".join(repr(v) if isinstance(v, str) else str(v) for v in items[:most])
+    shown = ", ".join(repr(v) if quoted and isinstance(v, str) else str(v) for v in items[:most])
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 

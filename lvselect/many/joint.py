@@ -265,8 +265,9 @@ def fit_joint(
         name: total - len(member.sources.rows) for name, member in zip(names, members, strict=True)
     }
     if gaps := [f"{name!r} ({counted(count, 'row')})" for name, count in lacking.items() if count]:
-        shown = ", ".join(gaps[:8]) + (f" and {len(gaps) - 8} more" if len(gaps) > 8 else "")
-        notes.add(f"Missing values were left out of each outcome alone: {shown}.")
+        notes.add(
+            f"Missing values were left out of each outcome alone: {listing(gaps, quoted=False)}."
+        )
     for alike in design.warnings.values():
         notes.warn(_merged(alike))
     if skewed := skewness_warning(schema, [term.too_skewed for term in terms]):

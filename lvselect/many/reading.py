@@ -20,7 +20,7 @@ from ..data.recipe import Recipe, take_rows
 from ..data.roles import ROLES
 from ..datatypes import Array
 from ..design.layout import check_size_early
-from ..errors import DataError, LVSelectError, Notes, OptionError, listing, suggest
+from ..errors import DataError, LVSelectError, NoSuchKey, Notes, listing, suggest
 from ..formula.basis_options import evaluate_options
 from ..formula.expressions import Factor
 from ..formula.parse import parse_formula
@@ -72,13 +72,9 @@ def pose_outcome(shared: Problem, basis: dict[str, Any], outcome: Outcome, notes
     return pose_problem(None, dataset, basis, shared.cov_struct, shared.adjust, notes)
 
 
-class _NoSuchOutcome(OptionError, KeyError):
-    __str__ = OptionError.__str__
-
-
 def known_outcome(name: object, names: Collection[str]) -> str:
     if str(name) not in names:
-        raise _NoSuchOutcome(f"There is no outcome {str(name)!r}. {suggest(name, names)}")
+        raise NoSuchKey(f"There is no outcome {str(name)!r}. {suggest(name, names)}")
     return str(name)
 
 

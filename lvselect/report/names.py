@@ -78,6 +78,10 @@ class Names:
     def by(self) -> str:
         return ", ".join(map(self.coordinate, range(len(self._fit.schema.coordinates))))
 
+    def at(self, where: str) -> str:
+        """Such as "at age 3 to 5". A part of a map names its own coordinates."""
+        return f"at {self.by} {where}" if len(self._fit.schema.coordinates) == 1 else f"in {where}"
+
     @property
     def plain_outcome(self) -> str:
         """The outcome's name, with "log wage" for ``np.log(wage)``."""

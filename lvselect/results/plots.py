@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..data.names import caller_context
-from ..errors import reject_unknown
+from ..datatypes import Rows
+from ..errors import DataError, reject_unknown
+from ..report.claims.findings import Answer
 from .base import ResultsBase, strict
 
 if TYPE_CHECKING:
@@ -14,6 +16,18 @@ if TYPE_CHECKING:
 
 
 class Plots(ResultsBase):
+    def _plot_effects(self, answers: list[Answer], ax: Any, shrink: bool, **options: Any) -> Figure:
+        from ..report.plots.effects import plot_effects
+
+        fit = self._deferred.sizes(self._is_shown_shrunk(shrink))
+        at_visits = None if shrink and fit.free is None else self._at_visits()
+        return plot_effects(fit, self._bands(), answers, ax, at_visits=at_visits, **options)
+
+    def _rows_to_draw(self, what: str, data: Any, context: Any) -> Rows:
+        if (rows := self._rows(what, data, context, outcome=True)[0]) is None:
+            raise DataError("No rows are left to draw: each has a missing value.")
+        return rows
+
     @strict
     def plot(
         self,
@@ -63,20 +77,9 @@ class Plots(ResultsBase):
         >>> res = lv.lvs("height ~ local(sex, by=age)", growth, groups="child").fit()
         >>> figure = res.plot()
         """
-        from ..report.plots.effects import plot_effects
-
         answers = self._answers(terms, None, threshold, alpha)
-        return plot_effects(
-            self._deferred.sizes(self._is_shown_shrunk(shrink)),
-            self._bands(),
-            answers,
-            ax,
-            at_visits=None if shrink and self._fit.free is None else self._at_visits(),
-            strips=True,
-            terms=terms,
-            exponentiate=exponentiate,
-            labels=labels,
-        )
+        options = {"terms": terms, "exponentiate": exponentiate, "labels": labels}
+        return self._plot_effects(answers, ax, shrink, strips=True, **options)
 
     @strict
     def plot_effects(
@@ -115,20 +118,9 @@ class Plots(ResultsBase):
         >>> res = lv.lvs("height ~ local(sex, by=age)", growth, groups="child").fit()
         >>> figure = res.plot_effects(labels={"height": "height (cm)"})
         """
-        from ..report.plots.effects import plot_effects
-
         answers = self._answers(terms, pairs, threshold, alpha)
-        return plot_effects(
-            self._deferred.sizes(self._is_shown_shrunk(shrink)),
-            self._bands(),
-            answers,
-            ax,
-            at_visits=None if shrink and self._fit.free is None else self._at_visits(),
-            strips=False,
-            terms=terms,
-            exponentiate=exponentiate,
-            labels=labels,
-        )
+        options = {"terms": terms, "exponentiate": exponentiate, "labels": labels}
+        return self._plot_effects(answers, ax, shrink, strips=False, **options)
 
     @strict
     def plot_probabilities(
@@ -206,7 +198,7 @@ class Plots(ResultsBase):
         from ..report.plots.fitted import plot_fit
 
         reject_unknown(unknown, self.plot_fit)
-        rows, _, _ = self._rows("plot_fit()", data, caller_context(), outcome=True)
+        rows = self._rows_to_draw("plot_fit()", data, caller_context())
         shrink = self._is_shown_shrunk(shrink)
         return plot_fit(self._deferred.sizes(shrink), self._refit(shrink), rows, ax, terms, labels)
 
@@ -249,7 +241,7 @@ class Plots(ResultsBase):
         from ..report.plots.diagnostics import plot_diagnostics
 
         reject_unknown(unknown, self.plot_diagnostics)
-        rows, _, _ = self._rows("plot_diagnostics()", data, caller_context(), outcome=True)
+        rows = self._rows_to_draw("plot_diagnostics()", data, caller_context())
         return plot_diagnostics(self._fit, self._refit(), rows, ax, labels)
 
     @strict

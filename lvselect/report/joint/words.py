@@ -15,7 +15,16 @@ from ..claims.stretches import describe
 from ..summary import brief
 from ..summary.document import Summary, Tables
 from ..summary.methods import adjusting_for, drawing, tested_terms
-from ..summary.numbers import joined, limit_names, number, p_equals, p_value, percent, ratio
+from ..summary.numbers import (
+    joined,
+    limit_names,
+    number,
+    p_beside_terms,
+    p_equals,
+    p_value,
+    percent,
+    ratio,
+)
 from ..summary.table import Cell, Table
 from .findings import JointFinding, Part, find, in_order
 from .record import JointFit
@@ -50,9 +59,7 @@ class _Writer:
         parts, subject = finding.parts, self._subject(finding)
         where = "that the data do not place"
         if parts[0].places is not None:
-            on_line = len(self._record.grid.shape) == 1
-            at = f"at {self.names.by}" if on_line else "in"
-            where = f"within a cluster {at} {self._where(parts)}"
+            where = f"within a cluster {self.names.at(self._where(parts))}"
         sure = p_equals(finding.p_value)
         claim = "differs from zero" if self._fit.schema.tests_the_mean else "has an effect"
         if parts[0].outcome == ANY:
@@ -78,10 +85,7 @@ class _Writer:
         if math.isnan(tested):
             return [f"{subject}: not estimable."]
         if not own:
-            text = p_equals(tested)
-            if tested <= self._alpha:
-                corrected = float(holm(self._record.p_values, term, tested))
-                text += f", but {p_equals(corrected)} over all the terms"
+            text = p_beside_terms(tested, holm(self._record.p_values, term, tested), self._alpha)
             return [f"{subject}: no finding in any outcome ({text})."]
         rarest = sorted(np.argsort([each.p_value for each in own], kind="stable")[:_MOST_SENTENCES])
         sentences = [self.sentence(own[position]) for position in rarest]

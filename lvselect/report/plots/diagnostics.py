@@ -9,7 +9,6 @@ from scipy import special
 from scipy.spatial import KDTree
 
 from ...datatypes import Array, Rows
-from ...errors import DataError
 from ...fit import Fit
 from ...prediction.refit import Refit
 from ..names import Names
@@ -98,9 +97,7 @@ def _rows_by_region(fit: Fit, names: Names, ax: Any, rows: Rows) -> None:
     ax.set(title=f"Rows in each {'region' if fit.free is None else 'cell'}", ylabel="rows")
 
 
-def plot_diagnostics(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, labels: Any) -> Any:
-    if rows is None:
-        raise DataError("No rows are left to draw: each has a missing value.")
+def plot_diagnostics(fit: Fit, refitted: Refit, rows: Rows, ax: Any, labels: Any) -> Any:
     names, errors = Names(fit, labels), _residuals(fit, refitted, rows)
     figure, axes = panels.make_axes(ax, 5, 2.8)
     _along(fit, names, axes[:2], panels.position(fit, rows.by[0]), errors)

@@ -9,7 +9,6 @@ import numpy as np
 from matplotlib.collections import LineCollection
 
 from ...datatypes import Array, Rows
-from ...errors import DataError
 from ...fit import Fit
 from ...prediction.refit import Refit
 from ..names import Names
@@ -167,10 +166,9 @@ def _map_fit(fit: Fit, names: Names, refitted: Refit, rows: Rows, ax: Any) -> An
     return figure
 
 
-def plot_fit(fit: Fit, refitted: Refit, rows: Rows | None, ax: Any, terms: Any, labels: Any) -> Any:
+def plot_fit(fit: Fit, refitted: Refit, rows: Rows, ax: Any, terms: Any, labels: Any) -> Any:
     names, (chosen, remark) = Names(fit, labels), panels.choose_terms(fit, terms)
-    if rows is None:
-        raise DataError("No rows are left to draw: each has a missing value.")
+
     if len(rows.by) == 2:
         return _map_fit(fit, names, refitted, rows, ax)
     if terms is None and ax is not None and np.size(ax) == 1:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ...errors import OptionError, suggest
+from ...errors import NoSuchKey, suggest
 from ...estimates.bands import Bands
 from ...fit import Fit
 from ..claims.absence import Judge
@@ -45,11 +45,7 @@ class Tables(list[Table]):
         for name, table in zip(self._names, self, strict=True):
             if key.casefold() in (name, table.title.casefold()):
                 return table
-        raise _NoSuchTable(f"This summary has no table {key!r}. {suggest(key, self._names)}")
-
-
-class _NoSuchTable(OptionError, KeyError):
-    __str__ = OptionError.__str__
+        raise NoSuchKey(f"This summary has no table {key!r}. {suggest(key, self._names)}")
 
 
 @dataclass(frozen=True, repr=False)

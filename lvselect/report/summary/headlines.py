@@ -20,7 +20,7 @@ from ..claims.findings import Answer, Finding
 from ..claims.stretches import describe
 from ..names import Names
 from ..tables.averages import term_p_value
-from .numbers import joined, number, p_equals, percent, probability_is, ratio
+from .numbers import joined, number, p_beside_terms, p_equals, percent, probability_is, ratio
 
 #: A term with more effects than the first leaves its sizes to the table, and one with more findings
 #: than the second gives only where they lie together.
@@ -136,8 +136,7 @@ class Headlines:
         places = [describe(self._fit, self._answer.grid, part) for part in parts[:_MOST_PLACES]]
         if len(parts) > _MOST_PLACES:
             places.append(f"{len(parts) - _MOST_PLACES} more")
-        on_line = len(self._answer.grid.shape) == 1
-        return f"at {self._names.by} {joined(places)}" if on_line else f"in {joined(places)}"
+        return self._names.at(joined(places))
 
     def _one_place(self, row: Finding, signed: bool) -> str:
         """A test's cluster holds an effect somewhere. Only the posterior says that each point
@@ -188,12 +187,8 @@ class Headlines:
             return ""
         if NO_EFFECT in verdict and not verdict.startswith("inconclusive"):
             return f" There is {verdict}."
-        text = f" The search along {self._names.by} gives no finding ({p_equals(own)}"
-        if own <= self._answer.alpha:
-            text += (
-                f", but {p_equals(float(self._test.across_terms(term, own)))} over all the terms"
-            )
-        return f"{text})."
+        tested = p_beside_terms(own, self._test.across_terms(term, own), self._answer.alpha)
+        return f" The search along {self._names.by} gives no finding ({tested})."
 
     def of_term(self, term: int, verdict: str, name_the_level: bool) -> str:
         """`verdict` is the posterior's evidence on an effect anywhere."""

@@ -32,19 +32,16 @@ _DRAWS = {
 
 
 def survey_design(fit: Fit) -> str:
-    return (
-        f"{fit.settings.design_units:,} sampling units in {fit.settings.strata:,} strata".replace(
-            " 1 strata", " 1 stratum"
-        )
-    )
+    units, strata = fit.settings.design_units, fit.settings.strata
+    return f"{units:,} sampling units in {strata:,} {'stratum' if strata == 1 else 'strata'}"
 
 
 def repeated_measures(fit: Fit) -> str:
     """What follows the word "mixed"."""
-    errors = "cluster-robust (CR2) errors and " if fit.settings.cov_type == "robust" else ""
+    errors = ", cluster-robust (CR2) errors" if fit.settings.cov_type == "robust" else ""
     return (
-        "model for repeated measures (MMRM), with an unstructured covariance by REML, "
-        f"{errors}Satterthwaite's degrees of freedom".replace(", Satt", " and Satt")
+        f"model for repeated measures (MMRM), with an unstructured covariance by REML{errors} and "
+        "Satterthwaite's degrees of freedom"
     )
 
 
@@ -114,11 +111,9 @@ def _sample(fit: Fit, names: Names, sampling: Sampling | None) -> str:
         one_each = sampling.curves == settings.groups
         text += " with one curve each" if one_each else f" with {sampling.curves:,} curves"
         text += f", at {sampling.points:,} points" if sampling.complete else ""
-    text += (
-        f", and left out {schema.dropped:,} for missing values or no weight."
-        if schema.dropped
-        else "."
-    )
+    if schema.dropped:
+        text += f", and left out {schema.dropped:,} for missing values or no weight"
+    text += "."
     if sampling is not None and not schema.tests_the_mean and sampling.within.any():
         terms = joined([names.term(j) for j in np.flatnonzero(sampling.within).tolist()])
         text += f" Within {nouns}, {terms} varied."
@@ -172,11 +167,8 @@ def _test(fit: Fit, test: PermutationTest, alpha: float) -> str:
     schemes = " ".join(term.scheme for term in test.terms)
     draws = drawing(schemes, any(term.exhaustive for term in test.terms), test.draws)
     at_points = test.at_points or (fit.visits is not None and len(fit.visits) == places)
-    draws = (
-        draws.replace("permutations", "permutations within strata")
-        if fit.settings.strata
-        else draws
-    )
+    if fit.settings.strata:
+        draws = draws.replace("permutations", "permutations within strata")
     holm = ", and over terms by Holm's rule" if len(test.terms) > 1 else ""
     return (
         f" A cluster-based {'permutation ' if test.of_groups else ''}test at {places:,} "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 from .table import Number
 
@@ -49,6 +50,12 @@ def p_value(value: float) -> Number:
 
 def p_equals(value: float) -> str:
     return "p < 0.001" if value < 0.001 else f"p = {p_value(value).text}"
+
+
+def p_beside_terms(own: float, corrected: Any, alpha: float) -> str:
+    """A term's p-value without a finding. If it is small, the `corrected` one says why."""
+    but = f", but {p_equals(float(corrected))} over all the terms" if own <= alpha else ""
+    return p_equals(own) + but
 
 
 def probability_is(value: float) -> str:

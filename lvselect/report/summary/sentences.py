@@ -7,9 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from ...datatypes import Array
 from ...fit import Fit
-from ...grid import Grid
 from ..claims.clusters import ANY
 from ..claims.findings import BOTH, POSTERIOR, TEST, Answer, Finding
 from ..claims.stretches import Stretch, describe, stated_ends
@@ -40,10 +38,6 @@ class Sentences:
         self._as_ratios = exponentiate or fit.recipe.family.ratio is not None
         self._captions = answer.discoveries.estimands.captions(fit, names)
 
-    def _range(self, grid: Grid, pieces: Array) -> str:
-        where = describe(self._fit, grid, pieces)
-        return f"{self._names.by} {where}" if len(grid.shape) == 1 else where
-
     def _from_to(self, alike: list[Stretch]) -> str:
         """Such as "from age 14.1 (13.5 to 14.6) to 18 (the end of the data)"."""
         fit, limits, shown = self._fit, np.array([stretch.ends for stretch in alike]), []
@@ -72,15 +66,15 @@ class Sentences:
                 f"over the range as a whole, though no one range of {self._names.by} stands out"
             )
             return "on average" if first.flat else nowhere
+        at = self._names.at(describe(self._fit, grid, first.pieces))
         if not first.wider:
             stretches = [finding.stretches[0] for finding in alike]
             if grid.circular and len(first.pieces) == grid.size:
                 return f"all round the cycle of {self._names.by}"
             if stretches[0].ends is not None:
                 return self._from_to(stretches)
-            return f"{'at' if len(grid.shape) == 1 else 'in'} {self._range(grid, first.pieces)}"
-        where = f"within a cluster {'at' if len(grid.shape) == 1 else 'in'} "
-        where += self._range(grid, first.pieces)
+            return at
+        where = f"within a cluster {at}"
         if not first.stretches:
             return where
         if len(grid.shape) > 1 or len(first.stretches) > _MOST_SIZES:

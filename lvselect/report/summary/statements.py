@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from ...datatypes import Array
+from ...errors import listing
 from ...fit import Fit
 from ...grid import Grid, connected
 from ...permutation.record import PermutationTest
@@ -20,7 +21,7 @@ from ..claims.stretches import describe
 from ..names import Names
 from ..ranges import before_reference
 from .headlines import Headlines
-from .numbers import number, p_equals, ratio
+from .numbers import number, p_beside_terms, p_equals, ratio
 from .sentences import Sentences
 
 #: More terms than this without a finding share one line.
@@ -54,14 +55,6 @@ def _where(fit: Fit, grid: Grid, mask: Array) -> str:
     if len(grid.shape) > 1:
         return f"{grid.volumes[mask].sum() / grid.volumes.sum():.1%} of the range"
     return ", ".join(describe(fit, grid, part) for part in connected(grid, mask))
-
-
-def _at(fit: Fit, grid: Grid, mask: Array) -> str:
-    return (
-        f"at {fit.by} {_where(fit, grid, mask)}"
-        if len(grid.shape) == 1
-        else f"in {_where(fit, grid, mask)}"
-    )
 
 
 def _in_window(fit: Fit, grid: Grid) -> Array:
@@ -123,9 +116,7 @@ def _nothing_found(answer: Answer, term: int, words: str) -> str:
     test = answer.findings.test
     if math.isnan(p_value := test.p_values[term]):
         return words if words == NOT_ESTIMABLE else f"no finding. Over the whole range: {words}"
-    tested = p_equals(p_value)
-    if p_value <= answer.alpha:
-        tested += f", but {p_equals(float(test.across_terms(term, p_value)))} over all the terms"
+    tested = p_beside_terms(p_value, test.across_terms(term, p_value), answer.alpha)
     if words == NOT_ESTIMABLE:
         return f"no finding ({tested}). The posterior is not estimable"
     return f"no finding ({tested}). Over the whole range: {words}"
@@ -139,23 +130,15 @@ def before_the_reference(fit: Fit, names: Names, test: PermutationTest | None) -
     shown = [
         f"{p_equals(tail)} for {names.term(term)}" for term, tail in tails if not math.isnan(tail)
     ]
-    where = (
-        f"{fit.show(0, test.centres[0, box.places[0]])} to "
-        f"{fit.show(0, test.centres[0, box.places[-1]])}"
-    )
-    return (
-        [
-            f"Before the reference, at {names.by} {where}, the test of no effect gives "
-            f"{', '.join(shown)}."
-        ]
-        if shown
-        else []
-    )
+    if not shown:
+        return []
+    first, last = (fit.show(0, test.centres[0, box.places[end]]) for end in (0, -1))
+    where = names.at(f"{first} to {last}")
+    return [f"Before the reference, {where}, the test of no effect gives {', '.join(shown)}."]
 
 
 def _many_without(names: Names, terms: list[int]) -> str:
-    shown = ", ".join(map(names.conditional, terms[:12]))
-    shown += f" and {len(terms) - 12} more" if len(terms) > 12 else ""
+    shown = listing(map(names.conditional, terms), 12, quoted=False)
     return f"{shown}: no finding. The table of terms has the evidence on each."
 
 
@@ -166,7 +149,8 @@ def opening(fit: Fit, names: Names, answer: Answer, anywhere: list[str]) -> list
         if claims := sentences.of_term(term):
             lines += claims
         elif (unsigned := _first_that_holds(_conditions(fit, answer, term)) == _UNSIGNED).any():
-            claim = f"{names.conditional(term)} has an effect {_at(fit, answer.grid, unsigned)}"
+            where = names.at(_where(fit, answer.grid, unsigned))
+            claim = f"{names.conditional(term)} has an effect {where}"
             lines.append(f"{claim} by the posterior, but none of its columns has a sure sign.")
         else:
             without.append(term)
