@@ -44,7 +44,7 @@ def check_equal_variance(design: Design, notes: Sequence[Notes]) -> None:
     variance = np.maximum(rss[:, enough] / df, floor)
     ratio = variance.max(axis=1) / variance.min(axis=1)
     error = np.sqrt(2 / df[variance.argmin(axis=1)] + 2 / df[variance.argmax(axis=1)])
-    for outcome in np.flatnonzero((ratio > 3) & (np.log(ratio) > _BEYOND_CHANCE * error)):
+    for outcome in np.flatnonzero((ratio > 3) & (np.log(ratio) > _BEYOND_CHANCE * error)).tolist():
         notes[outcome].warn(
             f"The residual variance is {ratio[outcome]:.3g} times as large in one region as in "
             'another, which can give false discoveries. Use fit(cov_type="robust").'
@@ -98,7 +98,7 @@ def _alike_neighbours(probe: Probe, schema: Schema) -> tuple[Array, Array]:
 def check_independence(serial: Array, probe: Probe, schema: Schema, notes: Sequence[Notes]) -> None:
     """Warn of curves where there is a `serial` correlation, and otherwise look at the
     neighbours."""
-    for outcome in np.flatnonzero(serial):
+    for outcome in np.flatnonzero(serial).tolist():
         notes[outcome].doubts |= dict.fromkeys(range(len(schema.terms)), DEPENDENT)
         notes[outcome].warn(
             f"The rows look like curves: successive residuals have a correlation of "

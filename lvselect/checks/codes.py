@@ -67,7 +67,7 @@ def check_codes(rows: Rows, layout: Layout, schema: Schema, notes: Sequence[Note
                 by_region.append(_tails(design, outcomes, slope, own_means, unit[index]))
     for column, by_region in tails.items():
         name = schema.terms[term := int(term_of[column])].name
-        for outcome in np.flatnonzero(np.min(by_region, axis=0) * len(by_region) < _LEVEL):
+        for outcome in np.flatnonzero(np.min(by_region, axis=0) * len(by_region) < _LEVEL).tolist():
             notes[outcome].doubts[term] = "the means of its values depart from a line"
             notes[outcome].warn(
                 f"{name!r} is tested as a number, with one slope, but the means of its few values "

@@ -108,7 +108,7 @@ def _biased(
     chance = np.maximum(overlap, if_w_is_noise) * kept
     level = 2 * special.ndtr(-_BEYOND_CHANCE * margin)
     biased = hausman(shift, chance, squares * (kept * margin) ** 2, level) & (squares > 0)
-    return biased.any(axis=1)
+    return np.asarray(biased.any(axis=1))
 
 
 def baseline_misses(probe: Probe, margin: float = 1.0) -> Array:

@@ -108,7 +108,7 @@ def check_curves(
             line = fit.standardised[:, blocks.starts[term]] ** 2
             least = np.maximum(_OF_THE_LINE * line, _OF_THE_NOISE * (fit.residuals**2).sum(axis=1))
             is_missed = (score.p_value < _LEVEL / len(numbers)) & (score.explained > least)
-            for outcome in np.flatnonzero(is_missed & checked):
+            for outcome in np.flatnonzero(is_missed & checked).tolist():
                 notes[outcome].doubts[term] = "its effect is not a line"
                 notes[outcome].warn(
                     f"The effect of {name!r} is not a line, and its slope can miss it. To test a "

@@ -57,7 +57,7 @@ def check_minorities(rows: Rows, schema: Schema, outcomes: Array, notes: Sequenc
                 squares @ mask / max(left @ mask, 1)
                 for mask in (levels == number, levels != number)
             )
-            for outcome in np.flatnonzero((few > _NOISIER * others) & (others > 0)):
+            for outcome in np.flatnonzero((few > _NOISIER * others) & (others > 0)).tolist():
                 notes[outcome].warn(
                     f"The level {labels[number]} of {schema.terms[term].name!r} has only "
                     f"{counted(sizes[number], 'group')}, with {few[outcome] / others[outcome]:.2g} "
