@@ -40,7 +40,8 @@ class NormalDraws:
         assert term.errors is not None
         fit, self._windows = term.fit, windows
         varies = fit.root @ fit.inverse_root
-        root = pseudo_power(varies @ term.errors.variance @ varies, 0.5, 0)  # (C, d, d)
+        variance = term.errors.variance * np.reshape(term.printed.shortfall, (-1, 1, 1))
+        root = pseudo_power(varies @ variance @ varies, 0.5, 0)  # (C, d, d)
 
         # The noise is drawn along the `levels`, in order of their size, so that no coding changes
         # it.

@@ -43,6 +43,11 @@ KNOWN_DF = 1e9
 ROUNDING = 1e-16
 #: Long tails take the degrees of freedom no lower than this, where Student's t loses its variance.
 FEWEST_TAIL_DF = 2
+#: The level at which the data must contradict the ordinary regression, or a model of the variance,
+#: before either is given up.
+CONTRADICTED = 0.001
+#: A sandwich that is less than this many times the model's variance leaves the level near 5%.
+_TOLERATED_RATIO = 1.15
 #: A posterior matches its Normal tail to Student's at this two-sided level, which is about where a
 #: stretch is found.
 _STUDENT_LEVEL = 0.005
@@ -63,6 +68,13 @@ def at_least(covariance: Array, floor: Array) -> Array:
     shares, directions = np.linalg.eigh(whitening.T @ floor @ whitening)  # the floor's, of the sum
     back = (covariance + floor) @ whitening @ directions
     return covariance + (back * np.maximum(2 * shares - 1, 0)) @ back.T
+
+
+def contradicts(of_sandwich: Array, of_model: Array | float, df: Array) -> Array:
+    """Where a sandwich's variance, with its `df`, is too large for the model's to stand. Its noise
+    is taken at the model's variance, which is what is doubted."""
+    by_chance = special.chdtri(np.maximum(df, 1), CONTRADICTED) / np.maximum(df, 1)
+    return of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model
 
 
 def student_factor(df: Array | float) -> Array:

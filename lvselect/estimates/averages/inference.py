@@ -6,23 +6,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
 from ...comparisons import level_contrasts, tested_contrasts
 from ...datatypes import Array, Schema
 from ...design.layout import Layout
 from ...design.likelihood.dispersion import Dispersion
 from ...linalg import blocks_of, slices_of, unit_rows
-from ...regression.covariance import KNOWN_DF, Errors, at_least, errors_of
+from ...regression.covariance import KNOWN_DF, Errors, at_least, contradicts, errors_of
 from ...regression.families import Family
 from ...regression.glm import GLM
 from .record import Coefficients
 
-#: The level at which the data must contradict the ordinary regression, or the model's variance,
-#: before either is given up.
-CONTRADICTED = 0.001
-#: A sandwich that is less than this many times the model's variance leaves the level near 5%.
-_TOLERATED_RATIO = 1.15
 #: The pairs of a factor with up to this many levels get degrees of freedom of their own.
 MOST_PAIRED = 20
 
@@ -33,13 +28,6 @@ class Assumptions:
     robust: bool
     dispersion: Dispersion | None
     excluded: Array  # (terms,): those that are known not to be estimable
-
-
-def contradicts(of_sandwich: Array, of_model: Array | float, df: Array) -> Array:
-    """Where a sandwich's variance, with its `df`, is too large for the model's to stand. Its noise
-    is taken at the model's variance, which is what is doubted."""
-    by_chance = special.chdtri(np.maximum(df, 1), CONTRADICTED) / np.maximum(df, 1)
-    return of_sandwich > np.maximum(by_chance, _TOLERATED_RATIO) * of_model
 
 
 class Inferred(NamedTuple):

@@ -16,13 +16,13 @@ from ...design.coordinate.subsets import Chooser, chosen_rows
 from ...design.layout import Layout
 from ...design.products import root_weights
 from ...linalg import GroupSums, blocks_of, group_means, slices_of
-from ...regression.covariance import ROUNDING
+from ...regression.covariance import CONTRADICTED, ROUNDING
 from ...regression.families import Family
 from ...regression.glm import GLM
 from ...regression.score import hausman
 from ...regression.units import Units
 from .design import WholeRange, fit_whole_range
-from .inference import CONTRADICTED, Assumptions, Inference, Inferred
+from .inference import Assumptions, Inference, Inferred
 from .record import Averages, Coefficients
 
 #: Trends are compared within groups if those hold this share of each coordinate's variance.

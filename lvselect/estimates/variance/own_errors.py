@@ -1,4 +1,5 @@
-"""The errors that are printed for the cell estimates of independent rows: each cell's own HC2.
+"""Each cell's own HC2, for independent rows. It is what is printed, and it checks the test's
+errors.
 
 The steadied errors of `row_errors` are smoothed along the cells, so they are too small in a cell
 that is noisier than its neighbours. But a cell's own error is erratic where it rests on a few rows
@@ -16,8 +17,8 @@ import numpy as np
 from ...datatypes import Array, Rows
 from ...design.likelihood.expansion import FEW_EVENTS
 from ...design.products import Block
-from ...linalg import slices_of
-from ...regression.covariance import at_least, row_df, row_sums
+from ...linalg import pseudo_power, slices_of, transpose
+from ...regression.covariance import KNOWN_DF, at_least, contradicts, row_df, row_sums
 from ...regression.leverage import LEAST_DF
 from ..cells.least_squares import CellFit, CellRows
 from .row_errors import FEW_RESIDUALS
@@ -28,6 +29,23 @@ class ColumnErrors(NamedTuple):
 
     variance: Array  # (C, d, d)
     df: Array  # (C, d)
+    #: (C,): the factor by which the rows show the steadied variance to be too small; usually 1.
+    shortfall: Array | float = 1.0
+
+
+def _shortfall(variance: Array, df: Array, steadied: Array) -> Array:
+    """(C,): the own `variance` over the `steadied` one, where it contradicts that. First in each
+    cell alone, as at a noisy visit. Then in the others together, as under weights that go with the
+    outcome, which make the model too small by a little everywhere."""
+    sd = np.sqrt(np.maximum(np.einsum("cdd->cd", steadied), 1e-300))[..., None]
+    own, model = (each / sd / transpose(sd) for each in (variance, steadied))
+    inverse = pseudo_power(model, -1)
+    rank = np.einsum("cde,ced->c", inverse, model).round()
+    ratio = np.einsum("cde,ced->c", inverse, own) / np.maximum(rank, 1)
+    alone = contradicts(ratio, 1.0, df := df * (df >= LEAST_DF) * (rank > 0))
+    pooled_df = df @ ~alone
+    pooled = df @ (ratio * ~alone) / max(pooled_df, 1)
+    return np.where(alone, ratio, pooled if contradicts(pooled, 1.0, pooled_df) else 1.0)
 
 
 def own_errors(cells: CellRows, fit: CellFit, steadied: list[ColumnErrors]) -> list[ColumnErrors]:
@@ -58,9 +76,11 @@ def own_errors(cells: CellRows, fit: CellFit, steadied: list[ColumnErrors]) -> l
     errors = []
     for own, least in zip(slices_of(each.df.T for each in steadied), steadied, strict=True):
         variance, own_df = sandwich[:, 0, own, own], df[:, own]
+        least_df = np.where(unit[:, own] > 0, own_df, np.inf).min(axis=1, initial=KNOWN_DF)
+        shortfall = _shortfall(variance, least_df, least.variance)
         is_lower = np.einsum("cdd->cd", variance - least.variance) <= 0
         keeps_df = is_erratic[:, own] & (is_lower | (own_df < LEAST_DF))
         for cell in np.flatnonzero(is_erratic[:, own].any(axis=1)):
             variance[cell] = at_least(variance[cell], least.variance[cell])
-        errors.append(ColumnErrors(variance, np.where(keeps_df, least.df, own_df)))
+        errors.append(ColumnErrors(variance, np.where(keeps_df, least.df, own_df), shortfall))
     return errors

@@ -15,13 +15,12 @@ from scipy import sparse
 
 from ...datatypes import Array
 from ...design.statistics import RegionStatistics
-from ...estimates.averages.inference import contradicts
 from ...grid import Grid
 from ...linalg import transpose
 from ...permutation.record import PermutationTest, TermTest
 from ...posterior.linear_system import make_system
 from ...priors import Normal
-from ...regression.covariance import student_factor
+from ...regression.covariance import contradicts, student_factor
 from ...regression.leverage import LEAST_DF
 
 #: A direction with less than this share of the largest information is not estimable.

@@ -13,7 +13,7 @@ from ...fit import Fit
 def _faults(fit: Fit, has_averages: bool, version: int) -> Iterator[str]:
     reference, settings, baseline = fit.schema.reference, fit.settings, fit.layout.baseline
     if version < 6 and any(note.startswith("The residual variance is") for note in fit.notes):
-        yield "has intervals that are too narrow where the rows vary most"
+        yield "has too narrow intervals and too small p-values where the rows vary most"
     if version >= 5:
         return
     if (
