@@ -242,7 +242,7 @@ class Regressions:
 
     @functools.cached_property
     def records(self) -> list[Averages]:
-        """Each outcome's."""
+        """Each outcome's averages and trends, as a result keeps them."""
 
         @functools.cache
         def between(term: int, drifts: bool) -> float:

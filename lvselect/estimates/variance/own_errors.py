@@ -1,5 +1,4 @@
-"""Each cell's own HC2, for independent rows. It is what is printed, and it checks the test's
-errors.
+"""Each cell's own HC2, for independent rows. It is printed, and it checks the test's errors.
 
 The steadied errors of `row_errors` are smoothed along the cells, so they are too small in a cell
 that is noisier than its neighbours. But a cell's own error is erratic where it rests on a few rows

@@ -82,7 +82,7 @@ def from_statistics(stats: RegionStatistics, shown: tuple[Array, Array] | None) 
         log_weight = -stats.df / 2 * np.log(rss / stats.rss) - penalty
     root = sparse.csr_array(root @ to_columns)
     sd = np.full(stats.estimable_columns.shape, np.sqrt(variance))
-    if shown is not None and not stats.known_variance:
+    if shown is not None:
         own, df = shown
         sd = np.where(contradicts(own, variance, df), np.sqrt(own) * student_factor(df.clip(1)), sd)
     errors = sparse.csr_array(root.multiply(np.repeat(sd, stats.powers)[None]))
